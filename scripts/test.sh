@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Set up, then run the linters, the type checker and the tests. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+scripts/setup.sh dev
+export PATH="$PWD/.venv/bin:$PATH"
+ruff check .
+ruff format --check .
+lint-imports
+mypy
+OMP_NUM_THREADS=1 pytest --numprocesses auto "$@"

@@ -1,0 +1,57 @@
+"""Argument checks whose errors name the argument, what came and what is needed."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. Floats such as 3e6 pass when they are whole."""
+    needed = f"{name} must be a whole number of at least {minimum}, got {value!r}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(needed)
+    number: Any = value
+    if not math.isfinite(number) or number != int(number) or number < minimum:
+        raise ValueError(needed)
+    return int(number)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    needed = f"{name} must be a finite number above 0, got {value!r}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(needed)
+    if not 0 < float(value) < math.inf:
+        raise ValueError(needed)
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float from 0 to 1."""
+    needed = f"{name} must be a number from 0 to 1, got {value!r}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(needed)
+    if not 0 <= float(value) <= 1:
+        raise ValueError(needed)
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    """Return `value` if it is among `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def function(name: str, value: Any) -> None:
+    """Refuse anything that cannot be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {kind_of(value)}")
+
+
+def kind_of(value: Any) -> str:
+    """Describe a wrong argument briefly, spotting a class given in place of an instance."""
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself (call it: {value.__name__}())"
+    return type(value).__name__

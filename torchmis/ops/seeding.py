@@ -1,0 +1,44 @@
+"""Random streams that are fixed by a seed and leave the caller's own state alone."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+
+def fresh_seed() -> int:
+    """A seed drawn from torch's global generator."""
+    return int(torch.randint(2**31, (), device="cpu"))
+
+
+def derive_seed(seed: int, stream: str, index: int = 0) -> int:
+    """The seed of one piece of a named stream."""
+    digest = hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=4).digest()
+    # CPU generators read 32 bits. Counting up, unlike hashing, never repeats within a stream.
+    return (int.from_bytes(digest, "little") + index) % 2**32
+
+
+@contextmanager
+def forked_rng(device: torch.device) -> Iterator[None]:
+    """Restore torch's generators for the CPU and for `device` afterwards."""
+    on_cpu = device.type == "cpu"
+    with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+        yield
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch and NumPy, whose global state users' samplers may draw on, for a while."""
+    numpy_state = np.random.get_state(legacy=False)
+    with forked_rng(device):
+        torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        np.random.seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)

@@ -1,0 +1,68 @@
+"""Shape helpers for batches whose events have any shape, and for dicts of such batches."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Batch = Tensor | dict[str, Tensor]
+"""What a user's function gets: one tensor `[B, ...]`, or a dict of them."""
+
+Fields = TypeVar("Fields", bound=tuple)
+
+
+def align(values: Tensor, like: Tensor) -> Tensor:
+    """Append singleton dimensions, so that `values` broadcasts against `like` from the left."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def flatten_from(values: Tensor, ndim: int) -> Tensor:
+    """Merge everything after the first `ndim` dimensions into one, even if there is nothing."""
+    return values.reshape(*values.shape[:ndim], values.shape[ndim:].numel())
+
+
+def pick_particles(values: Tensor, index: Tensor) -> Tensor:
+    """Take `values[r, index[r, n]]` from `values[R, N, ...]`."""
+    return values.gather(1, align(index, values).expand(*index.shape, *values.shape[2:]))
+
+
+def map_fields(fn: Callable[..., Tensor], first: Fields, *others: Fields) -> Fields:
+    """Apply `fn` to the matching tensors of named tuples, leaving `None` fields alone."""
+    columns = zip(first, *others, strict=True)
+    return type(first)(*(None if column[0] is None else fn(*column) for column in columns))
+
+
+def choose(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
+    """`torch.where` on every field of two named tuples."""
+    return map_fields(lambda a, b: torch.where(align(mask, a), a, b), chosen, other)
+
+
+def map_batch(fn: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Apply `fn` to a tensor, or to each entry of a dict."""
+    if isinstance(first, dict):
+        return {name: fn(part, *(other[name] for other in others)) for name, part in first.items()}
+    return fn(first, *others)
+
+
+def first_entry(batch: Any) -> Any:
+    """One array of the batch, for its length or device."""
+    return next(iter(batch.values())) if isinstance(batch, dict) else batch
+
+
+def rows_of(batch: Any, index: Any) -> Any:
+    """Index the first dimension of a batch."""
+    return map_batch(lambda part: part[index], batch)
+
+
+def split_batch(batch: Batch, size: int) -> list[Batch]:
+    """Cut a batch into pieces of at most `size` points."""
+    length = len(first_entry(batch))
+    if length <= size:
+        return [batch]
+    return [rows_of(batch, slice(start, start + size)) for start in range(0, length, size)]
+
+
+def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat` that does not copy a lone piece."""
+    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), dim)

@@ -1,0 +1,1 @@
+"""What draws (x, label): pools of components, laws of labels, and joint densities."""
