@@ -1,1 +1,30 @@
+"""Normalising constants by multiple importance sampling, with error bars that can be trusted."""
+
+from typing import TYPE_CHECKING, Any
+
+from torchmis.annealing.gibbs import CollapsedGibbs
+from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
+from torchmis.annealing.moves import HMC, MALA, RandomWalk
+from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
+from torchmis.annealing.standard import StandardAIS
+from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.combined import Combined
+from torchmis.estimators.framework import GF1, GF2, GeneralFramework
+from torchmis.estimators.heuristics import (
+    CutoffHeuristic,
+    MaximumHeuristic,
+    PowerHeuristic,
+    WeightedMIS,
+)
+from torchmis.estimators.importance import ImportanceSampling
+from torchmis.estimators.rao_blackwell import RaoBlackwell
+from torchmis.proposals.joint import JointProposal
+from torchmis.proposals.labels import BetaBinomialLabels
+from torchmis.proposals.learnable import LearnableMixture
+from torchmis.proposals.mixture import Mixture
+from torchmis.results.result import Result
+from torchmis.running.blackbox import BlackBox
+from torchmis.running.estimate import estimate
+
 __version__ = "0.1.0"

@@ -48,7 +48,6 @@ def effective_size(log_weights: Tensor) -> Tensor:
     return log_weights.softmax(-1).square().sum(-1).reciprocal().nan_to_num(0)
 
 
-def independent_error(log_weights: Tensor) -> Tensor:
-    """The relative error of Σw, were the weights independent and alike."""
-    size = log_weights.shape[-1]
-    return ((size / effective_size(log_weights) - 1).clamp(min=0) / (size - 1)).sqrt()
+def independent_error(ess: Tensor, size: int) -> Tensor:
+    """The relative error of a sum of `size` weights with this ESS, were they independent."""
+    return ((size / ess - 1).clamp(min=0) / (size - 1)).sqrt()

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmis.ops.watch import watch_values
+
 BLACK_BOX_HINT = (
     "If it is a NumPy function, or takes one point at a time, wrap it: tm.BlackBox(fn), or "
     "tm.BlackBox(fn, vectorized=True) if it takes a batch of arrays."
@@ -31,11 +33,15 @@ def one_value_each(name: str, values: Any, size: int, hint: str = "") -> Tensor:
 
 
 def call_on_pairs(
-    name: str, fn: Callable[[Tensor, Tensor], Tensor], x: Tensor, labels: Tensor
+    name: str,
+    fn: Callable[[Tensor, Tensor], Tensor],
+    x: Tensor,
+    labels: Tensor,
 ) -> Tensor:
-    """Evaluate a user's `fn(x[B, ...], labels[B])` on points and labels that broadcast."""
+    """Evaluate a user's log-density `fn(x[B, ...], labels[B])` on inputs that broadcast."""
     event_shape = x.shape[labels.ndim :]
     shape = torch.broadcast_shapes(x.shape[: labels.ndim], labels.shape)
     flat_x = x.expand(shape + event_shape).reshape(shape.numel(), *event_shape)
-    values = fn(flat_x, labels.expand(shape).reshape(-1))
-    return one_value_each(name, values, shape.numel()).reshape(shape)
+    values = one_value_each(name, fn(flat_x, labels.expand(shape).reshape(-1)), shape.numel())
+    watch_values(name, values, flat_x)
+    return values.reshape(shape)

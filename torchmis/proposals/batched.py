@@ -11,7 +11,7 @@ from torchmis.ops.seeding import forked_rng
 from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.gaussian import as_gaussian
 from torchmis.proposals.parameters import take, tensors_of, unvalidated
-from torchmis.proposals.support import draw, log_density, support_of
+from torchmis.proposals.support import draw, fills_space, log_density, support_of
 
 
 def batched_components(distribution: Distribution) -> Components:
@@ -43,6 +43,7 @@ class SingleComponent(Components):
         self.event_shape = distribution.event_shape
         self.dtype, self.device = placement(distribution, "components")
         self.support, self.has_rsample = support_of(distribution), distribution.has_rsample
+        self.positive_everywhere = fills_space(distribution)
 
     def sample(self, labels: Tensor) -> Tensor:
         return draw(self.distribution, (labels.numel(),)).reshape(labels.shape + self.event_shape)

@@ -85,7 +85,9 @@ class Mixture(Distribution):
         """The components' common support if it has no parameters, else all of their space."""
         inner = elementwise(self.pool.components.support)
         if any(isinstance(value, Tensor) for value in vars(inner).values()):
-            inner = constraints.dependent(is_discrete=True) if inner.is_discrete else constraints.real
+            inner = (
+                constraints.dependent(is_discrete=True) if inner.is_discrete else constraints.real
+            )
         if constraints.is_dependent(inner):
             return constraints.dependent(is_discrete=True, event_dim=len(self.event_shape))
         return constraints.independent(inner, len(self.event_shape) - inner.event_dim)

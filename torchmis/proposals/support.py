@@ -5,9 +5,14 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import (
+    Cauchy,
     Distribution,
     Independent,
+    Laplace,
     MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    StudentT,
     TransformedDistribution,
     VonMises,
     constraints,
@@ -40,6 +45,13 @@ def elementwise(support: Constraint) -> Constraint:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
+
+
+def fills_space(distribution: Distribution) -> bool:
+    """Whether the density is known to be above zero at every real point."""
+    while type(distribution) is Independent:
+        distribution = distribution.base_dist
+    return type(distribution) in (Cauchy, Laplace, MultivariateNormal, Normal, StudentT)
 
 
 def draw(distribution: Distribution, shape: tuple[int, ...] = ()) -> Tensor:

@@ -1,0 +1,117 @@
+"""What the annealed estimators share: arguments, pilots and warnings."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.gibbs import CollapsedGibbs
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Move, RandomWalk
+from torchmis.annealing.path import PATHS, Path
+from torchmis.annealing.pilot import PILOT_PARTICLES, Pilot
+from torchmis.annealing.schedules import AdaptiveSchedule, as_schedule, checked_temperatures
+from torchmis.annealing.trace import diagnose_moves
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.base import Estimator, Task, Weighting
+from torchmis.estimators.findings import Finding, Summary
+from torchmis.ops.checks import kind_of, one_of
+from torchmis.ops.gradients import has_gradient
+
+
+class Plan(NamedTuple):
+    """What pilot runs fix before any replicate starts."""
+
+    weighting: Any
+    temperatures: Tensor  # [T + 1]
+    metrics: list[Metric]  # one for each of γ₁ … γ_(T−1)
+
+
+class Annealed(Estimator):
+    """A weighting, reached through T temperatures with moves in between.
+
+    Args:
+        weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
+        schedule: T for equal steps, the temperatures from 0 to 1, or a schedule object.
+        path: `"geometric"` or `"semi-geometric"`.
+        move: `RandomWalk()` by default.
+    """
+
+    def __init__(
+        self,
+        weighting: Weighting | None = None,
+        schedule: Any = 21,
+        path: str = "geometric",
+        move: Move | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(weighting, Weighting | None):
+            raise TypeError(
+                "weighting must be BalanceHeuristic(), RaoBlackwell(), a GeneralFramework or "
+                f"another weighting, got {kind_of(weighting)}"
+            )
+        if not isinstance(move, Move | None):
+            raise TypeError(f"move must be RandomWalk(), MALA() or the like, got {kind_of(move)}")
+        self.weighting = BalanceHeuristic() if weighting is None else weighting
+        self.schedule = as_schedule(schedule)
+        self.path = one_of("path", path, PATHS)
+        self.move = RandomWalk() if move is None else move
+        self.untrainable = self.weighting.untrainable
+
+    def extra_repr(self) -> str:
+        return f"path={self.path!r}"
+
+    def prepare(self, task: Task) -> Plan:
+        device = task.proposal.pool.components.device
+        with torch.no_grad():
+            labels, metric = self.weighting.prepare(task), self._initial_metric(task)
+            if self.move.needs_gradient:
+                self._require_gradients(task, labels)
+
+            def new_pilot() -> Pilot:
+                replicates = math.ceil(PILOT_PARTICLES / task.num_samples - 0.25) or 1
+                path = self.draw_path(task, replicates, labels)
+                move = RandomWalk() if isinstance(self.move, CollapsedGibbs) else self.move
+                return Pilot(path, move, metric)
+
+            if isinstance(self.schedule, AdaptiveSchedule):
+                self.schedule.place(new_pilot)
+        temperatures = checked_temperatures(self.schedule.temperatures()).to(device)
+        inner = temperatures[1:-1].detach()
+        if not (self.move.tuned and len(inner)):
+            return Plan(labels, temperatures, [metric] * len(inner))
+        with torch.no_grad():
+            pilot = new_pilot()
+            return Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
+
+    def draw_path(self, task: Task, replicates: int, labels: Any) -> Path:
+        """Fresh draws, with the weighting bound to their labels."""
+        draws = self.weighting.draw(task, replicates, labels)
+        denominator = self.weighting.bind(draws)
+        return Path(task.target, draws, denominator, self.path, self.move.needs_gradient)
+
+    def diagnose(self, summary: Summary) -> list[Finding]:
+        return self.weighting.diagnose(summary) + diagnose_moves(summary)
+
+    def _initial_metric(self, task: Task) -> Metric:
+        components, basis = task.proposal.pool.components, self.move.basis
+        if basis is not None:
+            if components.event_shape != basis.shape[:1]:
+                raise ValueError(
+                    f"covariance has shape {list(basis.shape)}, but the proposal's event shape "
+                    f"is {list(components.event_shape)}"
+                )
+            basis = basis.to(components.device, components.dtype)
+        return Metric(self.move.step_size or 1.0, components.support, basis)
+
+    def _require_gradients(self, task: Task, labels: Any) -> None:
+        x = self.weighting.draw(task, 1, labels).x[:, :8]
+        # An ordinary failure of the target should not be taken for a lack of gradients.
+        task.target(x)
+        discrete = task.proposal.pool.components.support.is_discrete
+        if discrete or not has_gradient(task.target, x):
+            raise ValueError(
+                f"move={type(self.move).__name__} needs the gradient of log_target, which has "
+                "none: it is discrete, a BlackBox, or detached from x. Use move=RandomWalk()"
+            )

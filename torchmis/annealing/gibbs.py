@@ -1,0 +1,62 @@
+"""Moves that draw from exact conditionals: of the other points, and of a point's label."""
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Move, Moved
+from torchmis.annealing.path import Particles
+from torchmis.ops.logspace import log_sum_exp, zero_if_undefined
+from torchmis.ops.shapes import choose
+
+
+class CollapsedGibbs(Move):
+    """For `StandardAIS`: keep one point, picked by weight, and redraw the others. `steps` times."""
+
+    def __init__(self, steps: int = 10) -> None:
+        super().__init__(steps)
+
+    @property
+    def tuned(self) -> bool:
+        return False
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def forward(
+        self, density: ParticleDensity, particles: Particles, metric: Metric, steps: int
+    ) -> Moved:
+        draws, score = density.path.draws, None
+        keys = draws.keys.gather(1, particles.slots)
+        positions = torch.arange(draws.num_samples, device=keys.device)
+        for _ in range(steps):
+            log_weights = density.log_weight(particles)
+            kept = _categorical(log_weights.detach())[:, None]
+            fresh = density.visit(particles, draws.components.sample(keys))
+            particles = choose(positions == kept, particles, fresh)
+            if log_weights.requires_grad:
+                log_chance = log_weights.gather(1, kept) - log_sum_exp(log_weights)[:, None]
+                score = log_chance.nan_to_num(0, 0, 0) + (0 if score is None else score)
+        return Moved(particles, torch.ones_like(particles.log_own[:, :1]), score)
+
+
+def move_labels(density: ParticleDensity, particles: Particles) -> Particles:
+    """Propose l ∝ N_l q_l(x) among the sampled labels. The balance heuristic always accepts."""
+    draws = density.path.draws
+    log_counts = draws.counts.log()
+
+    def pick(log_q: Tensor, group: slice, part: slice) -> Tensor:
+        return _categorical(log_q + log_counts[group, None])
+
+    slots = draws.components.reduce_pairs(particles.x, draws.keys, pick)
+    proposed = density.path.relabel(particles, slots, density.gamma)
+    log_ratio = zero_if_undefined(density.log_weight(proposed) - density.log_weight(particles))
+    return choose(torch.rand_like(log_ratio).log() < log_ratio, proposed, particles)
+
+
+def _categorical(log_weights: Tensor) -> Tensor:
+    """One index of the last dimension for each row."""
+    cumulative = log_weights.softmax(-1).nan_to_num(0).cumsum(-1)
+    threshold = (1 - torch.rand_like(cumulative[..., :1])) * cumulative[..., -1:]
+    return (cumulative < threshold).sum(-1)

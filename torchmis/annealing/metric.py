@@ -1,0 +1,50 @@
+"""Turning unit noise into steps that suit the space and its scales."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.constraints import Constraint
+
+from torchmis.proposals.support import elementwise
+
+
+class Metric(NamedTuple):
+    """The linear map A from unit noise to a step, and the space in which the step is taken."""
+
+    scale: Tensor | float  # broadcasts against x
+    support: Constraint
+    basis: Tensor | None = None  # [d, d], a Cholesky factor
+
+    def noise_like(self, x: Tensor) -> Tensor:
+        """Standard normal noise."""
+        return torch.randn_like(x, dtype=x.dtype if x.is_floating_point() else torch.float32)
+
+    def step(self, x: Tensor, velocity: Tensor) -> Tensor:
+        """x + A·velocity. Opposite velocities undo each other, on a lattice too."""
+        if self.basis is None and not self.support.is_discrete and not self._on_simplex():
+            if isinstance(self.scale, Tensor):
+                return x.addcmul(velocity, self.scale)
+            return x.add(velocity, alpha=self.scale)
+        shift = velocity * self.scale
+        if self.basis is not None:
+            shift = shift @ self.basis.mT
+        if self._on_simplex():
+            moved = x + shift - shift.mean(-1, keepdim=True)
+            return moved / moved.sum(-1, keepdim=True)
+        if not self.support.is_discrete:
+            return x + shift
+        moved = x + shift.round().to(x.dtype)
+        return moved % 2 if elementwise(self.support) is constraints.boolean else moved
+
+    def kick(self, force: Tensor) -> Tensor:
+        """Aᵀ·force, the change of velocity in one step."""
+        if self._on_simplex():
+            force = force - force.mean(-1, keepdim=True)
+        if self.basis is not None:
+            force = force @ self.basis
+        return force * self.scale
+
+    def _on_simplex(self) -> bool:
+        return elementwise(self.support) is constraints.simplex

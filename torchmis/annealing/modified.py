@@ -1,0 +1,148 @@
+"""Algorithm 2, in which every particle is annealed on its own, with or without resampling."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing import gibbs
+from torchmis.annealing.base import Annealed, Plan
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.moves import Move
+from torchmis.annealing.path import points_of
+from torchmis.annealing.trace import Trace
+from torchmis.estimators.base import Task, Weighted, Weighting
+from torchmis.estimators.findings import Finding, Summary
+from torchmis.ops import checks
+from torchmis.ops.counting import systematic_indices
+from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
+from torchmis.ops.shapes import map_fields, pick_particles
+from torchmis.proposals.mixture import Mixture
+
+_COLLAPSED_ESS = 5
+
+
+class ModifiedAIS(Annealed):
+    """Annealed importance sampling in which particle n moves under q_l(x) w(x, l)^γ.
+
+    Args:
+        weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
+        schedule: T for equal steps, the temperatures from 0 to 1, or a schedule object.
+        path: `"geometric"` or `"semi-geometric"`.
+        move: `RandomWalk()` by default, `MALA` or `HMC`.
+        move_labels: also redraw each particle's label at each temperature. Needs a `Mixture`.
+    """
+
+    resample_below = 0.0
+
+    def __init__(
+        self,
+        weighting: Weighting | None = None,
+        schedule: Any = 21,
+        path: str = "geometric",
+        move: Move | None = None,
+        *,
+        move_labels: bool = False,
+    ) -> None:
+        super().__init__(weighting, schedule, path, move)
+        if isinstance(move, gibbs.CollapsedGibbs):
+            raise ValueError("move=CollapsedGibbs works in StandardAIS only; use RandomWalk()")
+        self.move_labels = move_labels
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, move_labels={self.move_labels}"
+
+    def prepare(self, task: Task) -> Plan:
+        if self.move_labels and not isinstance(task.proposal, Mixture):
+            raise TypeError("move_labels needs a Mixture, but proposal is a JointProposal")
+        return super().prepare(task)
+
+    def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
+        path = self.draw_path(task, replicates, plan.weighting)
+        gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
+        # Resampling and label moves have no gradient, so training leaves them out.
+        exact = not torch.is_grad_enabled()
+        particles, score = path.start(gammas[0]), None
+        log_weights = path.log_weight(particles, gammas[0])
+        ancestors = torch.arange(task.num_samples, device=log_weights.device).repeat(replicates, 1)
+
+        for step, metric in enumerate(plan.metrics):
+            trace.weights(step, log_weights)
+            if self.resample_below and exact:
+                survivors, log_weights = self._resample(log_weights)
+                particles = map_fields(
+                    lambda part, at=survivors: pick_particles(part, at), particles
+                )
+                ancestors = ancestors.gather(1, survivors)
+            density = ParticleDensity(path, gammas[step])
+            if self.move_labels and exact:
+                particles = gibbs.move_labels(density, particles)
+            moved = self.move(density, particles, metric, self.move.steps)
+            trace.moves(
+                step, particles.x, moved.particles.x, moved.acceptance, log_weights.isfinite()
+            )
+            particles = path.retemper(moved.particles, gammas[step + 1])
+            gain = path.log_weight(particles, gammas[step + 1]) - density.log_weight(
+                moved.particles
+            )
+            log_weights = log_weights + zero_if_undefined(gain)
+            if moved.score is not None:
+                score = moved.score + (0 if score is None else score)
+
+        trace.weights(-1, log_weights)
+        audits = self.weighting.audit(
+            task, path.draws, points_of(particles), particles.log_target, log_weights
+        )
+        error = _error_by_family(log_weights, ancestors) if self.resample_below else None
+        return Weighted(path.draws, particles.x, log_weights, audits, trace.columns, error, score)
+
+    def _resample(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Survivors and their weights. Each replicate's total weight is left as it is."""
+        size = log_weights.shape[1]
+        due = (effective_size(log_weights) < self.resample_below * size)[:, None]
+        everyone = torch.arange(size, device=log_weights.device)
+        mean = log_weights.logsumexp(1, keepdim=True) - log_weights.new_full((), size).log()
+        survivors = torch.where(due, systematic_indices(log_weights, size), everyone)
+        return survivors, torch.where(due, mean, log_weights)
+
+
+class AnnealedSMC(ModifiedAIS):
+    """`ModifiedAIS` that resamples pairs (x, label), with the denominator frozen. Still unbiased.
+
+    Args:
+        resample_below: resample a replicate when its ESS falls below this share of N.
+    """
+
+    def __init__(
+        self,
+        weighting: Weighting | None = None,
+        schedule: Any = 21,
+        path: str = "geometric",
+        move: Move | None = None,
+        resample_below: float = 0.5,
+        *,
+        move_labels: bool = False,
+    ) -> None:
+        super().__init__(weighting, schedule, path, move, move_labels=move_labels)
+        self.resample_below = checks.fraction("resample_below", resample_below)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, resample_below={self.resample_below}"
+
+    def diagnose(self, summary: Summary) -> list[Finding]:
+        findings, lowest = super().diagnose(summary), summary.trace["ess"].min(0)
+        if lowest.values < min(_COLLAPSED_ESS, summary.num_samples / 10):
+            text = (
+                f"The ESS falls to {lowest.values:.1f} at temperature "
+                f"{summary.trace['temperature'][lowest.indices]:.3g}, which resampling then hides. "
+                "Use more temperatures, or AdaptiveSchedule."
+            )
+            findings.append(Finding(text))
+        return findings
+
+
+def _error_by_family(log_weights: Tensor, ancestors: Tensor) -> Tensor:
+    """Descendants of different first draws are nearly independent, whereas siblings are not."""
+    shares = normalise(log_weights.detach())
+    families = torch.zeros_like(shares).scatter_add_(1, ancestors, shares)
+    return independent_error(effective_size(families.log()), shares.shape[1])

@@ -1,0 +1,171 @@
+"""Metropolis moves. A new one needs only `propose`."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.path import Particles
+from torchmis.ops import checks
+from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.shapes import align, choose
+
+# A bound on the change of velocity. It keeps a diverging trajectory finite, and stays reversible.
+_MAX_KICK = 10.0
+
+
+class Moved(NamedTuple):
+    """The outcome of one or more Metropolis steps."""
+
+    particles: Particles
+    acceptance: Tensor  # [R, N] or [R, 1], the mean probability of accepting
+    score: Tensor | None = None  # the log-probability of the decisions, when learning
+
+
+class Move(nn.Module):
+    """A Markov kernel, applied `steps` times at each temperature.
+
+    Args:
+        steps: how many times.
+        step_size: the scale of a step in every coordinate. `None` tunes one for each coordinate
+            and temperature, on a pilot run that is thrown away.
+        covariance: `[d, d]`, the shape of the steps, for a target whose coordinates correlate.
+    """
+
+    needs_gradient = False
+    ideal_acceptance = 0.3
+    ideal_step = (2.38, 1 / 2)
+    """(c, p): on a unit Gaussian in d dimensions the best step is near c / dᵖ."""
+
+    def __init__(self, steps: int, step_size: float | None = None, covariance: Any = None) -> None:
+        super().__init__()
+        self.steps = checks.whole_number("steps", steps)
+        self.step_size = (
+            None if step_size is None else checks.positive_number("step_size", step_size)
+        )
+        self.basis = None if covariance is None else _cholesky(covariance)
+
+    @property
+    def tuned(self) -> bool:
+        """Whether a pilot run must find the step sizes."""
+        return self.step_size is None
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, step_size={self.step_size}"
+
+    def propose(
+        self, density: ParticleDensity, particles: Particles, metric: Metric
+    ) -> tuple[Particles, Tensor | None]:
+        """Proposed particles, and the log Hastings ratio unless the proposal is symmetric."""
+        raise NotImplementedError
+
+    def forward(
+        self, density: ParticleDensity, particles: Particles, metric: Metric, steps: int
+    ) -> Moved:
+        log_prob = density.log_prob(particles)
+        acceptance, score = torch.zeros_like(log_prob), None
+        if self.tuned:
+            # Varied step sizes serve modes and labels of different widths, and break cycles.
+            spread = torch.empty_like(log_prob, dtype=density.path.draws.components.dtype)
+            spread = align(spread.uniform_(-0.45, 0.35).exp_(), particles.x)
+            metric = metric._replace(scale=metric.scale * spread)
+        for _ in range(steps):
+            proposed, log_hastings = self.propose(density, particles, metric)
+            proposed_log_prob = density.log_prob(proposed)
+            log_ratio = proposed_log_prob - log_prob
+            if log_hastings is not None:
+                log_ratio = log_ratio + log_hastings
+            log_ratio = zero_if_undefined(log_ratio).clamp(max=0)
+            probability = log_ratio.detach().exp()
+            accepted = torch.rand_like(probability) < probability
+            particles = choose(accepted, proposed, particles)
+            log_prob = torch.where(accepted, proposed_log_prob, log_prob)
+            acceptance += probability
+            if log_ratio.requires_grad:
+                score = _log_decision(accepted, log_ratio) + (0 if score is None else score)
+        return Moved(particles, acceptance / steps, score)
+
+
+class RandomWalk(Move):
+    """Gaussian random-walk Metropolis. It needs no gradient, and rounds its steps on a lattice.
+
+    The arguments are those of every move: `steps` at each temperature; a `step_size`, tuned if
+    `None`; and optionally the `covariance` of the steps.
+    """
+
+    def __init__(
+        self, steps: int = 10, step_size: float | None = None, covariance: Any = None
+    ) -> None:
+        super().__init__(steps, step_size, covariance)
+
+    def propose(
+        self, density: ParticleDensity, particles: Particles, metric: Metric
+    ) -> tuple[Particles, None]:
+        x = metric.step(particles.x, metric.noise_like(particles.x))
+        return density.visit(particles, x), None
+
+
+class HMC(Move):
+    """Hamiltonian Monte Carlo with `leapfrog` steps of `step_size` in each trajectory."""
+
+    needs_gradient = True
+    ideal_acceptance = 0.75
+    ideal_step = (1.2, 1 / 4)
+
+    def __init__(
+        self,
+        steps: int = 2,
+        leapfrog: int = 5,
+        step_size: float | None = None,
+        covariance: Any = None,
+    ) -> None:
+        super().__init__(steps, step_size, covariance)
+        self.leapfrog = checks.whole_number("leapfrog", leapfrog)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, leapfrog={self.leapfrog}"
+
+    def propose(
+        self, density: ParticleDensity, particles: Particles, metric: Metric
+    ) -> tuple[Particles, Tensor]:
+        def kick(at: Particles) -> Tensor:
+            return metric.kick(density.force(at)).clamp(-_MAX_KICK, _MAX_KICK)
+
+        initial = metric.noise_like(particles.x)
+        velocity, proposed = initial + kick(particles) / 2, particles
+        for remaining in reversed(range(self.leapfrog)):
+            proposed = density.visit(particles, metric.step(proposed.x, velocity))
+            velocity = velocity.add(kick(proposed), alpha=1 if remaining else 0.5)
+        return proposed, density.total(initial.square() - velocity.square()) / 2
+
+
+class MALA(HMC):
+    """Langevin proposals x + ε²∇/2 + ε·noise, where ε is `step_size`: one leapfrog step."""
+
+    ideal_acceptance = 0.6
+    ideal_step = (1.6, 1 / 6)
+
+    def __init__(
+        self, steps: int = 5, step_size: float | None = None, covariance: Any = None
+    ) -> None:
+        super().__init__(steps, 1, step_size, covariance)
+
+
+def _log_decision(accepted: Tensor, log_ratio: Tensor) -> Tensor:
+    # A rejection that was nearly impossible would have an unbounded gradient.
+    log_rejection = (-log_ratio.clamp(max=-1e-3).expm1()).log()
+    return torch.where(accepted, log_ratio.clamp(min=-math.log(1e30)), log_rejection)
+
+
+def _cholesky(covariance: Any) -> Tensor:
+    matrix = torch.as_tensor(covariance, dtype=torch.float64, device="cpu").detach()
+    if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if not failed:
+            return factor
+    raise ValueError(
+        f"covariance must be a positive definite [d, d] matrix, got shape {list(matrix.shape)}"
+    )

@@ -1,0 +1,124 @@
+"""The weights w_γ that lead from 1/N at γ = 0 to a weighting's own at γ = 1."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchmis.estimators.base import LogTarget
+from torchmis.ops.gradients import finite_or_zero, gradient, tracked
+from torchmis.ops.logspace import Power, log_power, zero_if_undefined
+from torchmis.ops.shapes import align
+from torchmis.proposals.draws import Denominator, Draws, Points
+
+PATHS = ("geometric", "semi-geometric")
+
+
+class Particles(NamedTuple):
+    """Labelled points with all that was evaluated at them, so that nothing is evaluated twice."""
+
+    x: Tensor  # [R, N, *event_shape]
+    slots: Tensor  # [R, N]
+    log_target: Tensor  # [R, N]
+    target_slope: Tensor | None  # like x, for gradient moves
+    log_own: Tensor
+    own_slope: Tensor | None
+    log_denominator: Tensor
+    denominator_slope: Tensor | None
+
+
+class Path:
+    """w_γ = (N π̃ / D)^γ / N if geometric, and π̃^γ / D_γ, tempered term by term, if not."""
+
+    def __init__(
+        self, target: LogTarget, draws: Draws, denominator: Denominator, kind: str, slopes: bool
+    ) -> None:
+        self.target, self.draws, self.denominator = target, draws, denominator
+        self.geometric, self.slopes = kind == "geometric", slopes
+        self.log_size = math.log(draws.num_samples)
+
+    def start(self, gamma: Tensor) -> Particles:
+        """The draws themselves."""
+        x, slots = self.draws.x, self.draws.slots
+        return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, gamma))
+
+    def visit(self, current: Particles, x: Tensor, gamma: Tensor) -> Particles:
+        """The same labels at other points. The target never sees one outside its component."""
+        slots = current.slots
+        if self.draws.components.positive_everywhere and not self.slopes:
+            return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, gamma))
+        with torch.no_grad():
+            inside = self.draws.at(x, slots).log_own.isfinite()
+        safe = torch.where(align(inside, x), x, current.x)
+        found = Particles(
+            x, slots, *self._target_part(safe), *self._proposal_part(safe, slots, gamma)
+        )
+        return found._replace(log_own=found.log_own.masked_fill(~inside, -math.inf))
+
+    def relabel(self, particles: Particles, slots: Tensor, gamma: Tensor) -> Particles:
+        """The same points under other labels."""
+        kept = (particles.log_target, particles.target_slope)
+        return Particles(particles.x, slots, *kept, *self._proposal_part(particles.x, slots, gamma))
+
+    def retemper(self, particles: Particles, gamma: Tensor) -> Particles:
+        """The same particles, ready for another temperature."""
+        return particles if self.geometric else self.relabel(particles, particles.slots, gamma)
+
+    def log_weight(self, particles: Particles, gamma: Tensor) -> Tensor:
+        """log w_γ, for γ above 0."""
+        if not self.geometric:
+            log_weight = log_power(particles.log_target, gamma) - particles.log_denominator
+            return zero_if_undefined(log_weight)
+        log_ratio = zero_if_undefined(particles.log_target - particles.log_denominator)
+        return log_power(log_ratio + self.log_size, gamma) - self.log_size
+
+    def weight_slope(self, particles: Particles, gamma: Tensor) -> Tensor:
+        """The gradient of log w_γ."""
+        assert particles.target_slope is not None
+        assert particles.denominator_slope is not None
+        if self.geometric:
+            return gamma * (particles.target_slope - particles.denominator_slope)
+        return gamma * particles.target_slope - particles.denominator_slope
+
+    def _target_part(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        learning = torch.is_grad_enabled()
+        if not (self.slopes or x.requires_grad):
+            return self.target(x), None
+        with torch.enable_grad():
+            x = tracked(x)
+            if learning:
+                x.register_hook(finite_or_zero)
+            values = self.target(x)
+            slope = gradient(values, x, learning) if self.slopes else None
+        return values if learning else values.detach(), slope
+
+    def _proposal_part(
+        self, x: Tensor, slots: Tensor, gamma: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
+        power: Power = None if self.geometric else gamma
+        learning = torch.is_grad_enabled()
+        if not self.slopes:
+            points = self.draws.at(x, slots)
+            return points.log_own, None, self.denominator(points, power), None
+
+        def with_slopes(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            with torch.enable_grad():
+                x = tracked(x)
+                points = self.draws.at(x, slots)
+                own, total = points.log_own, self.denominator(points, power)
+                own_slope, total_slope = gradient(own, x, learning), gradient(total, x, learning)
+            if not learning:
+                own, total = own.detach(), total.detach()
+            return own, own_slope, total, total_slope
+
+        if learning and self.draws.keys.shape[1] > 1:
+            # A differentiable slope holds N·K_eff numbers, so it is recomputed, not stored.
+            return checkpoint(with_slopes, x, use_reentrant=False)
+        return with_slopes(x)
+
+
+def points_of(particles: Particles) -> Points:
+    """The particles as a weighting sees them."""
+    return Points(particles.x, particles.slots, particles.log_own)

@@ -1,0 +1,113 @@
+"""A throw-away population that walks the path to measure it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Move
+from torchmis.annealing.path import Path
+from torchmis.ops.counting import systematic_indices
+from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.shapes import choose, flatten_from, map_fields, pick_particles
+
+PILOT_PARTICLES = 512
+
+_FIRST_PROBES, _LATER_PROBES = 12, 3
+_MIN_TUNING_STEPS = 3
+
+
+class Pilot:
+    """Resamples at every temperature, so that its particles are always typical ones."""
+
+    def __init__(self, path: Path, move: Move, metric: Metric) -> None:
+        self.path, self.move, self.metric = path, move, metric
+        x = path.draws.x
+        self.gamma = torch.zeros((), dtype=torch.float64, device=x.device)
+        self.particles = path.start(self.gamma + 1)
+        self.log_weights = torch.full_like(self.particles.log_own, -path.log_size)
+        self.dtype = path.draws.components.dtype
+        self.widths = self._initial_widths(x)
+        factor, exponent = move.ideal_step
+        self.multiplier = self.gamma + factor / len(self.widths) ** exponent
+        self.probes = _FIRST_PROBES
+
+    def spread(self, gamma: Tensor) -> float:
+        """The standard deviation of the incremental log-weights of a step to `gamma`."""
+        particles = self.path.retemper(self.particles, gamma)
+        increments = self.path.log_weight(particles, gamma) - self.log_weights
+        increments = increments[increments.isfinite()]
+        return float(increments.std()) if len(increments) > 1 else 0.0
+
+    def advance(self, gamma: Tensor) -> Metric:
+        """Step to `gamma`, and return the metric that suits the move there."""
+        particles = self.path.retemper(self.particles, gamma)
+        increments = zero_if_undefined(self.path.log_weight(particles, gamma) - self.log_weights)
+        survivors = systematic_indices(increments, increments.shape[1])
+        self.particles = map_fields(lambda field: pick_particles(field, survivors), particles)
+        density = ParticleDensity(self.path, gamma)
+        if self.move.tuned:
+            self._tune(density)
+        else:
+            self.particles = self.move(density, self.particles, self.metric, self.move.steps)[0]
+        self.gamma, self.log_weights = gamma, density.log_weight(self.particles)
+        return self.metric
+
+    def _initial_widths(self, x: Tensor) -> Tensor:
+        rows = flatten_from(x, 2).flatten(0, 1).double()
+        if self.metric.basis is not None:
+            basis = self.metric.basis.double()
+            rows = torch.linalg.solve_triangular(basis, rows.mT, upper=False).mT
+        widths = 1.5 * (rows - rows.median(0).values).abs().median(0).values
+        return torch.where(widths > 0, widths, 1)
+
+    def _tune(self, density: ParticleDensity) -> None:
+        alive = density.log_prob(self.particles).isfinite()
+        share = alive / alive.sum().clamp(min=1)
+        discrete = self.metric.support.is_discrete
+        for _ in range(0 if discrete else self.probes):
+            self._probe_widths(density, alive)
+        for _ in range(max(_MIN_TUNING_STEPS, self.move.steps)):
+            before = self.particles.x
+            self.particles, acceptance, _ = self.move(density, self.particles, self._scaled(), 1)
+            error = acceptance - self.move.ideal_acceptance
+            if discrete:
+                # Steps that round to nothing are always accepted. Keep their share moderate.
+                changed = flatten_from(self.particles.x != before, 2).any(-1)
+                error = (acceptance - changed.double() - 0.25) / 3
+            self.multiplier = (self.multiplier * (1.5 * (error * share).sum()).exp()).clamp(max=10)
+        self.metric, self.probes = self._scaled(), _LATER_PROBES
+
+    def _scaled(self) -> Metric:
+        scale = (self.multiplier * self.widths).to(self.dtype).view(self.particles.x.shape[2:])
+        return self.metric._replace(scale=scale)
+
+    def _probe_widths(self, density: ParticleDensity, alive: Tensor) -> None:
+        """Move one coordinate of each particle, and infer its width from the acceptance rate.
+
+        Unlike the particles' spread, this sees the width within one mode and one label.
+        """
+        x, dim = self.particles.x, len(self.widths)
+        axes = torch.randperm(max(dim, alive.numel()), device=x.device)[: alive.numel()] % dim
+        noise = torch.zeros_like(x).view(-1, dim)
+        noise.scatter_(1, axes[:, None], torch.randn_like(noise[:, :1]))
+        metric = self.metric._replace(scale=2 * self.widths.to(self.dtype).view(x.shape[2:]))
+        proposed = density.visit(self.particles, metric.step(x, noise.view_as(x)))
+        log_ratio = density.log_prob(proposed) - density.log_prob(self.particles)
+        chance = zero_if_undefined(log_ratio).clamp(max=0).exp()
+        self.particles = choose(torch.rand_like(chance) < chance, proposed, self.particles)
+
+        trials = torch.zeros_like(self.widths).index_add_(0, axes, alive.flatten().double())
+        successes = torch.zeros_like(self.widths).index_add_(0, axes, chance.flatten())
+        overall = successes.sum() / trials.sum()
+        shared = _log_width_ratio(overall)
+        own = _log_width_ratio((successes + overall / 2) / (trials + 1 / 2))
+        change = shared + (own - shared) * trials / (trials + 16)
+        self.widths = self.widths * change.nan_to_num(0).exp()
+
+
+def _log_width_ratio(acceptance: Tensor) -> Tensor:
+    """On a Gaussian of width σ, steps of 2s are accepted at the rate (2/π) arctan(σ/s)."""
+    return (math.pi / 2 * acceptance.clamp(0.01, 0.95)).tan().log()

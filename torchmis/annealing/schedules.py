@@ -1,0 +1,143 @@
+"""Temperatures 0 = γ₀ < γ₁ < … < γ_T = 1: given, learnt, or placed by pilot runs."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmis.annealing.pilot import Pilot
+from torchmis.ops.checks import whole_number
+
+_SURVEY_SPREAD = 0.5
+_MAX_SURVEY_STEPS = 400
+
+
+class FixedSchedule(nn.Module):
+    """Temperatures that were given."""
+
+    def __init__(self, temperatures: Any) -> None:
+        super().__init__()
+        self.values = checked_temperatures(temperatures).detach().cpu()
+
+    def extra_repr(self) -> str:
+        steps = len(self.values) - 1
+        equal = torch.equal(self.values, _equal_steps(steps))
+        return f"steps={steps}" if equal else f"temperatures={self.values.tolist()}"
+
+    def temperatures(self) -> Tensor:
+        """The T + 1 temperatures."""
+        return self.values
+
+
+class LearnedSchedule(nn.Module):
+    """`steps` = T steps for `EstimationModule` to train. They start equal, and always rise.
+
+    The parameters are the logs of the gaps between the log-temperatures, so a few steps of
+    training reach temperatures of 10⁻¹⁰ and below.
+
+    >>> LearnedSchedule(4).temperatures().detach()
+    tensor([0.0000, 0.2500, 0.5000, 0.7500, 1.0000], dtype=torch.float64)
+    """
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = whole_number("steps", steps)
+        self.log_gaps = nn.Parameter(_equal_steps(self.steps)[1:].log().diff().log())
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def temperatures(self) -> Tensor:
+        """The T + 1 temperatures."""
+        gaps = self.log_gaps.double().clamp(-20, 7).exp()
+        # Beyond e⁻⁶⁰⁰ a temperature would round to 0.
+        gaps = gaps * (600 / gaps.sum().clamp(min=600))
+        inner = gaps.flip(0).cumsum(0).flip(0).neg().exp()
+        return torch.cat([inner.new_zeros(1), inner, inner.new_ones(1)])
+
+
+class AdaptiveSchedule(nn.Module):
+    """`steps` = T steps, placed so that each has the same spread of incremental log-weights.
+
+    Every run places them afresh, on pilot runs that are thrown away.
+    """
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = whole_number("steps", steps)
+        self.values = _equal_steps(self.steps)
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def temperatures(self) -> Tensor:
+        """The T + 1 temperatures of the latest run, or equal steps before the first."""
+        return self.values
+
+    def place(self, new_pilot: Callable[[], Pilot]) -> Tensor:
+        """Survey the path in small steps, share its length out, then measure and share again."""
+        if self.steps > 1:
+            rough = self._share_out(*_survey(new_pilot()))
+            self.values = self._share_out(rough.tolist(), _measure(new_pilot(), rough))
+        return self.values
+
+    def _share_out(self, knots: list[float], spreads: list[float]) -> Tensor:
+        # The second term spaces the steps evenly where the weights do not vary at all.
+        lengths = np.cumsum([0, *spreads]) + 1e-6 * np.array(knots)
+        values = np.interp(np.linspace(0, lengths[-1], self.steps + 1), lengths, knots)
+        return torch.from_numpy(values)
+
+
+def as_schedule(schedule: Any) -> Any:
+    """An object with `temperatures()`, from any form that users pass."""
+    if hasattr(schedule, "temperatures") and not isinstance(schedule, type):
+        return schedule
+    if isinstance(schedule, numbers.Real):
+        return FixedSchedule(_equal_steps(whole_number("schedule", schedule)))
+    return FixedSchedule(schedule)
+
+
+def checked_temperatures(temperatures: Any) -> Tensor:
+    """The temperatures in float64, if they rise from 0 to 1."""
+    needed = "schedule must be a number of steps, or temperatures that rise strictly from 0 to 1"
+    try:
+        device = getattr(temperatures, "device", "cpu")
+        values = torch.as_tensor(temperatures, dtype=torch.float64, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{needed}, got {temperatures!r}") from error
+    spans = values.ndim == 1 and len(values) > 1 and values[0] == 0 and abs(values[-1] - 1) < 1e-6
+    if not (spans and (values.diff() > 0).all() and values[-2] < 1):
+        raise ValueError(f"{needed}, got {values.tolist()}")
+    return torch.cat([values[:-1], values.new_ones(1)])
+
+
+def _equal_steps(steps: int) -> Tensor:
+    return torch.arange(steps + 1, dtype=torch.float64, device="cpu") / steps
+
+
+def _survey(pilot: Pilot) -> tuple[list[float], list[float]]:
+    knots, spreads, step = [0.0], [], 1.0
+    while knots[-1] < 1:
+        # A very long path is crossed in ever larger strides.
+        wanted = _SURVEY_SPREAD * (1 + len(knots) / 50)
+        for _ in range(2):
+            step = min(step, 1 - knots[-1])
+            step *= wanted / max(pilot.spread(pilot.gamma + step), wanted / 1e3)
+            step = max(step, 1e-9 * knots[-1], 1e-300)
+        last = knots[-1] + step > 1 - 1e-9 or len(knots) == _MAX_SURVEY_STEPS
+        knots.append(1.0 if last else knots[-1] + step)
+        gamma = pilot.gamma.new_tensor(knots[-1])
+        spreads.append(pilot.spread(gamma))
+        pilot.advance(gamma)
+    return knots, spreads
+
+
+def _measure(pilot: Pilot, temperatures: Tensor) -> list[float]:
+    spreads = []
+    for gamma in temperatures[1:].to(pilot.gamma.device):
+        spreads.append(pilot.spread(gamma))
+        pilot.advance(gamma)
+    return spreads

@@ -1,0 +1,69 @@
+"""Algorithm 1, in which a replicate's N points are annealed as one."""
+
+import torch
+
+from torchmis.annealing.base import Annealed, Plan
+from torchmis.annealing.densities import JointDensity
+from torchmis.annealing.gibbs import CollapsedGibbs
+from torchmis.annealing.path import points_of
+from torchmis.annealing.trace import Trace
+from torchmis.estimators.base import Task, Weighted
+from torchmis.ops.logspace import (
+    effective_size,
+    independent_error,
+    log_sum_exp,
+    normalise,
+    zero_if_undefined,
+)
+from torchmis.proposals.mixture import Mixture
+
+
+class StandardAIS(Annealed):
+    """Annealed importance sampling on all N points at once, under Πₙ q_l(xₙ) · Σₙ w(xₙ, lₙ)^γ.
+
+    The arguments are those of `ModifiedAIS`, which is nearly always better. `move` may also be
+    `CollapsedGibbs`.
+    """
+
+    def prepare(self, task: Task) -> Plan:
+        if isinstance(self.move, CollapsedGibbs) and not isinstance(task.proposal, Mixture):
+            raise TypeError(
+                "CollapsedGibbs needs a Mixture, because it redraws x for a given label, but "
+                "proposal is a JointProposal"
+            )
+        plan = super().prepare(task)
+        if not self.move.tuned:
+            return plan
+        # The pilot moves single particles. The joint move has N times their dimension.
+        shrink = task.num_samples ** self.move.ideal_step[1]
+        metrics = [metric._replace(scale=metric.scale / shrink) for metric in plan.metrics]
+        return plan._replace(metrics=metrics)
+
+    def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
+        path = self.draw_path(task, replicates, plan.weighting)
+        gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
+        particles, score = path.start(gammas[0]), None
+        terms = path.log_weight(particles, gammas[0])
+        log_z = log_sum_exp(terms)[:, None]
+        error = independent_error(effective_size(terms.detach()), task.num_samples)
+
+        for step, metric in enumerate(plan.metrics):
+            trace.weights(step, terms)
+            density = JointDensity(path, gammas[step])
+            moved = self.move(density, particles, metric, self.move.steps)
+            trace.moves(step, particles.x, moved.particles.x, moved.acceptance, log_z.isfinite())
+            particles = path.retemper(moved.particles, gammas[step + 1])
+            before = density.log_weight(moved.particles)
+            terms = path.log_weight(particles, gammas[step + 1])
+            log_z = log_z + zero_if_undefined(log_sum_exp(terms) - log_sum_exp(before))[:, None]
+            with torch.no_grad():  # the steps' errors are added as if fully correlated
+                error = error + (normalise(terms) - normalise(before)).norm(dim=1)
+            if moved.score is not None:
+                score = moved.score + (0 if score is None else score)
+
+        trace.weights(-1, terms)
+        log_weights = log_z + zero_if_undefined(terms - log_sum_exp(terms)[:, None])
+        audits = self.weighting.audit(
+            task, path.draws, points_of(particles), particles.log_target, log_weights
+        )
+        return Weighted(path.draws, particles.x, log_weights, audits, trace.columns, error, score)

@@ -1,0 +1,101 @@
+"""What every estimator is, and the weighting that most of them are."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchmis.estimators.findings import Finding, Summary
+from torchmis.ops.logspace import Power, log_power, zero_if_undefined
+from torchmis.proposals.convert import Proposal
+from torchmis.proposals.draws import Denominator, Draws, Points
+from torchmis.proposals.mixture import Mixture
+
+LogTarget = Callable[[Tensor], Tensor]
+"""`x[R, N, ...] -> [R, N]`: log π̃ in float64."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is to be estimated, and with how many samples in each replicate."""
+
+    target: LogTarget
+    proposal: Proposal
+    num_samples: int
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """R replicates of N weighted points. Each replicate's weights sum to its estimate of Z."""
+
+    draws: Draws
+    x: Tensor  # [R, N, *event_shape]
+    log_weights: Tensor  # [R, N], float64
+    audits: dict[str, Tensor] = field(default_factory=dict)  # [R, ...], for `diagnose`
+    trace: dict[str, Tensor] = field(default_factory=dict)  # [T], means over the replicates
+    lone_error: Tensor | None = None  # [R], a cautious error, if the weights are not independent
+    score: Tensor | None = None  # [R, N] or [R, 1], log-probability of the accept decisions
+
+
+class Estimator(nn.Module):
+    """Turns a task into weighted points."""
+
+    needs_mixture = False
+    untrainable: str | None = None
+    """Why gradient descent cannot work through this estimator, if it cannot."""
+
+    def prepare(self, task: Task) -> Any:
+        """Check the task, and do once what all replicates share. The result is the `plan`."""
+        if self.needs_mixture and not isinstance(task.proposal, Mixture):
+            raise TypeError(
+                f"{type(self).__name__} needs a Mixture, because it uses each component's own "
+                "density, but proposal is a JointProposal. Use GF1, GF2, RaoBlackwell, "
+                "AuxiliaryLabel or Combined"
+            )
+
+    def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
+        """Run independent replicates."""
+        raise NotImplementedError
+
+    def diagnose(self, summary: Summary) -> list[Finding]:
+        """What is known to be wrong with a finished run of this estimator."""
+        return []
+
+
+class Weighting(Estimator):
+    """An estimator Ẑ = Σₙ π̃(xₙ) / D(xₙ, lₙ), where D may depend on all the labels drawn."""
+
+    random_labels = True
+
+    def bind(self, draws: Draws) -> Denominator:
+        """log D for these labels."""
+        raise NotImplementedError
+
+    def draw(self, task: Task, replicates: int, plan: Any) -> Draws:
+        """Labelled points."""
+        return task.proposal.draw(replicates, task.num_samples)
+
+    def audit(
+        self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
+    ) -> dict[str, Tensor]:
+        """Measurements on the final weighted points that `diagnose` needs."""
+        return {}
+
+    def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
+        draws = self.draw(task, replicates, plan)
+        points, log_target = draws.at(draws.x, draws.slots), task.target(draws.x)
+        log_weights = zero_if_undefined(log_target - self.bind(draws)(points, None))
+        audits = self.audit(task, draws, points, log_target, log_weights)
+        return Weighted(draws, draws.x, log_weights, audits)
+
+
+def tempered_whole(log_denominator: Callable[[Points], Tensor], draws: Draws) -> Denominator:
+    """For a D with no sum to temper term by term: both annealing paths then coincide."""
+    log_size = math.log(draws.num_samples)
+
+    def evaluate(points: Points, power: Power) -> Tensor:
+        return log_power(log_denominator(points) - log_size, power) + log_size
+
+    return evaluate

@@ -1,0 +1,22 @@
+"""The Rao-Blackwellised estimator."""
+
+import math
+
+from torch import Tensor
+
+from torchmis.estimators.base import Weighting
+from torchmis.ops.logspace import Power, log_power
+from torchmis.proposals.draws import Denominator, Draws, Points
+
+
+class RaoBlackwell(Weighting):
+    """Weighs each point against the whole pool: w = π̃ / (N Σ_l q̄(x, l)). It costs O(N·K)."""
+
+    def bind(self, draws: Draws) -> Denominator:
+        marginal = draws.pool.marginal()
+
+        def evaluate(points: Points, power: Power) -> Tensor:
+            own = log_power(points.log_own, power) + draws.log_alpha.gather(1, points.slots)
+            return marginal(points.x, power, own) + math.log(draws.num_samples)
+
+        return evaluate

@@ -1,0 +1,1 @@
+"""Targets whose normalising constant is known, for examples, tests and benchmarks."""

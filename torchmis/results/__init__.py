@@ -1,0 +1,1 @@
+"""From log-weights to a `Result`: tallies, error bars, diagnostics and files."""

@@ -1,0 +1,21 @@
+"""Handing draws to ArviZ, which is an optional extra."""
+
+from typing import Any
+
+from torchmis.ops.extras import optional_import
+from torchmis.ops.shapes import Batch
+
+
+def to_inference_data(draws: Batch, scalars: dict[str, Any]) -> Any:
+    """One chain of draws: a `DataTree` in ArviZ 1, and an `InferenceData` before it."""
+    arviz = optional_import("arviz", extra="arviz")
+    named = draws if isinstance(draws, dict) else {"x": draws}
+    posterior = {name: values.cpu().numpy()[None] for name, values in named.items()}
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(posterior=posterior)
+    else:
+        data = arviz.from_dict({"posterior": posterior})
+    # netCDF stores neither booleans nor empty lists.
+    storable = {"reliable": int(scalars["reliable"]), "warnings": "\n".join(scalars["warnings"])}
+    data.posterior.attrs.update(scalars | storable)
+    return data

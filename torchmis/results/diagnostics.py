@@ -1,0 +1,95 @@
+"""The error bar, and the checks that apply to every estimator."""
+
+import math
+
+import numpy as np
+
+from torchmis.estimators.findings import Finding, Summary
+from torchmis.results.tally import Tally
+
+_FEW_REPLICATES = 8
+_MIN_TOTAL_ESS = 20
+_MAX_ERROR = 0.3
+_MAX_ROUNDING = 0.05
+
+MOVE_THE_PROPOSAL = "Move or widen the proposal, or anneal with ModifiedAIS."
+
+
+def log_mean_and_error(tally: Tally, num_samples: int) -> tuple[float, float]:
+    """The log of the mean estimate, and its standard error by the delta method."""
+    log_z = tally.log_z.numpy()
+    replicates, peak = len(log_z), log_z.max()
+    if peak == -math.inf:
+        return -math.inf, math.inf
+    estimates = np.exp(log_z - peak)
+    mean = estimates.mean()
+    error = estimates.std(ddof=1) / mean / math.sqrt(replicates) if replicates > 1 else 0.0
+    if replicates < _FEW_REPLICATES:
+        # So few may agree by chance. The spread of the weights within each is a cautious bound.
+        lone = np.nan_to_num(tally.lone_error.numpy(), nan=1, posinf=1)
+        error = max(error, float(np.linalg.norm(lone * estimates) / estimates.sum()))
+    # Even identical weights say nothing of a region too small to have been hit once.
+    floor = max(1 / (num_samples * replicates), tally.usage.rounding / 2)
+    return float(peak + math.log(mean)), float(max(error, floor))
+
+
+def general_findings(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> list[Finding]:
+    """What the weights themselves give away."""
+    if summary.log_z == -math.inf:
+        text = "No draw hit the target: every weight is zero, so log_z is -inf and says nothing."
+        return [Finding(f"{text} {advice}")]
+    return _rounding(tally) + _weights(summary, tally, pareto_k, advice)
+
+
+def nan_findings(nans: int, calls: int) -> list[Finding]:
+    """Say how often NaN was counted as zero density."""
+    if not nans:
+        return []
+    text = f"NaN was returned at {nans} of {calls} points ({nans / calls:.1%}) and counted as zero."
+    return [Finding(text, serious=False)]
+
+
+def _rounding(tally: Tally) -> list[Finding]:
+    findings = []
+    if tally.usage.rounding > _MAX_ROUNDING:
+        text = (
+            f"The log-density is so large that its dtype resolves it only to about "
+            f"{tally.usage.rounding:.2g}. Subtract a constant, and use float64, not float32."
+        )
+        findings.append(Finding(text))
+    if tally.coarse_draws:
+        text = (
+            f"{tally.x.dtype} cannot resolve the proposal: its draws round to a few values. "
+            "Centre the variables, or use float64."
+        )
+        findings.append(Finding(text))
+    return findings
+
+
+def _weights(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> list[Finding]:
+    replicates, tail = len(tally.log_z), tally.tail.numpy()
+    log_total = summary.log_z + math.log(replicates)
+    shares = np.exp(tally.log_z.numpy() - log_total)
+    total_ess = 1 / (shares**2 / tally.ess.numpy().clip(min=1)).sum()
+    if total_ess < _MIN_TOTAL_ESS:
+        text = f"The whole estimate rests on about {total_ess:.1f} points, too few to trust."
+        return [Finding(f"{text} Draw more samples. {advice}")]
+
+    # Weights that crowd under a ceiling can fit a large k, yet none of them stands out.
+    stands_out = len(tail) < 10 or tail[0] - tail[9] > math.log(1.5)
+    if pareto_k > 0.7 and stands_out:
+        text = (
+            f"The weights have a heavy tail (Pareto k = {pareto_k:.2f}, above 0.7), so log_z is "
+            "probably too low and its error bar too small."
+        )
+        return [Finding(f"{text} {advice}")]
+
+    finite = tally.log_z.numpy()[shares > 0]
+    scattered = replicates > 1 and finite.var() > max(0.25, math.log(replicates) / 8)
+    if summary.std_error > _MAX_ERROR or (scattered and summary.std_error > 0.05):
+        text = (
+            "The replicates disagree so much that a few of them carry the mean, and the error bar "
+            "is itself unsure. Raise num_samples."
+        )
+        return [Finding(f"{text} {advice}")]
+    return []

@@ -1,0 +1,144 @@
+"""What `estimate` and `evidence` return."""
+
+import contextlib
+import dataclasses
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.ops.checks import kind_of, whole_number
+from torchmis.ops.counting import invert_cumulative
+from torchmis.ops.seeding import derive_seed, seeded
+from torchmis.ops.shapes import Batch, align, first_entry, map_batch, rows_of
+from torchmis.results import storage
+from torchmis.results.arviz_export import to_inference_data
+
+_CHUNK = 8192
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An estimate of log Z with its error bar, its diagnostics and a weighted sample.
+
+    Attributes:
+        log_z: the log of the mean of the R estimates of Z.
+        std_error: the standard error of `log_z`.
+        replicate_log_z: `[R]`, the log of each estimate.
+        ess: the mean effective sample size of one replicate.
+        pareto_k: the shape of the weights' tail. Above 0.7 is bad; `inf` if too few to fit.
+        k_eff: the mean number of distinct labels in one replicate.
+        num_calls: the points at which the user's function was evaluated, pilots included.
+        num_nan: how many of those gave NaN, under `nan="zero"`.
+        num_samples: N.
+        reliable: false if any check failed. True is no proof: see docs/diagnostics.md.
+        warnings: what is wrong, and what to try.
+        seed: the seed that repeats this result.
+        estimator: the name of the estimator's class.
+        trace: for annealing, `"temperature"`, `"ess"` and `"acceptance"`, each `[T]`.
+        samples: the points kept, in the form that the user's function gets.
+        log_weights: their unnormalised log-weights.
+    """
+
+    log_z: float
+    std_error: float
+    replicate_log_z: Tensor
+    ess: float
+    pareto_k: float
+    k_eff: float
+    num_calls: int
+    num_nan: int
+    num_samples: int
+    reliable: bool
+    warnings: list[str]
+    seed: int
+    estimator: str
+    trace: dict[str, Tensor]
+    samples: Batch
+    log_weights: Tensor
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(log_z={self.log_z:.4f}, std_error={self.std_error:.2g}, "
+            f"reliable={self.reliable})"
+        )
+
+    def __str__(self) -> str:
+        verdict = "reliable" if self.reliable else "NOT RELIABLE"
+        lines = [
+            f"log Z = {self.log_z:.4f} ± {self.std_error:.4f}  ({verdict})",
+            f"{self.estimator}: {len(self.replicate_log_z)} replicates of {self.num_samples} "
+            f"samples, {self.num_calls:,} calls, seed {self.seed}",
+            f"ESS {self.ess:.1f}, K_eff {self.k_eff:.1f}, Pareto k {self.pareto_k:.2f}",
+        ]
+        if len(self.trace.get("temperature", ())) > 1:
+            acceptance = self.trace["acceptance"][:-1]
+            lines.append(
+                f"{len(acceptance) + 1} temperatures: lowest ESS {self.trace['ess'].min():.1f}, "
+                f"acceptance {acceptance.min():.2f} to {acceptance.max():.2f}"
+            )
+        lines += [textwrap.fill(f"! {text}", 100, subsequent_indent="  ") for text in self.warnings]
+        return "\n".join(lines)
+
+    def scalars(self) -> dict[str, Any]:
+        """The fields that are not tensors, and the number of replicates."""
+        plain = int | float | str | list
+        found = {name: value for name, value in vars(self).items() if isinstance(value, plain)}
+        return found | {"replicates": len(self.replicate_log_z)}
+
+    def expectation(self, fn: Callable[[Any], Any]) -> Any:
+        """The mean of `fn` under the normalised target.
+
+        `fn` maps a batch of points to `[B, ...]`, or to a dict of such tensors.
+        """
+        weights = self._weights()
+        total = None
+        for start in range(0, len(weights), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            values = fn(map_batch(torch.clone, rows_of(self.samples, rows)))
+            part = map_batch(lambda value, at=rows: _weighted_sum(weights[at], value), values)
+            total = part if total is None else map_batch(torch.add, total, part)
+        return map_batch(_in_dtype_of, total, values)
+
+    def resample(self, n: int, seed: int | None = None) -> Batch:
+        """`n` equally weighted draws from the normalised target, with replacement."""
+        size, weights = whole_number("n", n), self._weights()
+        stream = contextlib.nullcontext()
+        with stream if seed is None else seeded(derive_seed(seed, "resample"), weights.device):
+            quantiles = torch.rand(size, dtype=torch.float64, device=weights.device)
+        return rows_of(self.samples, invert_cumulative(weights.cumsum(0), quantiles))
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write everything to one file."""
+        storage.write(path, "result", vars(self))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Result":
+        """Read a saved result onto the CPU. No code in the file is run."""
+        return cls(**storage.read(path, "result"))
+
+    def to_arviz(self, num_draws: int = 4000) -> Any:
+        """Resampled draws as ArviZ's posterior group, with the scalars as its attributes."""
+        return to_inference_data(self.resample(num_draws, self.seed), self.scalars())
+
+    def _weights(self) -> Tensor:
+        if not len(first_entry(self.samples)):
+            raise ValueError("this result has no samples, because no draw hit the target")
+        return self.log_weights.softmax(0)
+
+
+def _weighted_sum(weights: Tensor, values: Any) -> Tensor:
+    if getattr(values, "shape", ())[:1] != weights.shape:
+        got = f"shape {list(values.shape)}" if hasattr(values, "shape") else kind_of(values)
+        raise ValueError(
+            f"fn must return shape [{len(weights)}, ...] for that many points, got {got}"
+        )
+    values = torch.as_tensor(values, device=weights.device)
+    return (align(weights, values) * values).sum(0)
+
+
+def _in_dtype_of(total: Tensor, values: Any) -> Tensor:
+    floating = isinstance(values, Tensor) and values.is_floating_point()
+    return total.to(values.dtype) if floating else total

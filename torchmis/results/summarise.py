@@ -1,0 +1,62 @@
+"""Turning a tally into a result."""
+
+import torch
+
+from torchmis.estimators.base import Estimator, Task
+from torchmis.estimators.findings import Summary
+from torchmis.results.diagnostics import (
+    MOVE_THE_PROPOSAL,
+    general_findings,
+    log_mean_and_error,
+    nan_findings,
+)
+from torchmis.results.pareto import pareto_shape
+from torchmis.results.result import Result
+from torchmis.results.tally import Tally
+
+
+def summarise(
+    tally: Tally,
+    task: Task,
+    estimator: Estimator,
+    seed: int,
+    capacity: int,
+    advice: str = MOVE_THE_PROPOSAL,
+) -> Result:
+    """Compute the estimate, its error bar and its diagnostics."""
+    components, replicates = task.proposal.pool.components, len(tally.log_z)
+    log_z, std_error = log_mean_and_error(tally, task.num_samples)
+    summary = Summary(
+        num_samples=task.num_samples,
+        num_labels=components.size,
+        replicate_log_z=tally.log_z,
+        log_z=log_z,
+        std_error=std_error,
+        k_eff=float(tally.k_eff.numpy().mean()),
+        audits=tally.audits,
+        trace={name: total / replicates for name, total in tally.trace.items()},
+    )
+    pareto_k = pareto_shape(tally.tail, tally.num_positive)
+    findings = general_findings(summary, tally, pareto_k, advice)
+    if log_z > -torch.inf:
+        findings += estimator.diagnose(summary)
+    findings += nan_findings(tally.usage.nans, tally.usage.calls)
+    samples, log_weights = tally.sample(capacity)
+    return Result(
+        log_z=log_z,
+        std_error=std_error,
+        replicate_log_z=tally.log_z.to(components.device),
+        ess=float(tally.ess.numpy().mean()),
+        pareto_k=pareto_k,
+        k_eff=summary.k_eff,
+        num_calls=tally.usage.calls,
+        num_nan=tally.usage.nans,
+        num_samples=task.num_samples,
+        reliable=not any(finding.serious for finding in findings),
+        warnings=[finding.text for finding in findings],
+        seed=seed,
+        estimator=type(estimator).__name__,
+        trace={name: values for name, values in summary.trace.items() if name != "travel"},
+        samples=samples.to(components.device),
+        log_weights=log_weights.to(components.device),
+    )

@@ -1,0 +1,1 @@
+"""`estimate`: the user's function, seeds, blocks of replicates, processes and checkpoints."""

@@ -1,0 +1,104 @@
+"""Saving a run's progress, and recognising the run when it is started again."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.ops.shapes import map_batch
+from torchmis.results import storage
+from torchmis.running.function import UserFunction
+from torchmis.running.processes import Processes
+
+_MIN_INTERVAL = 1.0  # seconds
+_WORK_PER_WRITE = 20
+
+
+class Checkpoint:
+    """Named pieces of progress. With no path it holds nothing and writes nothing."""
+
+    def __init__(self, path: storage.PathLike | None, processes: Processes) -> None:
+        if not isinstance(path, storage.PATH_TYPES | None):
+            raise TypeError(f"checkpoint must be a file path, got {type(path).__name__}")
+        self.path, self.processes = None if path is None else Path(path), processes
+        self.stored: dict[str, Any] = {} if path is None else processes.first(self._read)
+        self._sections: dict[str, Callable[[], Any]] = {}
+        self._header: Callable[[], dict[str, Any]] = dict
+        self._due = 0.0
+
+    def claim(
+        self, settings: Callable[[], dict[str, Any]], function: UserFunction, device: torch.device
+    ) -> None:
+        """Refuse a file from another run, and mark what is written from now on as this run's."""
+        if self.path is None:
+            return
+        current = settings()
+        self._header = lambda: {"settings": current, "witness": function.witness}
+        if not self.stored:
+            return
+        before = self.stored["settings"]
+        changed = [name for name in current if not _same(current[name], before.get(name))]
+        if not changed and not _recognises(function, self.stored["witness"], device):
+            changed = [function.name]
+        if changed:
+            name = changed[0]
+            plain = isinstance(before.get(name), int | float | str)
+            detail = f" ({before[name]!r} then, {current[name]!r} now)" if plain else ""
+            raise ValueError(
+                f"checkpoint {self.path} comes from different settings: {name} changed{detail}. "
+                "Repeat the original call, or give another path"
+            )
+
+    def restore(self, section: str) -> Any:
+        """What was stored under this name, or `None`."""
+        return self.stored.get("progress", {}).get(section)
+
+    def record(self, section: str, state: Callable[[], Any]) -> None:
+        """Note how to get a section's latest state, and write the file if it is time to."""
+        if self.path is not None:
+            self._sections[section] = state
+            self.processes.first(lambda: self.write() if time.monotonic() >= self._due else None)
+
+    def write(self) -> None:
+        """Write the file now, from the first process."""
+        if self.path is None or self.processes.rank or not self._sections:
+            return
+        start = time.monotonic()
+        progress = {name: state() for name, state in self._sections.items()}
+        progress = self.stored.get("progress", {}) | progress
+        storage.write(self.path, "checkpoint", self._header() | {"progress": progress})
+        now = time.monotonic()
+        self._due = now + max(_MIN_INTERVAL, _WORK_PER_WRITE * (now - start))
+
+    def _read(self) -> dict[str, Any]:
+        assert self.path is not None
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint must be a file path, but {self.path} is a folder")
+        return storage.read(self.path, "checkpoint") if self.path.exists() else {}
+
+
+def _same(a: Any, b: Any) -> bool:
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return type(a) is type(b) and a == b
+    if a.shape != b.shape or a.dtype != b.dtype:
+        return False
+    # Another batch size or thread count may change the last digits.
+    tolerance = 1e-5 if a.dtype == torch.float32 else 1e-11
+    return torch.allclose(a.cpu().double(), b.cpu().double(), tolerance, 0, equal_nan=True)
+
+
+def _recognises(function: UserFunction, witness: Any, device: torch.device) -> bool:
+    if witness is None:
+        return True
+    points, values = map_batch(lambda part: part.to(device), witness[0]), witness[1].to(device)
+    again = function(points)
+    tolerance = 1e-4 + 100 * function.take_usage().rounding
+    if torch.allclose(again, values, 0, tolerance):
+        return True
+    # A function that is itself random cannot be recognised, and is taken on trust.
+    is_random = not torch.equal(again, function(points))
+    function.take_usage()
+    return is_random

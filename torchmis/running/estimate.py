@@ -1,0 +1,107 @@
+"""The entry point for a user who has a target and a proposal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.base import Estimator, Task
+from torchmis.ops.checks import kind_of, whole_number
+from torchmis.proposals.convert import ProposalLike, as_proposal
+from torchmis.results.result import Result
+from torchmis.results.storage import PathLike
+from torchmis.results.summarise import summarise
+from torchmis.running.blocks import run_replicates
+from torchmis.running.function import UserFunction
+from torchmis.running.memory import Budget
+from torchmis.running.run import Run, start_run
+
+
+def estimate(
+    log_target: Callable[[Tensor], Tensor],
+    proposal: ProposalLike,
+    estimator: Estimator | None = None,
+    num_samples: int = 500,
+    replicates: int = 32,
+    seed: int | None = None,
+    nan: str = "raise",
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    *,
+    memory_budget: int | None = None,
+    distributed: bool | None = None,
+) -> Result:
+    """Estimate Z = ∫ exp(log_target(x)) dx.
+
+    Args:
+        log_target: log π̃, from `x[B, *event_shape]` to `[B]`. `-inf` is a legal value.
+        proposal: a `Mixture`, a `JointProposal`, a torch distribution or a module that returns one.
+        estimator: `BalanceHeuristic()` by default.
+        num_samples: N, the points in one estimate.
+        replicates: R, the independent estimates that are averaged and give the error bar.
+        seed: fixes the result. By default one is drawn, and recorded on the result.
+        nan: `"raise"`, or `"zero"` to count NaN as zero density.
+        checkpoint: a file that progress is saved to, and that the same call resumes from.
+        progress: whether to show a bar. By default, only on a terminal.
+        memory_budget: bytes of working memory; 1 GiB by default, and 4 GiB on a GPU.
+        distributed: whether to share the replicates among processes. By default, under `torchrun`.
+
+    >>> proposal = torch.distributions.Normal(0.0, 2.0)
+    >>> result = estimate(lambda x: -x**2 / 2, proposal, seed=0)
+    >>> abs(result.log_z - 0.9189) < 4 * result.std_error, result.reliable
+    (True, True)
+    """
+    estimator = checked_estimator(estimator)
+    num_samples = whole_number("num_samples", num_samples)
+    replicates = whole_number("replicates", replicates)
+    with torch.inference_mode(False), torch.no_grad():
+        proposal = as_proposal(proposal)
+    components = proposal.pool.components
+    budget = Budget.of(memory_budget, components.device)
+    block_size = budget.block_size(components, num_samples, replicates)
+    function = UserFunction("log_target", log_target, nan, budget.chunk_size)
+    task = Task(function.on_replicates, proposal, num_samples)
+
+    with start_run(budget, seed, checkpoint, progress, distributed) as run:
+        sizes = {
+            "replicates": replicates,
+            "memory_budget": (block_size, budget.capacity(components)),
+        }
+        run.checkpoint.claim(
+            lambda: _settings(run, task, estimator) | sizes | {"nan": nan}, function, budget.device
+        )
+        with run.stream("plan"):
+            plan = estimator.prepare(task)
+        pilot_usage = function.take_usage()
+        tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates)
+    tally = tally._replace(usage=tally.usage.plus(pilot_usage))
+    return summarise(tally, task, estimator, run.seed, budget.capacity(components))
+
+
+def checked_estimator(estimator: Any) -> Estimator:
+    """The estimator, or the default one."""
+    if estimator is None:
+        return BalanceHeuristic()
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator must be an estimator such as BalanceHeuristic(), got {kind_of(estimator)}"
+        )
+    return estimator
+
+
+def _settings(run: Run, task: Task, estimator: Estimator) -> dict[str, Any]:
+    """What a checkpoint must agree with. A proposal is known by its draws."""
+    with run.stream("settings"):
+        draws = task.proposal.draw(1, 256)
+    parameters = [value.flatten().double().cpu() for value in estimator.state_dict().values()]
+    return {
+        "call": "estimate",
+        "seed": run.seed,
+        "num_samples": task.num_samples,
+        "estimator": " ".join(repr(estimator).split()),
+        "the estimator's parameters": torch.cat(parameters) if parameters else None,
+        "proposal": draws.x.cpu(),
+        "the proposal's labels": draws.labels.cpu(),
+    }

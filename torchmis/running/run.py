@@ -1,0 +1,74 @@
+"""The surroundings of one call: its seed, budget, processes, checkpoint and progress bar."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from torchmis.ops.checks import whole_number
+from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
+from torchmis.ops.tiles import tile_memory
+from torchmis.ops.watch import watching
+from torchmis.results.storage import PathLike
+from torchmis.running.checkpoint import Checkpoint
+from torchmis.running.memory import Budget
+from torchmis.running.processes import Processes
+from torchmis.running.progress import Progress
+
+
+@dataclass(frozen=True)
+class Run:
+    """What every stage of a call shares."""
+
+    seed: int
+    budget: Budget
+    processes: Processes
+    checkpoint: Checkpoint
+    progress: Progress
+
+    @contextlib.contextmanager
+    def stream(self, name: str, index: int = 0) -> Iterator[None]:
+        """Random numbers that depend on nothing but the seed, the name and the index."""
+        with seeded(derive_seed(self.seed, name, index), self.budget.device), watching():
+            yield
+
+
+@contextlib.contextmanager
+def start_run(
+    budget: Budget,
+    seed: int | None,
+    checkpoint: PathLike | None,
+    progress: bool | None,
+    distributed: bool | None,
+) -> Iterator[Run]:
+    """Set a call up, and save its progress however it ends."""
+    if seed is not None:
+        seed = whole_number("seed", seed, minimum=0)
+    processes = Processes.join(distributed, budget.device)
+    saved = Checkpoint(checkpoint, processes)
+    if seed is None:
+        seed = saved.stored["settings"]["seed"] if saved.stored else processes.first(fresh_seed)
+    elif len(set(seeds := processes.each(lambda: seed))) > 1:
+        raise ValueError(
+            f"seed must be the same in every process, got {seeds}. For separate runs in each, "
+            "pass distributed=False"
+        )
+    assert seed is not None
+    bar = Progress(progress, processes.rank)
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(budget.device.type, enabled=False),
+        tile_memory(budget.tile_bytes),
+        contextlib.closing(bar),
+    ):
+        try:
+            yield Run(seed, budget, processes, saved, bar)
+        except BaseException:
+            # The error in hand matters more than a failure to save.
+            with contextlib.suppress(OSError):
+                saved.write()
+            raise
+        if checkpoint is not None:
+            processes.first(saved.write)
