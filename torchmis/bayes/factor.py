@@ -1,0 +1,38 @@
+"""Comparing two models."""
+
+import math
+from dataclasses import dataclass
+
+from torchmis.ops.checks import kind_of
+from torchmis.results.result import Result
+
+
+@dataclass(frozen=True)
+class BayesFactor:
+    """log(Z_a / Z_b) and its standard error. It is `reliable` only if both results are."""
+
+    log_value: float
+    std_error: float
+    reliable: bool
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        verdict = "reliable" if self.reliable else "NOT RELIABLE"
+        head = f"log Bayes factor = {self.log_value:.4f} ± {self.std_error:.4f}  ({verdict})"
+        return "\n".join([head, *(f"! {text}" for text in self.warnings)])
+
+
+def bayes_factor(result_a: Result, result_b: Result) -> BayesFactor:
+    """The Bayes factor of model a over model b, from two independent results."""
+    results = {"result_a": result_a, "result_b": result_b}
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise TypeError(f"{name} must be a Result, got {kind_of(result)}")
+    if result_a.log_z == result_b.log_z == -math.inf:
+        raise ValueError("result_a and result_b both have log_z = -inf, so their ratio is undefined")
+    return BayesFactor(
+        result_a.log_z - result_b.log_z,
+        math.hypot(result_a.std_error, result_b.std_error),
+        result_a.reliable and result_b.reliable,
+        [f"{name}: {text}" for name, result in results.items() for text in result.warnings],
+    )

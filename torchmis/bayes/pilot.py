@@ -1,0 +1,126 @@
+"""The usual pilot: importance sampling that follows prior × likelihood^β from β = 0 to 1.
+
+Each stage draws from the pool fitted so far, raises β as far as the points allow, and refits.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes import window
+from torchmis.bayes.ellipses import Ellipses, free_parameters
+from torchmis.bayes.fitting import Cloud, moments, refit
+from torchmis.bayes.pool import FittedPool
+from torchmis.bayes.posterior import Posterior, floor_below
+from torchmis.bayes.survey import Survey
+from torchmis.bayes.tempering import next_temperature
+from torchmis.ops.logspace import effective_size
+from torchmis.results.pareto import pareto_shape
+from torchmis.running.processes import Processes
+
+MAX_DIM = 80
+
+_STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
+_MIN_HITS, _MAX_SEARCH = 30, 2**20
+_KEPT_ESS = 0.4
+_EVENNESS = 0.3
+# Weights with less variance than the first need no more components; more than the second is a stall.
+_GOOD_VARIANCE, _HOPELESS_VARIANCE, _MAX_STALLS = 0.4, 40, 5
+
+
+class ImportancePilot:
+    """Advances a survey until its pool suits `tolerance`, or `max_calls` are spent."""
+
+    def __init__(
+        self, posterior: Posterior, processes: Processes, tolerance: float, max_calls: int
+    ) -> None:
+        self.posterior, self.processes = posterior, processes
+        self.tolerance, self.max_calls = tolerance, max_calls
+        self.dim = posterior.space.dim
+        size = max(_STAGE_SIZE, 4 * free_parameters(self.dim)) if self.dim <= MAX_DIM else 2000
+        self.base_size = max(16, min(size, max_calls // 12))
+
+    def __call__(self, survey: Survey) -> None:
+        size = min(survey.size or 2 * self.base_size, self.max_calls - survey.usage.calls)
+        if size < 16:
+            survey.done = survey.out_of_calls = True
+            return
+        self._draw(survey, size)
+        points = window.pooled(survey.window)
+        if survey.fit is None and not self._found_support(survey, points):
+            return
+        if survey.beta == 1:
+            self._plan_refinement(survey, size)
+        elif len(points.u):
+            self._raise_temperature(survey, points)
+        if len(points.u) and self.dim <= MAX_DIM:
+            self._refit(survey, points)
+
+    def _pool(self, fit: Ellipses | None) -> FittedPool:
+        return FittedPool(fit, self.posterior.space, _EVENNESS)
+
+    def _draw(self, survey: Survey, size: int) -> None:
+        """Add a stage to the window, and measure how well its pool did."""
+        self.posterior.floor = survey.floor
+        u = self._pool(survey.fit).sample(size)
+        log_prior, log_likelihood, usage = self.posterior.shared_parts(u, self.processes)
+        survey.usage = survey.usage.plus(usage)
+        points = (u, log_prior, log_likelihood)
+        survey.window = window.extend(survey.window, survey.fit, points, self._pool)
+
+        ordered = window.latest(survey.window).log_weights(survey.beta).sort(descending=True)[0]
+        survey.variance = float(size / effective_size(ordered) - 1) if len(ordered) else math.inf
+        if len(ordered):
+            survey.spread = float(ordered[len(ordered) // 8] - ordered[len(ordered) // 2]) / 1.1
+        # A heavy tail of weights that are all small does no harm yet.
+        shape = pareto_shape(ordered.cpu(), len(ordered))
+        survey.heavy_tailed = shape > 0.7 and survey.variance > _GOOD_VARIANCE
+
+    def _found_support(self, survey: Survey, points: window.Evaluated) -> bool:
+        """Draw more and more from the prior until enough points have a likelihood above zero."""
+        size = len(survey.window[-1].u)
+        if len(points.u) < _MIN_HITS and 2 * size < min(self.max_calls // 3, _MAX_SEARCH):
+            survey.size = 2 * size
+            return False
+        if not len(points.u):
+            survey.done = survey.out_of_calls = True
+            return False
+        first = survey.window[0]
+        survey.fit, survey.size = moments(first.u[first.log_prior.isfinite()]), self.base_size
+        survey.variance = 1.0
+        return True
+
+    def _raise_temperature(self, survey: Survey, points: window.Evaluated) -> None:
+        log_weights = points.log_weights(survey.beta)
+        ess, least = float(effective_size(log_weights)), self.base_size / 4
+        # A pool that fits badly needs more components, and so more points to fit them to.
+        wanted = min(self.base_size * max(1.0, survey.variance), _LARGEST_STAGE + self.base_size)
+        survey.size = int(max(min(wanted, 2 * survey.size), 0.7 * survey.size))
+        if survey.variance > _HOPELESS_VARIANCE and survey.size > _LARGEST_STAGE:
+            survey.stalls += 1
+            survey.done = survey.stalls > _MAX_STALLS
+        if ess > least:
+            kept = min(0.8, max(_KEPT_ESS, least / ess)) * ess
+            survey.beta = next_temperature(survey.beta, log_weights, points.log_likelihood, kept)
+
+    def _plan_refinement(self, survey: Survey, size: int) -> None:
+        """Stages that double spend about as much on the fit as the estimate will then need."""
+        survey.size = 2 * size
+        needed = survey.variance / self.tolerance**2
+        good = needed < 3 * survey.size and survey.variance < size / 100
+        survey.done = (good and not survey.heavy_tailed) or survey.size > _LARGEST_REFINEMENT
+        survey.done |= self.dim > MAX_DIM
+
+    def _refit(self, survey: Survey, points: window.Evaluated) -> None:
+        assert survey.fit is not None
+        log_weights = points.log_weights(survey.beta)
+        log_z = log_weights.logsumexp(0)
+        cloud = Cloud(points.u, log_weights - log_z, points.log_density(survey.beta) - log_z)
+        survey.fit = refit(survey.fit, cloud, grow=survey.variance > _GOOD_VARIANCE)
+        if self.posterior.space.has_prior:
+            survey.floor = floor_below(points.log_prior[_matters(cloud.log_weights)])
+
+
+def _matters(log_weights: Tensor) -> Tensor:
+    return torch.gt(log_weights, -10 - math.log(len(log_weights)))

@@ -1,0 +1,158 @@
+"""Reading a prior in any of its forms."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from torchmis.bayes.charts import Chart, chart_of, interior
+from torchmis.bayes.scipy_prior import discrete_refusal, from_scipy
+from torchmis.bayes.space import Parameter, Space
+from torchmis.ops.checks import kind_of
+from torchmis.ops.seeding import seeded
+from torchmis.proposals.batched import placement
+from torchmis.proposals.parameters import unvalidated
+from torchmis.proposals.support import support_of
+
+# An unlikely length for a parameter, so that it shows which dimension is the batch.
+_PROBE = 37
+
+
+def prior_spaces(prior: Any, exact: bool = False) -> list[Space]:
+    """Check a prior, and chart it in the usual way and, if that differs, in the plain way.
+
+    With `exact`, values stay in float64 whatever the prior's dtype.
+    """
+    with torch.inference_mode(False):
+        usual, curved = _space(prior, False, exact)
+        return [usual, _space(prior, True, exact)[0]] if curved else [usual]
+
+
+def _space(prior: Any, plain: bool, exact: bool) -> tuple[Space, bool]:
+    named = isinstance(prior, Mapping)
+    entries = dict(prior) if named else {"x": prior}
+    if not entries:
+        raise ValueError("prior is an empty dict: it needs at least one parameter")
+    dtype, device = _placement(entries)
+    parameters: list[Parameter] = []
+    probe: dict[str, Tensor] = {}
+    curved = False
+    with seeded(0, device), torch.no_grad():
+        for key, entry in entries.items():
+            name = f"prior[{key!r}]" if named else "prior"
+            if named and callable(entry) and not _is_scipy(entry) and not isinstance(entry, type):
+                chart, curved = _dependent_chart(name, entry, probe, dtype, plain), True
+            else:
+                law = _law(name, entry, device)
+                chart = _fixed_chart(name, law, plain)
+                curved |= _family(law) in ("Uniform", "Cauchy", "StudentT")
+            probe[key] = _checked_draws(name, chart(probe), device)
+            parameters.append(Parameter(key, chart(probe).latent_shape, chart))
+    return Space(parameters, named, torch.float64 if exact else dtype, device), curved
+
+
+def _is_scipy(entry: Any) -> bool:
+    return type(entry).__module__.startswith("scipy.stats")
+
+
+def _placement(entries: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
+    laws = [entry for entry in entries.values() if isinstance(entry, Distribution)]
+    try:
+        placed = [placement(law, "prior") for law in laws]
+    except NotImplementedError:  # it cannot be sampled, which `_checked_draws` reports by name
+        placed = []
+    devices = {device for _, device in placed} or {torch.device("cpu")}
+    if len(devices) > 1:
+        raise ValueError(f"prior must be on one device, got {sorted(map(str, devices))}")
+    dtypes = [dtype for dtype, _ in placed]
+    if not dtypes or any(map(_is_scipy, entries.values())):
+        dtypes.append(torch.float64)
+    return max(dtypes, key=lambda dtype: dtype.itemsize), devices.pop()
+
+
+def _law(name: str, entry: Any, device: torch.device) -> Distribution:
+    if _is_scipy(entry):
+        entry = from_scipy(name, entry, device)
+    if not isinstance(entry, Distribution):
+        raise TypeError(
+            f"{name} must be a torch distribution or a frozen SciPy one; a prior may also be a dict "
+            f"of them, or of functions of the entries before. Got {kind_of(entry)}"
+        )
+    if support_of(entry).is_discrete:
+        raise ValueError(discrete_refusal(name, _family(entry)))
+    return unvalidated(entry, torch.float64)
+
+
+def _family(law: Distribution) -> str:
+    return _family(law.base_dist) if isinstance(law, Independent) else type(law).__name__
+
+
+def _chart(name: str, law: Distribution, shape: torch.Size, plain: bool) -> Chart:
+    try:
+        return chart_of(law, shape, plain)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"{name} is {_family(law)}, whose support {support_of(law)} cannot be unconstrained"
+        ) from error
+
+
+def _fixed_chart(name: str, law: Distribution, plain: bool) -> Callable[[Any], Chart]:
+    chart = _chart(name, law, law.batch_shape + law.event_shape, plain)
+    return lambda _: chart
+
+
+def _dependent_chart(
+    name: str, build: Callable[[Any], Any], probe: dict[str, Tensor], dtype: torch.dtype, plain: bool
+) -> Callable[[Any], Chart]:
+    def law_at(values: dict[str, Tensor], input_dtype: torch.dtype) -> Distribution:
+        # Valid but extreme values, such as a scale that underflows, are weighed as zero later.
+        with _no_validation():
+            built = build({key: value.to(input_dtype) for key, value in values.items()})
+        return _law(name, built, next(iter(values.values())).device)
+
+    if not probe:
+        raise ValueError(f"{name} is a function of the entries before it, but it comes first")
+    try:
+        law, dtype = law_at(probe, torch.float64), torch.float64
+    except KeyError as error:
+        raise ValueError(f"{name} uses {error}, but only {list(probe)} come before it") from error
+    except RuntimeError:  # it holds float32 constants
+        law = law_at(probe, dtype)
+    batched = law.batch_shape[:1] == (_PROBE,)
+    shape = (law.batch_shape + law.event_shape)[batched:]
+    fewer = law_at({key: value[:-1] for key, value in probe.items()}, dtype)
+    if fewer.batch_shape + fewer.event_shape == (_PROBE, *shape) and batched:
+        shape = law.batch_shape + law.event_shape  # that length was its own after all
+    elif (fewer.batch_shape + fewer.event_shape)[batched:] != shape:
+        raise ValueError(
+            f"{name} must have the batch of B = {_PROBE} points as its first dimension only, got "
+            f"shape {list(law.batch_shape + law.event_shape)}. Index scalars as p[...][:, None]"
+        )
+    return lambda values: _chart(name, law_at(values, dtype), shape, plain)
+
+
+@contextlib.contextmanager
+def _no_validation() -> Iterator[None]:
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def _checked_draws(name: str, chart: Chart, device: torch.device) -> Tensor:
+    improper = f"{name} must be a proper distribution: with an improper prior there is no evidence"
+    like = torch.empty(_PROBE, *chart.latent_shape, dtype=torch.float64, device=device)
+    if not like.numel():
+        raise ValueError(f"{name} has nothing to vary: its shape is {list(chart.shape)}")
+    try:
+        x, log_prob = chart.decode(chart.sample(like))
+    except NotImplementedError as error:
+        raise ValueError(f"{improper}, and it cannot be sampled") from error
+    if not (log_prob.isfinite() & x.reshape(_PROBE, -1).isfinite().all(1)).any():
+        raise ValueError(f"{improper}, and its draws are not finite")
+    return interior(x, chart.support, torch.float64)

@@ -1,0 +1,146 @@
+"""The estimate itself: fresh draws from the frozen pool, in rounds sized by those before."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmis.annealing.base import Plan
+from torchmis.annealing.modified import AnnealedSMC
+from torchmis.bayes.ellipses import Ellipses
+from torchmis.bayes.fitting import Cloud, refit
+from torchmis.bayes.markov_pilot import calls_per_step, default_move
+from torchmis.bayes.pilot import MAX_DIM
+from torchmis.bayes.pool import FittedPool
+from torchmis.bayes.posterior import Posterior
+from torchmis.bayes.survey import Survey
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.base import Estimator, Task
+from torchmis.proposals.mixture import Mixture
+from torchmis.results.diagnostics import log_mean_and_error
+from torchmis.results.result import Result
+from torchmis.results.summarise import summarise
+from torchmis.results.tally import Tally, Usage
+from torchmis.running.blocks import run_replicates
+from torchmis.running.run import Run
+
+_ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a simpler shape."
+_REPLICATES, _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 64, 24, 64
+_MIN_DRAWS, _MARGIN, _EVENNESS = 4096, 1.25, 0.1
+_MAX_RESTARTS = 2
+_TUNING_STEPS = 4
+
+
+class Design(NamedTuple):
+    """An estimator that is ready to run, and the size of its first round."""
+
+    task: Task
+    estimator: Estimator
+    plan: Any
+    replicates: int
+    calls_per_replicate: int
+
+
+@dataclasses.dataclass
+class Production:
+    """Runs the estimate, and counts its calls on top of the pilots' in `usage`."""
+
+    run: Run
+    posterior: Posterior
+    tolerance: float
+    max_calls: int
+    usage: Usage
+    kernels: Any = None
+    """Further components for the pool, one around each of the user's posterior draws."""
+
+    def __call__(self, survey: Survey) -> Result:
+        """The result, with its samples still in unconstrained coordinates."""
+        self.posterior.floor, fit, variance = survey.floor, survey.fit, survey.variance
+        capacity = 0
+        for attempt in range(_MAX_RESTARTS + 1):
+            pool = FittedPool(fit, self.posterior.space, _EVENNESS)
+            mixture, name = pool.mixture(self.kernels), f"estimate {attempt + 1}"
+            capacity = self.run.budget.capacity(mixture.pool.components)
+            design = self._annealed(mixture, survey) or self._plain(mixture, variance)
+            may_restart = (
+                attempt < _MAX_RESTARTS and design.plan is None and self.posterior.space.dim <= MAX_DIM
+            )
+            tally = self._rounds(name, design, capacity, 4 if may_restart else math.inf)
+            result = summarise(
+                tally._replace(usage=self.usage), *design[:2], self.run.seed, capacity, _ADVICE
+            )
+            settled = result.reliable and result.std_error <= self.tolerance
+            spent = self._calls_left() < 2 * tally.usage.calls
+            if fit is None or settled or spent or not may_restart or not tally.num_positive:
+                break
+            # These draws met mass that the pool serves badly. They join the pilot, and are not used.
+            with self.run.stream(name + " refit"):
+                fit = self._refitted(fit, pool, *tally.sample(capacity))
+            variance = min(result.std_error**2 * tally.usage.calls, 2 * max(1, variance))
+        return result
+
+    def _calls_left(self) -> int:
+        return self.max_calls - self.usage.calls
+
+    def _plain(self, mixture: Mixture, variance: float) -> Design:
+        draws = max(_MIN_DRAWS, _MARGIN * min(variance, 100) / self.tolerance**2)
+        draws = int(min(draws, self._calls_left()))
+        largest = 512 if self.kernels else 4096
+        num_samples = max(1, min(largest, draws // _REPLICATES))
+        task = Task(self.posterior, mixture, num_samples)
+        return Design(task, BalanceHeuristic("stratified"), None, draws // num_samples, num_samples)
+
+    def _annealed(self, mixture: Mixture, survey: Survey) -> Design | None:
+        """An annealed design, if it is affordable and should need fewer calls than a plain one."""
+        if survey.fit is None or survey.variance < 50:
+            return None
+        merged, dim = survey.fit.merged(), self.posterior.space.dim
+        with self.run.stream("tuning"):
+            typical = FittedPool(survey.fit, self.posterior.space, 0).sample(8)
+            move = default_move(dim, self.posterior.differentiable(typical), merged.covariances()[0])
+            self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
+            cost = move.steps * calls_per_step(move)
+            length = max(survey.spread**2, math.log1p(min(survey.variance, 1e6)))
+            particles = _ANNEALED_REPLICATES * _ANNEALED_SAMPLES
+            tuning = 700 * _TUNING_STEPS * (16 + max(3, move.steps) * calls_per_step(move))
+            steps = int(min(3 * length, 400, (self._calls_left() - tuning) / particles / cost - 1))
+            # The variance of plain weights is underestimated when it is large, hence the spread.
+            if steps < 8 or max(survey.variance, math.exp(min(length, 50))) < 4 * length * cost:
+                return None
+            task, weighting = Task(self.posterior, mixture, _ANNEALED_SAMPLES), BalanceHeuristic("stratified")
+            coarse = AnnealedSMC(weighting, _TUNING_STEPS, move=move).prepare(task)
+            self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
+        estimator = AnnealedSMC(weighting, [(t / steps) ** 1.5 for t in range(steps + 1)], move=move)
+        temperatures = estimator.schedule.temperatures().to(coarse.temperatures)
+        nearest = (temperatures[1:-1] * len(coarse.metrics)).long().tolist()
+        plan = Plan(None, temperatures, [coarse.metrics[index] for index in nearest])
+        calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
+        return Design(task, estimator, plan, _ANNEALED_REPLICATES, calls)
+
+    def _rounds(self, name: str, design: Design, capacity: int, max_growth: float) -> Tally:
+        """Add rounds until the tolerance is met, or they would exceed `max_growth` first rounds."""
+        parts: list[Tally] = []
+        replicates = design.replicates
+        while replicates > 0:
+            stage = f"{name}, round {len(parts) + 1}"
+            function = self.posterior.likelihood
+            parts.append(run_replicates(self.run, stage, function, *design[:3], replicates))
+            self.usage = self.usage.plus(parts[-1].usage)
+            tally = Tally.merge(parts, capacity)
+            done, (_, error) = len(tally.log_z), log_mean_and_error(tally, design.task.num_samples)
+            floored = error <= tally.usage.rounding / 2
+            if error <= self.tolerance or error == math.inf or floored:
+                break
+            wanted = _MARGIN * done * (error / self.tolerance) ** 2
+            affordable = self._calls_left() // design.calls_per_replicate
+            if wanted > max_growth * design.replicates and affordable > 2 * done:
+                break
+            replicates = min(math.ceil(wanted) - done, 8 * done, affordable)
+        return tally
+
+    def _refitted(self, fit: Ellipses, pool: FittedPool, u: Tensor, log_weights: Tensor) -> Ellipses:
+        u, log_weights = u.to(fit.means), log_weights.to(fit.means).log_softmax(0)
+        log_pool = pool.log_prob(u, self.posterior.space.decode(u)[1])
+        log_target = log_weights + log_pool + math.log(len(u))
+        return refit(fit, Cloud(u, log_weights, log_target), grow=True)
