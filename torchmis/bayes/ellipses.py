@@ -6,6 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.ops.shapes import join
+
+_CACHED = 2**17  # numbers
+
 # For sampling, a component is a normal core and three Student-t shells, each (share, scale).
 # The wide ones reach past the points that were fitted; the narrow one finds a spike in the middle.
 CORE, SHELLS, FREEDOM = 0.78, ((0.16, 1.1), (0.04, 2.5), (0.02, 0.2)), 5.0
@@ -58,8 +62,13 @@ class Ellipses(NamedTuple):
         """Squared Mahalanobis distances `[K, B]` of `u[B, d]`."""
         whiteners = self.whiteners() if whiteners is None else whiteners
         centres = (whiteners @ self.means[:, :, None]).flatten(0, 1)
-        z = torch.addmm(centres, whiteners.flatten(0, 1), u.mT, beta=-1)
-        return z.square().view(*self.means.shape, len(u)).sum(1)
+
+        def of(part: Tensor) -> Tensor:
+            z = (whiteners.flatten(0, 1) @ part.mT).sub_(centres)
+            z = z.square() if z.requires_grad else z.square_()
+            return z.view(*self.means.shape, len(part)).sum(1)
+
+        return join([of(part) for part in u.split(max(256, _CACHED // len(centres)))], 1)
 
     def log_terms(self, u: Tensor) -> Tensor:
         """log(mass · normal density), `[K, B]`."""
@@ -67,7 +76,7 @@ class Ellipses(NamedTuple):
 
     def log_prob(self, u: Tensor) -> Tensor:
         """The Gaussian mixture's log-density."""
-        return self.log_terms(u).logsumexp(0)
+        return log_total(self.log_terms(u))
 
     def heavy_tailed(self, distances: Tensor) -> Tensor:
         """Each component's log-density with its shells, from its squared distances `[K, B]`."""
@@ -79,9 +88,13 @@ class Ellipses(NamedTuple):
         for share, scale in SHELLS:
             shell = (1 + distances / (FREEDOM * scale**2)).log() * -((FREEDOM + dim) / 2)
             parts.append(shell + (constant + math.log(share) - dim * math.log(scale)))
-        terms = torch.stack(parts)
-        peak = terms.detach().amax(0)
-        return (terms - peak).clamp(min=-40).exp().sum(0).log() + peak + self.log_peaks()[:, None]
+        return log_total(torch.stack(parts)) + self.log_peaks()[:, None]
+
+
+def log_total(terms: Tensor) -> Tensor:
+    """`logsumexp` over the first dimension, several times faster where terms would underflow."""
+    peak = terms.detach().amax(0)
+    return (terms - peak).clamp_(min=-50).exp_().sum(0).log() + peak
 
 
 def cholesky(covariances: Tensor) -> Tensor:

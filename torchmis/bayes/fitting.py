@@ -6,15 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.ellipses import Ellipses, cholesky, free_parameters
-from torchmis.ops.counting import systematic_indices
+from torchmis.bayes.ellipses import Ellipses, cholesky, free_parameters, log_total
 from torchmis.ops.logspace import effective_size
 
 _MAX_COMPONENTS = 48
-_POINTS_PER_PARAMETER = 1.2
-_ITERATIONS = 4
-# A point far from every component is an outlier if the target exceeds the fit by this log-factor.
-_OUTLIER, _MAX_OUTLIERS = 2.5, 4
+_SPARE_POINTS = 15  # that a component needs beyond one for each parameter
+_ITERATIONS, _GROWTH_ROUNDS = 4, 3
+_CAUTION = 4.0
+_LARGE_GAIN = 0.15  # in mean log-likelihood, after which more components may help further
+# A point is an outlier if the target there exceeds the fit by this log-factor.
+_OUTLIER, _MAX_OUTLIERS = 2.0, 6
+# In more dimensions than this, one point says too little to build a component on.
+_MAX_OUTLIER_DIM = 24
+# A component is a mode of its own if the others fall short of it by this log-factor.
+_DISTINCT = 3.0
 _NEGLIGIBLE = math.log(1e-7)
 
 
@@ -38,22 +43,27 @@ class Cloud(NamedTuple):
 def refit(start: Ellipses, cloud: Cloud, grow: bool) -> Ellipses:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(cloud.u.shape[1])
-    whole, cloud = cloud, cloud.thinned(max(2500, 4 * parameters * (count + 2)))
+    whole, cloud = cloud, cloud.thinned(max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2)))
     ess = float(effective_size(cloud.log_weights))
-    room = max(1, min(_MAX_COMPONENTS, int(ess / (_POINTS_PER_PARAMETER * parameters))))
+    room = max(1, min(_MAX_COMPONENTS, int(ess / (parameters + _SPARE_POINTS))))
 
     fit = _expectation_maximisation(start, cloud, 2 if count > 1 else 1)
-    births = min(max(room - count, count // 4), count + 3)
-    if grow and births > 0:
-        grown = _expectation_maximisation(_seed(fit, cloud, births), cloud, _ITERATIONS)
+    for _ in range(_GROWTH_ROUNDS if grow else 0):
+        before = len(fit.means)
+        births = min(max(room - before, before // 4), before + max(3, 100 // parameters))
+        if births < 1:
+            break
+        grown = _expectation_maximisation(_seed(_split(fit), cloud, births - 1), cloud, _ITERATIONS)
         grown = _prune(grown, cloud, room)
         gain = cloud.log_weights.exp() @ (grown.log_prob(cloud.u) - fit.log_prob(cloud.u))
-        if gain * ess > (len(grown.means) - count) * parameters:
-            fit = grown
+        surplus = gain - (len(grown.means) - before) * parameters / ess
+        fit = grown if surplus > 0 else fit
+        if surplus < _LARGE_GAIN:
+            break
     # One poor stage should not cost more than a few of the components that have points to live on.
     supported = int((fit.log_mass.exp() * ess > cloud.u.shape[1]).sum())
     fit = _prune(fit, cloud, max(room, min(supported, count * 3 // 4)))
-    return _with_outliers(fit, whole.thinned(4 * len(cloud.u)))
+    return _with_outliers(fit, whole)
 
 
 def moments(u: Tensor) -> Ellipses:
@@ -73,36 +83,46 @@ def fit_draws(u: Tensor) -> Ellipses:
     return fit
 
 
-def _far(dim: int) -> float:
-    """A squared Mahalanobis distance that a component's own draws seldom reach."""
-    return dim + 3 * math.sqrt(2 * dim) + 2
-
-
 def _expectation_maximisation(fit: Ellipses, cloud: Cloud, iterations: int) -> Ellipses:
     size, dim = cloud.u.shape
     anchor, strength, columns = fit.covariances(), dim / 2 + 1, cloud.u.mT.contiguous()
     for _ in range(iterations):
         terms = fit.log_terms(cloud.u)
-        shares = terms - (terms.logsumexp(0) - cloud.log_weights)  # [K, B]
+        shares = terms - (log_total(terms) - cloud.log_weights)  # [K, B]
         peak = shares.amax(1, keepdim=True)
         shares = shares.sub_(peak).clamp_(min=-200).exp_()
-        log_mass = shares.sum(1).log() + peak[:, 0]
+        total = shares.sum(1, keepdim=True)
+        log_mass = (total.log() + peak)[:, 0]
         # A component that rests on one or two points learns from its best few alike.
         ceiling = shares.topk(min(size, dim + 2), sorted=False).values.amin(1, keepdim=True)
-        shares = shares.clamp_(max=ceiling.clamp(min=1e-12))
+        ceiling = torch.where(total < dim / 2 + 1, ceiling.clamp(min=1e-12), 1)
+        shares = shares.clamp_(max=ceiling)
         shares = shares.div_(shares.sum(1, keepdim=True))
         support = shares.norm(dim=1).pow(-2)[:, None, None]
         means = shares @ cloud.u
         offsets = (columns - means[:, :, None]).mul_(shares.sqrt_()[:, None])
         covariances = (support * (offsets @ offsets.mT) + strength * anchor) / (support + strength)
-        fit = Ellipses(log_mass, means, cholesky(covariances))
+        # Too narrow is far worse than too wide, so an uncertain component is widened.
+        fit = Ellipses(log_mass, means, cholesky(covariances * (1 + _CAUTION / support)))
     return fit
+
+
+def _split(fit: Ellipses) -> Ellipses:
+    """Halve the bulkiest component across its longest axis, where two modes would lie."""
+    bulkiest = (fit.log_mass - fit.log_peaks() / fit.means.shape[1]).argmax()[None]
+    covariance = fit.covariances()[bulkiest]
+    values, vectors = torch.linalg.eigh(covariance)
+    offset = 0.8 * values[:, -1:].sqrt() * vectors[:, :, -1]
+    factor = cholesky(covariance - offset[:, :, None] * offset[:, None])
+    half = Ellipses(fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest] + offset, factor)
+    other = half._replace(means=half.means - 2 * offset)
+    return Ellipses(*(a.index_copy(0, bulkiest, b) for a, b in zip(fit, other, strict=True))).plus(half)
 
 
 def _seed(fit: Ellipses, cloud: Cloud, births: int) -> Ellipses:
     """Add smaller copies of components, at points where the target exceeds the fit."""
     terms = fit.log_terms(cloud.u)
-    excess = cloud.log_target - terms.logsumexp(0)
+    excess = cloud.log_target - log_total(terms)
     appeal = cloud.log_weights + (excess - cloud.log_weights.exp() @ excess).clamp(max=_OUTLIER)
     appeal = appeal - torch.empty_like(appeal).exponential_().log()
     seeds = appeal.topk(min(births, len(appeal))).indices
@@ -113,32 +133,30 @@ def _seed(fit: Ellipses, cloud: Cloud, births: int) -> Ellipses:
 
 def _with_outliers(fit: Ellipses, cloud: Cloud) -> Ellipses:
     """Give a component to any point that may be the only sign of another mode."""
-    distances, far = fit.distances(cloud.u), _far(cloud.u.shape[1])
-    nearest, parents = distances.min(0)
-    candidates = ((nearest > far) & (cloud.log_weights > _NEGLIGIBLE)).nonzero()[:, 0]
-    if not len(candidates):
+    dim = cloud.u.shape[1]
+    if dim > _MAX_OUTLIER_DIM:
+        return fit
+    distances = fit.distances(cloud.u)
+    terms = torch.add((fit.log_mass + fit.log_peaks())[:, None], distances, alpha=-0.5)
+    # One term of the fit is a cheap bound, which rules most points out.
+    suspect = (cloud.log_target - terms.amax(0) > _OUTLIER) & (cloud.log_weights > _NEGLIGIBLE)
+    suspects = suspect.nonzero()[:, 0]
+    if not len(suspects):
         return fit
 
-    def excess_at(points: Tensor) -> Tensor:
-        log_fit = (fit.heavy_tailed(distances[:, points]) + fit.log_mass[:, None]).logsumexp(0)
-        return cloud.log_target[points] - log_fit
-
-    # In many dimensions even ordinary points miss the fit by a wide margin.
-    ordinary = excess_at(systematic_indices(cloud.log_weights, 200))
-    threshold = max(_OUTLIER, float(ordinary.median() + 4.5 * _spread(ordinary)))
-    excess = excess_at(candidates)
+    log_fit = log_total(fit.heavy_tailed(distances[:, suspects]) + fit.log_mass[:, None])
+    excess, grown = cloud.log_target[suspects] - log_fit, fit
     for _ in range(_MAX_OUTLIERS):
-        if excess.max() < threshold:
+        if excess.max() < _OUTLIER + dim / 6:
             break
-        worst = candidates[excess.argmax()][None]
-        newcomer = Ellipses(cloud.log_weights[worst], cloud.u[worst], fit.factors[parents[worst]])
-        fit = fit.plus(newcomer)
-        excess = excess.masked_fill(newcomer.distances(cloud.u[candidates])[0] < far, -math.inf)
-    return fit
-
-
-def _spread(values: Tensor) -> Tensor:
-    return 1.5 * (values - values.median()).abs().median()
+        worst = suspects[excess.argmax()][None]
+        # The typical component is a better guess at a mode's shape than some wide leftover.
+        typical = (fit.log_mass - distances[:, worst[0]].log1p()).argmax()[None]
+        newcomer = Ellipses(cloud.log_weights[worst], cloud.u[worst], fit.factors[typical])
+        grown = grown.plus(newcomer)
+        covered = newcomer.distances(cloud.u[suspects])[0] < 2 * dim + 6
+        excess = excess.masked_fill(covered, -math.inf)
+    return grown
 
 
 def _prune(fit: Ellipses, cloud: Cloud, room: int) -> Ellipses:
@@ -146,16 +164,18 @@ def _prune(fit: Ellipses, cloud: Cloud, room: int) -> Ellipses:
     fit = fit.select((fit.log_mass > _NEGLIGIBLE).nonzero()[:, 0])
     if len(fit.means) <= room:
         return fit
-    terms = fit.log_terms(cloud.u)
+    some = cloud.thinned(1500)
+    terms, weights = fit.log_terms(some.u), some.log_weights.exp()
     terms = (terms - terms.amax(0)).clamp_(min=-200).exp_()
-    near = (fit.distances(fit.means) < _far(fit.means.shape[1])).fill_diagonal_(False)
-    kept, weights = torch.ones_like(fit.log_mass, dtype=torch.bool), cloud.log_weights.exp()
-    for excess in range(len(kept) - room, 0, -1):
-        shares = terms / (kept.double() @ terms)
-        # The loss of likelihood, to second order, on handing a component's mass to the others.
-        cost = shares.square_() @ weights
-        covered = (near & kept[:, None]).any(0) & kept
-        if not covered.any() and room + excess <= 2 * _MAX_COMPONENTS:
+    kept = torch.arange(len(terms), device=terms.device)
+    while len(kept) > room:
+        shares = terms[kept]
+        shares = shares.div_(shares.sum(0))
+        loss = -((1 - shares).clamp_(min=1e-15).log_() @ weights)  # of log-likelihood, without it
+        redundant = loss < (_DISTINCT + cloud.u.shape[1] / 4) * (shares @ weights)
+        if not redundant.any() and len(kept) <= 2 * _MAX_COMPONENTS:
             break
-        kept[cost.masked_fill(~(covered if covered.any() else kept), math.inf).argmin()] = False
-    return _expectation_maximisation(fit.select(kept), cloud, 1) if not kept.all() else fit
+        kept = kept[kept != kept[(loss + 100 * ~redundant).argmin()]]
+    if len(kept) == len(fit.means):
+        return fit
+    return _expectation_maximisation(fit.select(kept), cloud, 1)

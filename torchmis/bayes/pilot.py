@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmis.bayes import window
 from torchmis.bayes.ellipses import Ellipses, free_parameters
 from torchmis.bayes.fitting import Cloud, moments, refit
-from torchmis.bayes.pool import FittedPool
+from torchmis.bayes.pool import PRIOR_SHARE, FittedPool
 from torchmis.bayes.posterior import Posterior, floor_below
 from torchmis.bayes.survey import Survey
 from torchmis.bayes.tempering import next_temperature
@@ -24,6 +24,7 @@ MAX_DIM = 80
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
 _KEPT_ESS = 0.4
+_MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
 _EVENNESS = 0.3
 # Weights with less variance than the first need no more components; more than the second is a stall.
 _GOOD_VARIANCE, _HOPELESS_VARIANCE, _MAX_STALLS = 0.4, 40, 5
@@ -42,7 +43,7 @@ class ImportancePilot:
         self.base_size = max(16, min(size, max_calls // 12))
 
     def __call__(self, survey: Survey) -> None:
-        size = min(survey.size or 2 * self.base_size, self.max_calls - survey.usage.calls)
+        size = min(survey.size or self.base_size + min(self.base_size, _STAGE_SIZE), self.max_calls - survey.usage.calls)
         if size < 16:
             survey.done = survey.out_of_calls = True
             return
@@ -54,20 +55,27 @@ class ImportancePilot:
             self._plan_refinement(survey, size)
         elif len(points.u):
             self._raise_temperature(survey, points)
-        if len(points.u) and self.dim <= MAX_DIM:
+        if survey.fit is not None and len(points.u) and self.dim <= MAX_DIM:
             self._refit(survey, points)
+            # A mode of little mass is lost unless every stage gives it some points.
+            wanted = min(_POINTS_PER_COMPONENT * len(survey.fit.means), _MANY_MODES_SIZE)
+            survey.size = max(survey.size, min(wanted, self.max_calls // 12))
 
-    def _pool(self, fit: Ellipses | None) -> FittedPool:
-        return FittedPool(fit, self.posterior.space, _EVENNESS)
+    def _pool(self, fit: Ellipses | None, prior_share: float) -> FittedPool:
+        return FittedPool(fit, self.posterior.space, _EVENNESS, prior_share)
 
     def _draw(self, survey: Survey, size: int) -> None:
         """Add a stage to the window, and measure how well its pool did."""
         self.posterior.floor = survey.floor
-        u = self._pool(survey.fit).sample(size)
+        source = (survey.fit, PRIOR_SHARE)
+        if survey.fit is not None and len(survey.fit.means) > _MANY_COMPONENTS and survey.beta < 1:
+            # Where there are many modes there may be more, which only the prior's draws can find.
+            source = (survey.fit, max(PRIOR_SHARE, 4 * 0.5**survey.index))
+        u = self._pool(*source).sample(size)
         log_prior, log_likelihood, usage = self.posterior.shared_parts(u, self.processes)
         survey.usage = survey.usage.plus(usage)
         points = (u, log_prior, log_likelihood)
-        survey.window = window.extend(survey.window, survey.fit, points, self._pool)
+        survey.window = window.extend(survey.window, source, points, self._pool)
 
         ordered = window.latest(survey.window).log_weights(survey.beta).sort(descending=True)[0]
         survey.variance = float(size / effective_size(ordered) - 1) if len(ordered) else math.inf
@@ -95,9 +103,10 @@ class ImportancePilot:
         log_weights = points.log_weights(survey.beta)
         ess, least = float(effective_size(log_weights)), self.base_size / 4
         # A pool that fits badly needs more components, and so more points to fit them to.
-        wanted = min(self.base_size * max(1.0, survey.variance), _LARGEST_STAGE + self.base_size)
+        wanted = min(_STAGE_SIZE * survey.variance, _LARGEST_STAGE) + self.base_size / 2
+        wanted = max(self.base_size, min(wanted, self.max_calls / 8))
         survey.size = int(max(min(wanted, 2 * survey.size), 0.7 * survey.size))
-        if survey.variance > _HOPELESS_VARIANCE and survey.size > _LARGEST_STAGE:
+        if survey.variance > _HOPELESS_VARIANCE and survey.size >= int(wanted):
             survey.stalls += 1
             survey.done = survey.stalls > _MAX_STALLS
         if ess > least:
@@ -117,7 +126,8 @@ class ImportancePilot:
         log_weights = points.log_weights(survey.beta)
         log_z = log_weights.logsumexp(0)
         cloud = Cloud(points.u, log_weights - log_z, points.log_density(survey.beta) - log_z)
-        survey.fit = refit(survey.fit, cloud, grow=survey.variance > _GOOD_VARIANCE)
+        grow = survey.variance > max(_GOOD_VARIANCE, self.dim / 20)
+        survey.fit = refit(survey.fit, cloud, grow)
         if self.posterior.space.has_prior:
             survey.floor = floor_below(points.log_prior[_matters(cloud.log_weights)])
 

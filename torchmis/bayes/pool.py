@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Chi2
 
-from torchmis.bayes.ellipses import CORE, FREEDOM, SHELLS, Ellipses
+from torchmis.bayes.ellipses import CORE, FREEDOM, SHELLS, Ellipses, log_total
 from torchmis.bayes.space import Space
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.logspace import Power, log_power, log_sum_exp
@@ -14,7 +14,8 @@ from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.listed import JoinedComponents
 from torchmis.proposals.mixture import Mixture
 
-_PRIOR_SHARE, _OVERALL_SHARE, _KERNEL_SHARE = 0.04, 0.04, 0.25
+PRIOR_SHARE = 0.04
+_OVERALL_SHARE, _KERNEL_SHARE = 0.04, 0.25
 
 
 class FittedComponents(Components):
@@ -43,7 +44,7 @@ class FittedComponents(Components):
         """Every component's log-density at `u[B, d]`, as `[K, B]`."""
         rows, fit = [], self.ellipses
         if fit is not None:
-            step = max(256, tile_elements(u.device) // (16 * fit.means.numel()))
+            step = max(256, tile_elements(u.device) // (64 * self.fitted))
             parts = (fit.distances(part, self.whiteners) for part in u.split(step))
             rows.append(join([fit.heavy_tailed(distances) for distances in parts], 1))
         if self.space.has_prior:
@@ -80,7 +81,7 @@ class FittedComponents(Components):
 class FittedPool:
     """A fit, made safe to sample from. `evenness` is the share spread equally over components."""
 
-    def __init__(self, fit: Ellipses | None, space: Space, evenness: float) -> None:
+    def __init__(self, fit: Ellipses | None, space: Space, evenness: float, prior_share: float = PRIOR_SHARE) -> None:
         shares = torch.ones(0, dtype=torch.float64, device=space.device)
         if fit is not None:
             shares = (1 - evenness) * fit.log_mass.exp() + evenness / len(fit.means)
@@ -88,7 +89,7 @@ class FittedPool:
                 fit = fit.plus(fit.merged())
                 shares = torch.cat([shares, shares.new_tensor([_OVERALL_SHARE])])
         if space.has_prior:
-            shares = torch.cat([shares, shares.new_tensor([_PRIOR_SHARE])])
+            shares = torch.cat([shares, shares.new_tensor([prior_share])])
         self.shares = shares / shares.sum()
         self.components = FittedComponents(fit, space)
 
@@ -106,4 +107,4 @@ class FittedPool:
 
     def log_prob(self, u: Tensor, log_prior: Tensor) -> Tensor:
         """The density of the whole pool at `u[B, d]`, where the prior's is known already."""
-        return (self.components.table(u, log_prior) + self.shares.log()[:, None]).logsumexp(0)
+        return log_total(self.components.table(u, log_prior) + self.shares.log()[:, None])

@@ -19,6 +19,7 @@ from torchmis.proposals.support import support_of
 
 # An unlikely length for a parameter, so that it shows which dimension is the batch.
 _PROBE = 37
+_SMALL_BOX = 6
 
 
 def prior_spaces(prior: Any, exact: bool = False) -> list[Space]:
@@ -27,11 +28,16 @@ def prior_spaces(prior: Any, exact: bool = False) -> list[Space]:
     With `exact`, values stay in float64 whatever the prior's dtype.
     """
     with torch.inference_mode(False):
-        usual, curved = _space(prior, False, exact)
-        return [usual, _space(prior, True, exact)[0]] if curved else [usual]
+        usual, families = _space(prior, False, exact)
+        if not families & {"function", "Uniform", "Cauchy", "StudentT"}:
+            return [usual]
+        plain = _space(prior, True, exact)[0]
+    # Draws that fall outside a box cost no calls, and in few dimensions they are few.
+    small_box = usual.dim <= _SMALL_BOX and not families & {"function", "Cauchy", "StudentT"}
+    return [plain, usual] if small_box else [usual, plain]
 
 
-def _space(prior: Any, plain: bool, exact: bool) -> tuple[Space, bool]:
+def _space(prior: Any, plain: bool, exact: bool) -> tuple[Space, set[str]]:
     named = isinstance(prior, Mapping)
     entries = dict(prior) if named else {"x": prior}
     if not entries:
@@ -39,19 +45,20 @@ def _space(prior: Any, plain: bool, exact: bool) -> tuple[Space, bool]:
     dtype, device = _placement(entries)
     parameters: list[Parameter] = []
     probe: dict[str, Tensor] = {}
-    curved = False
+    families = set()
     with seeded(0, device), torch.no_grad():
         for key, entry in entries.items():
             name = f"prior[{key!r}]" if named else "prior"
             if named and callable(entry) and not _is_scipy(entry) and not isinstance(entry, type):
-                chart, curved = _dependent_chart(name, entry, probe, dtype, plain), True
+                chart = _dependent_chart(name, entry, probe, dtype, plain)
+                families.add("function")
             else:
                 law = _law(name, entry, device)
                 chart = _fixed_chart(name, law, plain)
-                curved |= _family(law) in ("Uniform", "Cauchy", "StudentT")
+                families.add(_family(law))
             probe[key] = _checked_draws(name, chart(probe), device)
             parameters.append(Parameter(key, chart(probe).latent_shape, chart))
-    return Space(parameters, named, torch.float64 if exact else dtype, device), curved
+    return Space(parameters, named, torch.float64 if exact else dtype, device), families
 
 
 def _is_scipy(entry: Any) -> bool:

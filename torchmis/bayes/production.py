@@ -27,7 +27,7 @@ from torchmis.running.run import Run
 
 _ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a simpler shape."
 _REPLICATES, _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 64, 24, 64
-_MIN_DRAWS, _MARGIN, _EVENNESS = 4096, 1.25, 0.1
+_MIN_DRAWS, _MARGIN, _EVENNESS = 4096, 1.25, 0.2
 _MAX_RESTARTS = 2
 _TUNING_STEPS = 4
 
@@ -77,7 +77,7 @@ class Production:
             # These draws met mass that the pool serves badly. They join the pilot, and are not used.
             with self.run.stream(name + " refit"):
                 fit = self._refitted(fit, pool, *tally.sample(capacity))
-            variance = min(result.std_error**2 * tally.usage.calls, 2 * max(1, variance))
+            variance *= 2
         return result
 
     def _calls_left(self) -> int:

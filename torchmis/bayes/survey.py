@@ -50,7 +50,7 @@ class Survey:
         survey = cls(**state)
         survey.fit, survey.usage = fit_of(state["fit"]), Usage(*state["usage"])
         survey.window = [
-            Stage(fit_of(fit), *(part.to(device) for part in rest)) for fit, *rest in state["window"]
+            Stage(fit_of(fit), share, *(part.to(device) for part in rest)) for fit, share, *rest in state["window"]
         ]
         survey.particles = None if survey.particles is None else survey.particles.to(device)
         return survey

@@ -14,9 +14,10 @@ _LENGTH = 4
 
 
 class Stage(NamedTuple):
-    """The points of one stage, and the fit that they were drawn from."""
+    """The points of one stage, and the fit and share of the prior that they were drawn from."""
 
     fit: Ellipses | None
+    prior_share: float
     u: Tensor
     log_prior: Tensor
     log_likelihood: Tensor
@@ -42,32 +43,32 @@ class Evaluated(NamedTuple):
 
 def extend(
     window: list[Stage],
-    fit: Ellipses | None,
+    source: tuple[Ellipses | None, float],
     points: tuple[Tensor, Tensor, Tensor],
-    pool_of: Callable[[Ellipses | None], FittedPool],
+    pool_of: Callable[[Ellipses | None, float], FittedPool],
 ) -> list[Stage]:
-    """Add the stage whose (u, log prior, log-likelihood) came from `fit`, and drop the oldest."""
-    (u, log_prior, _), pool, kept = points, pool_of(fit), window[1 - _LENGTH :]
-    rows = [pool_of(old.fit).log_prob(u, log_prior) + math.log(len(old.u)) for old in kept]
+    """Add the stage whose (u, log prior, log-likelihood) came from `source`, and drop the oldest."""
+    (u, log_prior, _), pool, kept = points, pool_of(*source), window[1 - _LENGTH :]
+    rows = [pool_of(*old[:2]).log_prob(u, log_prior) + math.log(len(old.u)) for old in kept]
     rows.append(pool.log_prob(u, log_prior) + math.log(len(u)))
 
     def updated(old: Stage) -> Stage:
         row = pool.log_prob(old.u, old.log_prior) + math.log(len(u))
         return old._replace(log_proposals=torch.cat([old.log_proposals[-len(kept) :], row[None]]))
 
-    return [*map(updated, kept), Stage(fit, *points, torch.stack(rows))]
+    return [*map(updated, kept), Stage(*source, *points, torch.stack(rows))]
 
 
 def pooled(window: list[Stage]) -> Evaluated:
     """All the points, each against the sum of all the stages' pools."""
-    parts = [(*stage[1:4], stage.log_proposals.logsumexp(0)) for stage in window]
+    parts = [(*stage[2:5], stage.log_proposals.logsumexp(0)) for stage in window]
     return _alive(Evaluated(*map(torch.cat, zip(*parts, strict=True))))
 
 
 def latest(window: list[Stage]) -> Evaluated:
     """The newest points against their own pool, which is an honest test of that pool."""
     stage = window[-1]
-    return _alive(Evaluated(*stage[1:4], stage.log_proposals[-1]))
+    return _alive(Evaluated(*stage[2:5], stage.log_proposals[-1]))
 
 
 def _alive(points: Evaluated) -> Evaluated:

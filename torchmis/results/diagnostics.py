@@ -75,8 +75,10 @@ def _weights(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> li
         text = f"The whole estimate rests on about {total_ess:.1f} points, too few to trust."
         return [Finding(f"{text} Draw more samples. {advice}")]
 
-    # Weights that crowd under a ceiling can fit a large k, yet none of them stands out.
+    # Weights that crowd under a ceiling can fit a large k. Under a tail that is truly so heavy,
+    # the largest stands out from the rest and makes up much of the variance.
     stands_out = len(tail) < 10 or tail[0] - tail[9] > math.log(1.5)
+    stands_out &= math.exp(tail[0] - log_total) > 0.35 * min(summary.std_error, total_ess**-0.5)
     if pareto_k > 0.7 and stands_out:
         text = (
             f"The weights have a heavy tail (Pareto k = {pareto_k:.2f}, above 0.7), so log_z is "

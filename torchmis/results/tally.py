@@ -19,12 +19,18 @@ class Usage(NamedTuple):
 
     calls: int = 0
     nans: int = 0
-    rounding: float = 0.0  # the spacing of floats at its highest value
+    peak: float = -math.inf  # its highest value
+    epsilon: float = 0.0  # of the dtype that it returns
+
+    @property
+    def rounding(self) -> float:
+        """The spacing of floats at its highest value."""
+        return abs(self.peak) * self.epsilon if math.isfinite(self.peak) else 0.0
 
     def plus(self, other: "Usage") -> "Usage":
         """Both together."""
-        rounding = max(self.rounding, other.rounding)
-        return Usage(self.calls + other.calls, self.nans + other.nans, rounding)
+        highest = max(self.peak, other.peak), max(self.epsilon, other.epsilon)
+        return Usage(self.calls + other.calls, self.nans + other.nans, *highest)
 
 
 class Tally(NamedTuple):

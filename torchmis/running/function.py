@@ -43,10 +43,10 @@ class UserFunction:
 
     def take_usage(self) -> Usage:
         """The usage since this was last called."""
-        rounding = 0.0
-        if self._peak is not None and math.isfinite(peak := float(self._peak)):
-            rounding = abs(peak) * torch.finfo(self._peak.dtype).eps
-        usage = Usage(self._calls, int(self._nans), rounding)
+        if self._peak is None:
+            return Usage()
+        epsilon = torch.finfo(self._peak.dtype).eps
+        usage = Usage(self._calls, int(self._nans), float(self._peak), epsilon)
         self._calls, self._nans, self._peak = 0, 0, None
         return usage
 
