@@ -30,4 +30,24 @@ from torchmis.results.result import Result
 from torchmis.running.blackbox import BlackBox
 from torchmis.running.estimate import estimate
 
+if TYPE_CHECKING:
+    from torchmis.training.module import EstimationModule
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "GF1", "GF2", "HMC", "MALA", "AdaptiveSchedule", "AnnealedSMC", "AuxiliaryLabel", "BalanceHeuristic",
+    "BetaBinomialLabels", "BlackBox", "CollapsedGibbs", "Combined", "CutoffHeuristic", "EstimationModule",
+    "GeneralFramework", "ImportanceSampling", "JointProposal", "LearnableMixture", "LearnedSchedule",
+    "MaximumHeuristic", "Mixture", "ModifiedAIS", "PerLabel", "PowerHeuristic", "RandomWalk", "RaoBlackwell",
+    "Result", "StandardAIS", "WeightedMIS", "bayes_factor", "estimate", "evidence", "evidence_from_draws",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Lightning takes seconds to import, so it waits until it is wanted.
+    if name == "EstimationModule":
+        from torchmis.training.module import EstimationModule
+
+        return EstimationModule
+    raise AttributeError(f"module 'torchmis' has no attribute {name!r}")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmis.estimators.base import LogTarget
-from torchmis.ops.gradients import finite_or_zero, gradient, tracked
+from torchmis.ops.gradients import gradient, tracked
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.ops.shapes import align
 from torchmis.proposals.draws import Denominator, Draws, Points
@@ -84,14 +84,12 @@ class Path:
 
     def _target_part(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         learning = torch.is_grad_enabled()
-        if not (self.slopes or x.requires_grad):
+        if not self.slopes:
             return self.target(x), None
         with torch.enable_grad():
             x = tracked(x)
-            if learning:
-                x.register_hook(finite_or_zero)
             values = self.target(x)
-            slope = gradient(values, x, learning) if self.slopes else None
+            slope = gradient(values, x, learning)
         return values if learning else values.detach(), slope
 
     def _proposal_part(

@@ -37,6 +37,7 @@ class Weighted:
     trace: dict[str, Tensor] = field(default_factory=dict)  # [T], means over the replicates
     lone_error: Tensor | None = None  # [R], a cautious error, if the weights are not independent
     score: Tensor | None = None  # [R, N] or [R, 1], log-probability of the accept decisions
+    moves_as_one: bool = False  # whether a replicate is in effect a single particle
 
 
 class Estimator(nn.Module):

@@ -1,0 +1,172 @@
+"""Pictures of results, proposals and schedules. They need the `plot` extra.
+
+Every function returns a `matplotlib.figure.Figure`, and leaves pyplot's state alone.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmis.ops.extras import optional_import
+from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import flatten_from
+from torchmis.proposals.convert import ProposalLike, as_proposal
+from torchmis.results.result import Result
+from torchmis.running.function import UserFunction
+
+__all__ = ["comparison", "diagnostics", "posterior", "proposal", "schedule"]
+
+_BLUE, _ORANGE = "#1f77b4", "#e6801a"
+_MAX_COLUMNS = 8
+
+
+def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
+    """Marginals and pairs of the coordinates in `names`, such as `"z[0]"`; or of the first eight."""
+    draws, columns = result.resample(20_000, result.seed), {}
+    for name, values in (draws if isinstance(draws, dict) else {"x": draws}).items():
+        for index, column in enumerate(flatten_from(values, 1).mT.double().cpu().numpy()):
+            columns[str(name) if values.ndim == 1 else f"{name}[{index}]"] = column
+    names = list(columns)[:_MAX_COLUMNS] if names is None else list(names)
+    if not names or not set(names) <= set(columns):
+        raise ValueError(f"names must be some of {list(columns)}, got {names}")
+
+    figure, axes = _grid(len(names), len(names), 1.7, 1.7)
+    ranges = {name: _range(columns[name]) for name in names}
+    for (row, column), panel in np.ndenumerate(axes):
+        across, up = names[column], names[row]
+        if column > row:
+            panel.set_axis_off()
+        elif column == row:
+            panel.hist(columns[up], 40, ranges[up], color=_BLUE)
+        else:
+            span = (ranges[across], ranges[up])
+            panel.hist2d(columns[across], columns[up], 40, span, cmap="Blues")
+        panel.tick_params(labelbottom=row == len(names) - 1, labelleft=column == 0 < row)
+        panel.set_xlabel(across if row == len(names) - 1 else "", parse_math=False)
+        panel.set_ylabel(up if column == 0 < row else "", parse_math=False)
+    return figure
+
+
+def diagnostics(result: Result) -> Any:
+    """The replicates, their running mean, the weights' tail and any annealing trace."""
+    annealed = len(result.trace.get("temperature", ())) > 1
+    figure, (axes,) = _grid(1, 4 if annealed else 3, 3.4, 3)
+    log_z = result.replicate_log_z.cpu().numpy()
+    finite = log_z[np.isfinite(log_z)]
+    axes[0].hist(finite, 30, _range(finite), color=_BLUE)
+    axes[0].set(xlabel="log Ẑ of a replicate", ylabel="replicates")
+
+    counts = np.arange(1, len(log_z) + 1)
+    axes[1].plot(counts, np.logaddexp.accumulate(log_z) - np.log(counts), color=_BLUE)
+    if len(finite):
+        band = result.log_z + 2 * result.std_error * np.array([-1, 1])
+        axes[1].axhspan(*band, color=_ORANGE, alpha=0.25)
+    axes[1].set(xlabel="replicates so far", ylabel="log Z, with ±2 final errors")
+
+    shares = result.log_weights.softmax(0).sort(descending=True).values[:2000].cpu().numpy()
+    axes[2].plot(np.arange(1, len(shares) + 1), shares, color=_BLUE)
+    axes[2].set(xlabel="rank", ylabel="share of all weight")
+    axes[2].set_title(f"Pareto k = {result.pareto_k:.2f}")
+    if len(shares):
+        axes[2].set(xscale="log", yscale="log")
+    if annealed:
+        steps = np.arange(1, len(result.trace["ess"]) + 1)
+        axes[3].plot(steps, result.trace["ess"] / result.num_samples, color=_BLUE, label="ESS / N")
+        axes[3].plot(steps, result.trace["acceptance"], color=_ORANGE, label="acceptance")
+        axes[3].set(xlabel="step t", ylim=(0, 1.02))
+        axes[3].legend()
+    figure.suptitle(str(result).splitlines()[0])
+    return figure
+
+
+def schedule(temperatures: Tensor) -> Any:
+    """The temperatures beside equal steps, on a log scale."""
+    values = temperatures.detach().cpu().numpy()[1:]
+    steps = np.arange(1, len(values) + 1)
+    figure, ((panel,),) = _grid(1, 1, 4.8, 3.4)
+    panel.semilogy(steps, steps / len(steps), "--", color="grey", label="equal steps")
+    panel.semilogy(steps, values, "o-", color=_BLUE, label="schedule")
+    panel.set(xlabel="step t", ylabel="temperature γ")
+    panel.legend()
+    return figure
+
+
+def proposal(log_target: Callable[[Tensor], Tensor], proposal: ProposalLike) -> Any:
+    """Draws from the proposal against the target, in one or two dimensions."""
+    figure, ((panel,),) = _grid(1, 1, 4.8, 3.4)
+    _draw_proposal(panel, log_target, proposal)
+    return figure
+
+
+def comparison(
+    log_target: Callable[[Tensor], Tensor],
+    panels: Mapping[str, tuple[ProposalLike, Mapping[str, Result]]],
+    truth: float | None = None,
+) -> Any:
+    """For each titled proposal, its density over box plots of every estimator's log Ẑ."""
+    figure, axes = _grid(2, len(panels), 3.6, 3)
+    for (top, bottom), (title, (source, results)) in zip(axes.T, panels.items(), strict=True):
+        if drawable(source):
+            _draw_proposal(top, log_target, source)
+        top.set_title(title, parse_math=False)
+        values = [result.replicate_log_z.cpu().numpy() for result in results.values()]
+        bottom.boxplot([part[np.isfinite(part)] for part in values], flierprops={"markersize": 3})
+        labels = [f"{name}\nN = {result.num_samples}" for name, result in results.items()]
+        bottom.set_xticks(range(1, len(labels) + 1), labels, fontsize=7, parse_math=False)
+        bottom.set_ylabel("log Ẑ")
+        if truth is not None:
+            bottom.axhline(truth, color=_BLUE, linewidth=0.8)
+    return figure
+
+
+def drawable(proposal: ProposalLike) -> bool:
+    """Whether the proposal is continuous, in one or two dimensions."""
+    components = as_proposal(proposal).pool.components
+    return components.event_shape.numel() <= 2 and not components.support.is_discrete
+
+
+@torch.no_grad()
+def _draw_proposal(panel: Any, log_target: Callable[[Tensor], Tensor], given: ProposalLike) -> None:
+    if not drawable(given):
+        raise ValueError("proposal must be continuous, in one or two dimensions, to be drawn")
+    source = as_proposal(given)
+    components = source.pool.components
+    with seeded(0, components.device):
+        x = flatten_from(source.draw(1, 100_000).x[0], 1)
+    low, high = x.double().quantile(x.new_tensor([0.001, 0.999]).double(), 0).to(x)
+    # A target may raise outside a bounded proposal's support.
+    margin = (high - low) / 2 if components.positive_everywhere else 0 * low
+    ends = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
+    axes = [torch.linspace(*end, 400 // len(low) ** 2, dtype=x.dtype, device=x.device) for end in ends]
+    grid = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    values = UserFunction("log_target", log_target, "zero")(grid.view(-1, *components.event_shape))
+    density = (values - values.max()).exp().nan_to_num(0).view(grid.shape[:-1]).cpu().numpy()
+    ticks, draws = [axis.cpu().numpy() for axis in axes], x.cpu().numpy()
+
+    if len(ticks) == 1:
+        span = (ticks[0][0], ticks[0][-1])
+        panel.hist(draws[:, 0], 120, span, density=True, color=_ORANGE, alpha=0.6, label="proposal")
+        area = max(np.trapezoid(density, ticks[0]), 1e-300)
+        panel.plot(ticks[0], density / area, color=_BLUE, label="target")
+        panel.set(xlabel="x", ylabel="density")
+    else:
+        panel.scatter(*draws[:1500].T, s=3, color=_ORANGE, alpha=0.5, label="proposal")
+        panel.contour(*ticks, density.T, [0.01, 0.1, 0.5], colors=_BLUE)
+        panel.plot([], [], color=_BLUE, label="target")
+        panel.set(xlabel="x[0]", ylabel="x[1]")
+    panel.legend(fontsize=8)
+
+
+def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    size = (max(3.4, width * columns), max(3, height * rows))
+    figure = optional_import("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.002, 0.998]) if len(values) else (0.0, 0.0)
+    margin = 0.05 * (high - low) + 1e-9 * max(abs(low), abs(high)) or 1.0
+    return low - margin, high + margin

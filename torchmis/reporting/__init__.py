@@ -1,0 +1,1 @@
+"""Results as TensorBoard events, shared by training and the command line."""

@@ -1,0 +1,1 @@
+"""Learning temperatures and proposals by gradient descent, with Lightning."""

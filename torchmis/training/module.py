@@ -1,0 +1,214 @@
+"""The Lightning module that trains an estimator and its proposal."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import TensorBoardLogger
+from torch import Tensor
+
+from torchmis.estimators.base import Estimator, Task
+from torchmis.ops import checks
+from torchmis.ops.gradients import finite_or_zero
+from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
+from torchmis.ops.watch import watching
+from torchmis.proposals.convert import ProposalLike, as_proposal
+from torchmis.proposals.learnable import LearnableMixture
+from torchmis.reporting.events import statistics
+from torchmis.results.result import Result
+from torchmis.running.estimate import checked_estimator, estimate
+from torchmis.running.function import UserFunction
+from torchmis.training.batches import Steps
+from torchmis.training.keeper import Keeper
+from torchmis.training.objectives import Objective, checked_objective, loss_of
+from torchmis.training.panels import write_validation
+from torchmis.training.refusals import require_trainable
+
+_FORMAT_VERSION = 1
+
+
+class EstimationModule(pl.LightningModule):
+    """Lowers an estimator's variance by training whatever it and its proposal have as parameters.
+
+    After `Trainer.fit` the objects passed in hold the best validated values. Estimates made with
+    them stay unbiased, because no sample used in training enters one.
+
+    Args:
+        log_target: log π̃, as for `estimate`.
+        proposal: such as a `LearnableMixture`, or any module that returns a `Mixture`.
+        estimator: such as `ModifiedAIS(schedule=LearnedSchedule(16))`.
+        num_samples: N.
+        replicates: R, in each training step and each process.
+        objective: the log of what to minimise. `"log_weights"` is the variance of the particles'
+            log-weights, `"log_z"` that of the replicates' log Ẑ, and `"chi_square"` the weights'
+            relative second moment. Or a function from `log_weights[R, N]` to a loss.
+        lr: Adam's first rate, which then decays. For means it is in units of their scale.
+        seed: fixes the draws.
+        validate_every: the steps between validations, which make one epoch.
+        validation_replicates: the fresh replicates in one validation.
+    """
+
+    def __init__(
+        self,
+        log_target: Callable[[Tensor], Tensor],
+        proposal: ProposalLike,
+        estimator: Estimator | None = None,
+        num_samples: int = 100,
+        replicates: int = 16,
+        objective: Objective = "log_weights",
+        lr: float = 0.1,
+        seed: int | None = None,
+        *,
+        validate_every: int = 25,
+        validation_replicates: int = 200,
+    ) -> None:
+        super().__init__()
+        self.function = UserFunction("log_target", log_target)
+        self.proposal, self.estimator = proposal, checked_estimator(estimator)
+        self.objective = checked_objective(objective)
+        self.num_samples = checks.whole_number("num_samples", num_samples)
+        self.replicates = checks.whole_number("replicates", replicates, minimum=2)
+        self.lr = checks.positive_number("lr", lr)
+        self.seed = fresh_seed() if seed is None else checks.whole_number("seed", seed, minimum=0)
+        self.validate_every = checks.whole_number("validate_every", validate_every)
+        self.validation_replicates = checks.whole_number("validation_replicates", validation_replicates, 8)
+        self.keeper = Keeper()
+        self._latest: dict[str, Tensor] | None = None
+        self._validated_step, self._warned = -1, False
+
+        settings = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
+        named = {"objective": objective} if isinstance(objective, str) else {}
+        self.save_hyperparameters({name: getattr(self, name) for name in settings} | named)
+        with torch.inference_mode(False), torch.enable_grad(), seeded(0, self._device_of_draws()):
+            require_trainable(self, self.estimator, self._task())
+
+    def train_dataloader(self) -> Steps:
+        return Steps(lambda: self.global_step, self.validate_every)
+
+    def val_dataloader(self) -> Any:
+        return range(1)
+
+    def configure_optimizers(self) -> Any:
+        units = {
+            id(part.means): float(part.log_scale.detach().mean().exp())
+            for part in self.modules()
+            if isinstance(part, LearnableMixture)
+        }
+        groups = [{"params": [p], "lr": self.lr * units.get(id(p), 1)} for p in self._trained()]
+        # A short memory lets Adam follow a gradient that shrinks by orders of magnitude.
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 / (1 + step / 100))
+        return [optimizer], [{"scheduler": decay, "interval": "step"}]
+
+    def training_step(self, batch: int, batch_idx: int) -> Tensor:
+        repeats = self.trainer.accumulate_grad_batches
+        index = self.global_step * repeats + batch_idx % repeats
+        device = self._device_of_draws()
+        with (
+            seeded(derive_seed(self.seed, f"training {self.global_rank}", index), device),
+            torch.autocast(device.type, enabled=False),
+            watching(),
+        ):
+            task = self._task()
+            weighted = self.estimator(task, self.replicates, self.estimator.prepare(task))
+            loss = loss_of(self.objective, weighted)
+        self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
+        for logger in self.loggers:
+            logger.log_metrics({"train/loss": float(loss.detach())}, self.global_step)
+        # DDP needs a gradient for every parameter, even on a step that has nothing to teach.
+        touch = sum(finite_or_zero(parameter).sum() * 0 for parameter in self._trained())
+        return touch + (loss if loss.isfinite() else 0)  # type: ignore[return-value]
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        # The target may have parameters of its own.
+        loss.backward(inputs=self._trained())
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        for parameter in self._trained():
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e15, 1e15)
+        if gradient_clip_val is None:
+            torch.nn.utils.clip_grad_norm_(self._trained(), 1.0)
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def validation_step(self, batch: int, batch_idx: int) -> None:
+        if self.trainer.sanity_checking:
+            return
+        result = self._validate(self.validation_replicates)
+        self.log_dict(statistics(result, "val"), logger=False, batch_size=1, sync_dist=True)
+
+    def on_train_start(self) -> None:
+        if self._latest is not None and self.global_step:
+            self.load_state_dict(self._latest)
+        self._latest = None
+        if self.keeper.parameters is None or not self.global_step:
+            # A lost mode is judged against this estimate, so it gets more replicates.
+            self.keeper = Keeper()
+            self._validate(4 * self.validation_replicates)
+
+    def on_train_end(self) -> None:
+        resumable = self.keeper
+        if self._validated_step != self.global_step:
+            self._validate(self.validation_replicates)
+        best, self.keeper = self.keeper.parameters, resumable
+        self._latest = {name: value.clone() for name, value in self.state_dict().items()}
+        if best is not None:
+            self.load_state_dict(best)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = {"seed": self.seed, "keeper": tuple(self.keeper), "latest": self._latest}
+        checkpoint["torchmis"] = {"version": _FORMAT_VERSION, **state}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["torchmis"]
+        if state["version"] > _FORMAT_VERSION:
+            raise ValueError(
+                f"the checkpoint has format version {state['version']}, newer than the version "
+                f"{_FORMAT_VERSION} that this torchmis reads. Upgrade torchmis"
+            )
+        self.seed, self.keeper, self._latest = state["seed"], Keeper(*state["keeper"]), state["latest"]
+
+    def _trained(self) -> list[torch.nn.Parameter]:
+        return [p for p in self.parameters() if p.requires_grad and p.numel()]
+
+    def _device_of_draws(self) -> torch.device:
+        with torch.no_grad():
+            return as_proposal(self.proposal).pool.components.device
+
+    def _task(self) -> Task:
+        def target(x: Tensor) -> Tensor:
+            if x.requires_grad:  # a point of zero density often has a NaN gradient
+                x = x.view_as(x)
+                x.register_hook(lambda slope: None if slope is None else finite_or_zero(slope))
+            return self.function.on_replicates(x)
+
+        return Task(target, as_proposal(self.proposal), self.num_samples)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _validate(self, replicates: int) -> Result:
+        """Every process validates on the same draws, so all keep the same parameters."""
+        step, log_target = self.global_step, self.function.fn
+        seed = self.trainer.strategy.broadcast(derive_seed(self.seed, "validation", step))
+        arguments = (log_target, self.proposal, self.estimator, self.num_samples, replicates, seed)
+        result = estimate(*arguments, progress=False, distributed=False)
+        if self.keeper.has_lost_mass(result) and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"log Z fell to {result.log_z:.3f} at step {step}, from at least "
+                f"{self.keeper.floor:.3f}: a mode has been lost, so earlier parameters are kept. "
+                "Lower lr, widen the components or use objective='chi_square'.",
+                stacklevel=1,
+            )
+        self.keeper, self._validated_step = self.keeper.after(result, step, self.state_dict()), step
+        for logger in self.loggers if self.trainer.is_global_zero else []:
+            if isinstance(logger, TensorBoardLogger):
+                write_validation(logger.experiment, result, step, log_target, as_proposal(self.proposal))
+            else:
+                logger.log_metrics(statistics(result, "val"), step)
+        return result
