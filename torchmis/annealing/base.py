@@ -10,7 +10,7 @@ from torchmis.annealing.gibbs import CollapsedGibbs
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import Move, RandomWalk
 from torchmis.annealing.path import PATHS, Path
-from torchmis.annealing.pilot import PILOT_PARTICLES, Pilot
+from torchmis.annealing.pilot import PILOT_PARTICLES, TUNING_STEPS, Pilot
 from torchmis.annealing.schedules import AdaptiveSchedule, as_schedule, checked_temperatures
 from torchmis.annealing.trace import diagnose_moves
 from torchmis.estimators.balance import BalanceHeuristic
@@ -69,11 +69,11 @@ class Annealed(Estimator):
             if self.move.needs_gradient:
                 self._require_gradients(task, labels)
 
-            def new_pilot() -> Pilot:
+            def new_pilot(steps: int = max(TUNING_STEPS, self.move.steps)) -> Pilot:
                 replicates = math.ceil(PILOT_PARTICLES / task.num_samples - 0.25) or 1
                 path = self.draw_path(task, replicates, labels)
                 move = RandomWalk() if isinstance(self.move, CollapsedGibbs) else self.move
-                return Pilot(path, move, metric)
+                return Pilot(path, move, metric, steps)
 
             if isinstance(self.schedule, AdaptiveSchedule):
                 self.schedule.place(new_pilot)
@@ -82,7 +82,7 @@ class Annealed(Estimator):
         if not (self.move.tuned and len(inner)):
             return Plan(labels, temperatures, [metric] * len(inner))
         with torch.no_grad():
-            pilot = new_pilot()
+            pilot = new_pilot(TUNING_STEPS)
             return Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
 
     def draw_path(self, task: Task, replicates: int, labels: Any) -> Path:

@@ -29,6 +29,8 @@ class ParticleDensity:
     def force(self, particles: Particles) -> Tensor:
         """The gradient of `log_prob`, and 0 outside the component's support."""
         force = particles.own_slope + self._weight_force(particles)
+        if self.path.draws.components.positive_everywhere:
+            return force
         return torch.where(align(particles.log_own.isfinite(), force), force, 0)
 
     def total(self, values: Tensor) -> Tensor:

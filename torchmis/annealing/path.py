@@ -47,7 +47,7 @@ class Path:
     def visit(self, current: Particles, x: Tensor, gamma: Tensor) -> Particles:
         """The same labels at other points. The target never sees one outside its component."""
         slots = current.slots
-        if self.draws.components.positive_everywhere and not self.slopes:
+        if self.draws.components.positive_everywhere:
             return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, gamma))
         with torch.no_grad():
             inside = self.draws.at(x, slots).log_own.isfinite()

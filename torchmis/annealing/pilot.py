@@ -13,16 +13,17 @@ from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import choose, flatten_from, map_fields, pick_particles
 
-PILOT_PARTICLES = 512
+PILOT_PARTICLES, TUNING_STEPS = 512, 3
 
-_FIRST_PROBES, _LATER_PROBES = 12, 3
-_MIN_TUNING_STEPS = 3
+_FIRST_PROBES, _LATER_PROBES = 10, 2
 
 
 class Pilot:
     """Resamples at every temperature, so that its particles are always typical ones."""
 
-    def __init__(self, path: Path, move: Move, metric: Metric) -> None:
+    def __init__(self, path: Path, move: Move, metric: Metric, steps: int) -> None:
+        """`steps` is the number of moves at each temperature."""
+        self.steps = steps
         self.path, self.move, self.metric = path, move, metric
         x = path.draws.x
         self.gamma = torch.zeros((), dtype=torch.float64, device=x.device)
@@ -51,7 +52,7 @@ class Pilot:
         if self.move.tuned:
             self._tune(density)
         else:
-            self.particles = self.move(density, self.particles, self.metric, self.move.steps)[0]
+            self.particles = self.move(density, self.particles, self.metric, self.steps)[0]
         self.gamma, self.log_weights = gamma, density.log_weight(self.particles)
         return self.metric
 
@@ -69,7 +70,7 @@ class Pilot:
         discrete = self.metric.support.is_discrete
         for _ in range(0 if discrete else self.probes):
             self._probe_widths(density, alive)
-        for _ in range(max(_MIN_TUNING_STEPS, self.move.steps)):
+        for _ in range(self.steps):
             before = self.particles.x
             self.particles, acceptance, _ = self.move(density, self.particles, self._scaled(), 1)
             error = acceptance - self.move.ideal_acceptance

@@ -5,9 +5,6 @@ Each stage draws from the pool fitted so far, raises β as far as the points all
 
 import math
 
-import torch
-from torch import Tensor
-
 from torchmis.bayes import window
 from torchmis.bayes.ellipses import Ellipses, free_parameters
 from torchmis.bayes.fitting import Cloud, moments, refit
@@ -24,6 +21,7 @@ MAX_DIM = 80
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
 _KEPT_ESS = 0.4
+_HARD_VARIANCE, _SCOUT_LIMIT, _MAX_SCOUTINGS = 1.3, 5.0, 20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
 _EVENNESS = 0.3
 # Weights with less variance than the first need no more components; more than the second is a stall.
@@ -51,15 +49,15 @@ class ImportancePilot:
         points = window.pooled(survey.window)
         if survey.fit is None and not self._found_support(survey, points):
             return
-        if survey.beta == 1:
+        if survey.beta == 1 and survey.scout is None:
             self._plan_refinement(survey, size)
-        elif len(points.u):
+        elif survey.beta < 1 and len(points.u):
             self._raise_temperature(survey, points)
-        if survey.fit is not None and len(points.u) and self.dim <= MAX_DIM:
-            self._refit(survey, points)
-            # A mode of little mass is lost unless every stage gives it some points.
-            wanted = min(_POINTS_PER_COMPONENT * len(survey.fit.means), _MANY_MODES_SIZE)
-            survey.size = max(survey.size, min(wanted, self.max_calls // 12))
+        if not len(points.u) or self.dim > MAX_DIM:
+            return
+        self._refit(survey, points)
+        if survey.beta == 1:
+            self._scout(survey, points)
 
     def _pool(self, fit: Ellipses | None, prior_share: float) -> FittedPool:
         return FittedPool(fit, self.posterior.space, _EVENNESS, prior_share)
@@ -67,7 +65,7 @@ class ImportancePilot:
     def _draw(self, survey: Survey, size: int) -> None:
         """Add a stage to the window, and measure how well its pool did."""
         self.posterior.floor = survey.floor
-        source = (survey.fit, PRIOR_SHARE)
+        source = (_with_scout(survey, 0.0), PRIOR_SHARE)
         if survey.fit is not None and len(survey.fit.means) > _MANY_COMPONENTS and survey.beta < 1:
             # Where there are many modes there may be more, which only the prior's draws can find.
             source = (survey.fit, max(PRIOR_SHARE, 4 * 0.5**survey.index))
@@ -122,15 +120,45 @@ class ImportancePilot:
         survey.done |= self.dim > MAX_DIM
 
     def _refit(self, survey: Survey, points: window.Evaluated) -> None:
-        assert survey.fit is not None
-        log_weights = points.log_weights(survey.beta)
-        log_z = log_weights.logsumexp(0)
-        cloud = Cloud(points.u, log_weights - log_z, points.log_density(survey.beta) - log_z)
-        grow = survey.variance > max(_GOOD_VARIANCE, self.dim / 20)
-        survey.fit = refit(survey.fit, cloud, grow)
+        start, cloud = _with_scout(survey, -2.0), _cloud(points, survey.beta)
+        assert start is not None
+        survey.fit = refit(start, cloud, survey.variance > max(_GOOD_VARIANCE, self.dim / 20))
+        # A mode of little mass is lost unless every stage gives it some points.
+        wanted = min(_POINTS_PER_COMPONENT * len(survey.fit.means), _MANY_MODES_SIZE)
+        survey.size = max(survey.size, min(wanted, self.max_calls // 12))
         if self.posterior.space.has_prior:
-            survey.floor = floor_below(points.log_prior[_matters(cloud.log_weights)])
+            matters = cloud.log_weights > -10 - math.log(len(cloud.u))
+            survey.floor = floor_below(points.log_prior[matters])
+
+    def _scout(self, survey: Survey, points: window.Evaluated) -> None:
+        """On a hard shape, climb through rising powers of the posterior while mass remains there.
+
+        The neck of a funnel gains its mass only in the last moment before β = 1, and draws that
+        miss it show no sign of it. It has the highest density, so the climb leads into it.
+        """
+        assert survey.fit is not None
+        scout, survey.scout, beta = survey.scout, None, survey.scout_beta
+        if scout is None and (beta > 1 or survey.variance < max(_HARD_VARIANCE, self.dim / 10)):
+            return
+        log_density = points.log_density(1)
+        points = points._replace(log_prior=0 * log_density, log_likelihood=log_density)
+        kept = max(_KEPT_ESS * float(effective_size(points.log_weights(beta))), 4 * self.dim)
+        beta = next_temperature(beta, points.log_weights(beta), log_density, kept, _SCOUT_LIMIT)
+        cloud, survey.scout_beta = _cloud(points, beta), beta
+        above = log_density > cloud.log_weights.exp() @ log_density
+        mass_above = float(points.log_weights(1).softmax(0)[above].sum())
+        if beta < _SCOUT_LIMIT and mass_above > self.tolerance / 4 and survey.scoutings < _MAX_SCOUTINGS:
+            survey.scout = refit(scout or survey.fit, cloud, grow=False)
+            survey.done, survey.scoutings = False, survey.scoutings + 1
 
 
-def _matters(log_weights: Tensor) -> Tensor:
-    return torch.gt(log_weights, -10 - math.log(len(log_weights)))
+def _with_scout(survey: Survey, log_mass: float) -> Ellipses | None:
+    if survey.fit is None or survey.scout is None:
+        return survey.fit
+    return survey.fit.plus(survey.scout._replace(log_mass=survey.scout.log_mass + log_mass))
+
+
+def _cloud(points: window.Evaluated, beta: float) -> Cloud:
+    log_weights = points.log_weights(beta)
+    log_z = log_weights.logsumexp(0)
+    return Cloud(points.u, log_weights - log_z, points.log_density(beta) - log_z)

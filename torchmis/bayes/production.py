@@ -29,6 +29,7 @@ _ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a si
 _REPLICATES, _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 64, 24, 64
 _MIN_DRAWS, _MARGIN, _EVENNESS = 4096, 1.25, 0.2
 _MAX_RESTARTS = 2
+_ANNEAL_ABOVE = 12  # the variance of one plain weight
 _TUNING_STEPS = 4
 
 
@@ -70,6 +71,7 @@ class Production:
             result = summarise(
                 tally._replace(usage=self.usage), *design[:2], self.run.seed, capacity, _ADVICE
             )
+            result = _doubted(result) if design.plan is None else result
             settled = result.reliable and result.std_error <= self.tolerance
             spent = self._calls_left() < 2 * tally.usage.calls
             if fit is None or settled or spent or not may_restart or not tally.num_positive:
@@ -93,7 +95,7 @@ class Production:
 
     def _annealed(self, mixture: Mixture, survey: Survey) -> Design | None:
         """An annealed design, if it is affordable and should need fewer calls than a plain one."""
-        if survey.fit is None or survey.variance < 50:
+        if survey.fit is None or survey.variance < _ANNEAL_ABOVE:
             return None
         merged, dim = survey.fit.merged(), self.posterior.space.dim
         with self.run.stream("tuning"):
@@ -106,7 +108,8 @@ class Production:
             tuning = 700 * _TUNING_STEPS * (16 + max(3, move.steps) * calls_per_step(move))
             steps = int(min(3 * length, 400, (self._calls_left() - tuning) / particles / cost - 1))
             # The variance of plain weights is underestimated when it is large, hence the spread.
-            if steps < 8 or max(survey.variance, math.exp(min(length, 50))) < 4 * length * cost:
+            plain = max(survey.variance, math.exp(min(length, 50)) if dim > MAX_DIM else 0)
+            if steps < 8 or plain < 4 * length * cost:
                 return None
             task, weighting = Task(self.posterior, mixture, _ANNEALED_SAMPLES), BalanceHeuristic("stratified")
             coarse = AnnealedSMC(weighting, _TUNING_STEPS, move=move).prepare(task)
@@ -144,3 +147,15 @@ class Production:
         log_pool = pool.log_prob(u, self.posterior.space.decode(u)[1])
         log_target = log_weights + log_pool + math.log(len(u))
         return refit(fit, Cloud(u, log_weights, log_target), grow=True)
+
+
+def _doubted(result: Result) -> Result:
+    """A pool fitted this poorly has gaps, and any hint of infinite variance may be one of them."""
+    poor = result.ess < result.num_samples / 3 and result.pareto_k > 0.5
+    if not (result.reliable and poor):
+        return result
+    text = (
+        f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
+        f"{result.pareto_k:.2f}), so mass may have been missed. {_ADVICE}"
+    )
+    return dataclasses.replace(result, reliable=False, warnings=[*result.warnings, text])

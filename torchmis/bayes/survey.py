@@ -24,6 +24,9 @@ class Survey:
     variance: float = math.inf  # of one normalised weight, in the latest test of a pool
     spread: float = 0.0  # of the bulk of the log-weights in that test
     heavy_tailed: bool = False
+    scout: Ellipses | None = None  # a fit to the power `scout_beta`, which is above 1
+    scout_beta: float = 1.0
+    scoutings: int = 0
     size: int = 0  # of the next stage
     stalls: int = 0
     index: int = 0
@@ -38,7 +41,7 @@ class Survey:
         """Plain containers and tensors, for a checkpoint."""
         window = [(stage.fit and tuple(stage.fit), *stage[1:]) for stage in self.window]
         plain = {"fit": self.fit and tuple(self.fit), "usage": tuple(self.usage), "window": window}
-        return vars(self) | plain
+        return vars(self) | plain | {"scout": self.scout and tuple(self.scout)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], device: torch.device) -> "Survey":
@@ -49,6 +52,7 @@ class Survey:
 
         survey = cls(**state)
         survey.fit, survey.usage = fit_of(state["fit"]), Usage(*state["usage"])
+        survey.scout = fit_of(state["scout"])
         survey.window = [
             Stage(fit_of(fit), share, *(part.to(device) for part in rest)) for fit, share, *rest in state["window"]
         ]

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 
-def next_temperature(beta: float, log_weights: Tensor, log_likelihood: Tensor, ess: float) -> float:
-    """The largest power up to 1 at which the points keep this effective sample size."""
+def next_temperature(beta: float, log_weights: Tensor, log_likelihood: Tensor, ess: float, limit: float = 1.0) -> float:
+    """The largest power up to `limit` at which the points keep this effective sample size."""
     base, slope = log_weights.cpu().numpy(), log_likelihood.cpu().numpy()
     slope = slope - slope.max()
 
@@ -16,11 +16,11 @@ def next_temperature(beta: float, log_weights: Tensor, log_likelihood: Tensor, e
         weights = np.exp(np.maximum(logs - logs.max(), -300))
         return weights.sum() ** 2 >= ess * (weights @ weights)
 
-    if suffices(1 - beta):
-        return 1.0
+    if suffices(limit - beta):
+        return limit
     # The step may be anything down to 10⁻³⁰⁰, so the search is over its logarithm.
-    low, high = math.log(max(1e-300, 1e-6 * beta)), math.log(1 - beta)
+    low, high = math.log(max(1e-300, min(1e-6 * beta, limit - beta))), math.log(limit - beta)
     while high - low > 0.02:
         middle = (low + high) / 2
         low, high = (middle, high) if suffices(math.exp(middle)) else (low, middle)
-    return min(1.0, beta + math.exp(low))
+    return min(limit, beta + math.exp(low))

@@ -14,7 +14,8 @@ Fields = TypeVar("Fields", bound=tuple)
 
 def align(values: Tensor, like: Tensor) -> Tensor:
     """Append singleton dimensions, so that `values` broadcasts against `like` from the left."""
-    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+    missing = like.ndim - values.ndim
+    return values.reshape(values.shape + (1,) * missing) if missing else values
 
 
 def flatten_from(values: Tensor, ndim: int) -> Tensor:
@@ -35,7 +36,7 @@ def map_fields(fn: Callable[..., Tensor], first: Fields, *others: Fields) -> Fie
 
 def choose(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
     """`torch.where` on every field of two named tuples."""
-    return map_fields(lambda a, b: torch.where(align(mask, a), a, b), chosen, other)
+    return map_fields(lambda a, b: a if a is b else torch.where(align(mask, a), a, b), chosen, other)
 
 
 def map_batch(fn: Callable[..., Any], first: Any, *others: Any) -> Any:

@@ -61,7 +61,7 @@ class GaussianComponents(Components):
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
         scale = self.scale_at(labels)
         z = self.whiten(flatten_from(x, labels.ndim) - _rows(self.means, labels), scale)
-        return self.log_normaliser(scale) - z.square().sum(-1) / 2
+        return torch.add(self.log_normaliser(scale), (z * z).sum(-1), alpha=-0.5)
 
     def density_sum(self, terms: Terms) -> DensitySum:
         expansion = _expand(self, terms.labels)
@@ -113,6 +113,8 @@ def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
 
 
 def _rows(table: Tensor, labels: Tensor) -> Tensor:
+    if len(table) == 1:
+        return table[0].expand(*labels.shape, -1)
     return table.index_select(0, labels.reshape(-1)).view(*labels.shape, table.shape[1])
 
 
