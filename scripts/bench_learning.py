@@ -69,7 +69,9 @@ def main():
         seconds = time.perf_counter() - start
         after, text = measure(arguments, seed=2)
         ratio = before / after if after else math.inf
-        print(f"  after:  {text}\n  {ratio:.0f}× lower, for {seconds:.0f} s of training", flush=True)
+        print(
+            f"  after:  {text}\n  {ratio:.0f}× lower, for {seconds:.0f} s of training", flush=True
+        )
 
 
 if __name__ == "__main__":

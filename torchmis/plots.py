@@ -140,7 +140,9 @@ def _draw_proposal(panel: Any, log_target: Callable[[Tensor], Tensor], given: Pr
     # A target may raise outside a bounded proposal's support.
     margin = (high - low) / 2 if components.positive_everywhere else 0 * low
     ends = zip((low - margin).tolist(), (high + margin).tolist(), strict=True)
-    axes = [torch.linspace(*end, 400 // len(low) ** 2, dtype=x.dtype, device=x.device) for end in ends]
+    axes = [
+        torch.linspace(*end, 400 // len(low) ** 2, dtype=x.dtype, device=x.device) for end in ends
+    ]
     grid = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
     values = UserFunction("log_target", log_target, "zero")(grid.view(-1, *components.event_shape))
     density = (values - values.max()).exp().nan_to_num(0).view(grid.shape[:-1]).cpu().numpy()

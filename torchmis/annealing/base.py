@@ -18,6 +18,7 @@ from torchmis.estimators.base import Estimator, Task, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.gradients import has_gradient
+from torchmis.ops.shapes import align
 
 
 class Plan(NamedTuple):
@@ -26,6 +27,18 @@ class Plan(NamedTuple):
     weighting: Any
     temperatures: Tensor  # [T + 1]
     metrics: list[Metric]  # one for each of γ₁ … γ_(T−1)
+
+    def metrics_at(self, temperatures: Tensor) -> list[Metric]:
+        """Metrics for other temperatures, with the scales interpolated between logarithms."""
+        wanted = temperatures[1:-1].detach().log()
+        scales = [metric.scale for metric in self.metrics if isinstance(metric.scale, Tensor)]
+        if len(scales) < 2:
+            return self.metrics[:1] * len(wanted)
+        known, logs = self.temperatures[1:-1].detach().log(), torch.stack(scales).log()
+        upper = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
+        weight = ((wanted - known[upper - 1]) / (known[upper] - known[upper - 1])).clamp(0, 1)
+        found = logs[upper - 1].lerp(logs[upper], align(weight, logs).to(logs)).exp()
+        return [self.metrics[0]._replace(scale=scale) for scale in found]
 
 
 class Annealed(Estimator):
@@ -85,11 +98,19 @@ class Annealed(Estimator):
             pilot = new_pilot(TUNING_STEPS)
             return Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
 
+    def refresh(self, task: Task, plan: Plan) -> Plan:
+        temperatures = self.schedule.temperatures().to(plan.temperatures)
+        return Plan(self.weighting.prepare(task), temperatures, plan.metrics_at(temperatures))
+
     def draw_path(self, task: Task, replicates: int, labels: Any) -> Path:
         """Fresh draws, with the weighting bound to their labels."""
         draws = self.weighting.draw(task, replicates, labels)
         denominator = self.weighting.bind(draws)
         return Path(task.target, draws, denominator, self.path, self.move.needs_gradient)
+
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        moves = (len(self.schedule.temperatures()) - 2) * self.move.steps * self.move.calls
+        return (1 + moves) * self.weighting.cost(num_labels, k_eff)
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         return self.weighting.diagnose(summary) + diagnose_moves(summary)

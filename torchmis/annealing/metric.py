@@ -18,8 +18,9 @@ class Metric(NamedTuple):
     basis: Tensor | None = None  # [d, d], a Cholesky factor
 
     def noise_like(self, x: Tensor) -> Tensor:
-        """Standard normal noise."""
-        return torch.randn_like(x, dtype=x.dtype if x.is_floating_point() else torch.float32)
+        """Standard normal noise. It is drawn in float32, which is several times faster."""
+        noise = torch.randn_like(x, dtype=torch.float32)
+        return noise.to(x.dtype) if x.is_floating_point() else noise
 
     def step(self, x: Tensor, velocity: Tensor) -> Tensor:
         """x + A·velocity. Opposite velocities undo each other, on a lattice too."""

@@ -36,6 +36,8 @@ class Move(nn.Module):
     """
 
     needs_gradient = False
+    calls = 1
+    """The evaluations that one step takes."""
     ideal_acceptance = 0.3
     ideal_step = (2.38, 1 / 2)
     """(c, p): on a unit Gaussian in d dimensions the best step is near c / dᵖ."""
@@ -123,7 +125,7 @@ class HMC(Move):
         covariance: Any = None,
     ) -> None:
         super().__init__(steps, step_size, covariance)
-        self.leapfrog = checks.whole_number("leapfrog", leapfrog)
+        self.leapfrog = self.calls = checks.whole_number("leapfrog", leapfrog)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, leapfrog={self.leapfrog}"

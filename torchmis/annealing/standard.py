@@ -66,4 +66,13 @@ class StandardAIS(Annealed):
         audits = self.weighting.audit(
             task, path.draws, points_of(particles), particles.log_target, log_weights
         )
-        return Weighted(path.draws, particles.x, log_weights, audits, trace.columns, error, score, moves_as_one=len(gammas) > 1)
+        return Weighted(
+            path.draws,
+            particles.x,
+            log_weights,
+            audits,
+            trace.columns,
+            error,
+            score,
+            moves_as_one=len(gammas) > 1,
+        )

@@ -29,7 +29,9 @@ def bayes_factor(result_a: Result, result_b: Result) -> BayesFactor:
         if not isinstance(result, Result):
             raise TypeError(f"{name} must be a Result, got {kind_of(result)}")
     if result_a.log_z == result_b.log_z == -math.inf:
-        raise ValueError("result_a and result_b both have log_z = -inf, so their ratio is undefined")
+        raise ValueError(
+            "result_a and result_b both have log_z = -inf, so their ratio is undefined"
+        )
     return BayesFactor(
         result_a.log_z - result_b.log_z,
         math.hypot(result_a.std_error, result_b.std_error),

@@ -43,7 +43,10 @@ class Cloud(NamedTuple):
 def refit(start: Ellipses, cloud: Cloud, grow: bool) -> Ellipses:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(cloud.u.shape[1])
-    whole, cloud = cloud, cloud.thinned(max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2)))
+    whole, cloud = (
+        cloud,
+        cloud.thinned(max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))),
+    )
     ess = float(effective_size(cloud.log_weights))
     room = max(1, min(_MAX_COMPONENTS, int(ess / (parameters + _SPARE_POINTS))))
 
@@ -116,7 +119,9 @@ def _split(fit: Ellipses) -> Ellipses:
     factor = cholesky(covariance - offset[:, :, None] * offset[:, None])
     half = Ellipses(fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest] + offset, factor)
     other = half._replace(means=half.means - 2 * offset)
-    return Ellipses(*(a.index_copy(0, bulkiest, b) for a, b in zip(fit, other, strict=True))).plus(half)
+    return Ellipses(*(a.index_copy(0, bulkiest, b) for a, b in zip(fit, other, strict=True))).plus(
+        half
+    )
 
 
 def _seed(fit: Ellipses, cloud: Cloud, births: int) -> Ellipses:

@@ -72,7 +72,9 @@ def evidence_from_draws(
             "memory_budget": budget.num_bytes,
         }
         run.checkpoint.claim(
-            lambda: settings | {"draws": torch.cat([u[:16], u.std(0)[None]])}, function, space.device
+            lambda: settings | {"draws": torch.cat([u[:16], u.std(0)[None]])},
+            function,
+            space.device,
         )
         with run.stream("fit"):
             start = Survey(fit_draws(u), beta=1.0)

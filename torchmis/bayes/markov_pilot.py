@@ -33,11 +33,6 @@ def default_move(dim: int, differentiable: bool, covariance: Tensor | None = Non
     return RandomWalk(max(5, dim), covariance=covariance)
 
 
-def calls_per_step(move: Move) -> int:
-    """The evaluations that one step of a move takes."""
-    return move.leapfrog if isinstance(move, HMC) else 1
-
-
 class MarkovPilot:
     """Advances a survey to β = 1, and fits a pool to the particles there."""
 
@@ -73,7 +68,7 @@ class MarkovPilot:
         survey.step_size = survey.step_size or 0.7 * factor / self.dim**exponent
         sweeps = _FINAL_SWEEPS if survey.beta == 1 else 2
         left = min(self.max_calls - survey.usage.calls, self.max_calls * sweeps / _EXPECTED_STAGES)
-        steps = min(sweeps * move.steps, int(left / len(u) - 3) // calls_per_step(move))
+        steps = min(sweeps * move.steps, int(left / len(u) - 3) // move.calls)
 
         density, particles = self._tempered(u, survey.beta, move.needs_gradient)
         visited = []
@@ -112,7 +107,9 @@ def _blend(before: Ellipses, points: Tensor) -> Ellipses:
     size, dim = points.shape
     found, old = points.mT.cov().reshape(dim, dim), before.covariances()[0]
     ratio = (found.diagonal() / old.diagonal()).sqrt().clamp(min=0.1)
-    return Ellipses.single(points.mean(0), found.lerp(old * ratio.outer(ratio), dim / (dim + size / 8)))
+    return Ellipses.single(
+        points.mean(0), found.lerp(old * ratio.outer(ratio), dim / (dim + size / 8))
+    )
 
 
 def _match_scores(before: Ellipses, points: Tensor, scores: Tensor) -> Ellipses:

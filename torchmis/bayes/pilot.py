@@ -41,7 +41,10 @@ class ImportancePilot:
         self.base_size = max(16, min(size, max_calls // 12))
 
     def __call__(self, survey: Survey) -> None:
-        size = min(survey.size or self.base_size + min(self.base_size, _STAGE_SIZE), self.max_calls - survey.usage.calls)
+        size = min(
+            survey.size or self.base_size + min(self.base_size, _STAGE_SIZE),
+            self.max_calls - survey.usage.calls,
+        )
         if size < 16:
             survey.done = survey.out_of_calls = True
             return
@@ -147,7 +150,11 @@ class ImportancePilot:
         cloud, survey.scout_beta = _cloud(points, beta), beta
         above = log_density > cloud.log_weights.exp() @ log_density
         mass_above = float(points.log_weights(1).softmax(0)[above].sum())
-        if beta < _SCOUT_LIMIT and mass_above > self.tolerance / 4 and survey.scoutings < _MAX_SCOUTINGS:
+        if (
+            beta < _SCOUT_LIMIT
+            and mass_above > self.tolerance / 4
+            and survey.scoutings < _MAX_SCOUTINGS
+        ):
             survey.scout = refit(scout or survey.fit, cloud, grow=False)
             survey.done, survey.scoutings = False, survey.scoutings + 1
 

@@ -81,7 +81,9 @@ class FittedComponents(Components):
 class FittedPool:
     """A fit, made safe to sample from. `evenness` is the share spread equally over components."""
 
-    def __init__(self, fit: Ellipses | None, space: Space, evenness: float, prior_share: float = PRIOR_SHARE) -> None:
+    def __init__(
+        self, fit: Ellipses | None, space: Space, evenness: float, prior_share: float = PRIOR_SHARE
+    ) -> None:
         shares = torch.ones(0, dtype=torch.float64, device=space.device)
         if fit is not None:
             shares = (1 - evenness) * fit.log_mass.exp() + evenness / len(fit.means)

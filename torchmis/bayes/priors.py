@@ -112,7 +112,11 @@ def _fixed_chart(name: str, law: Distribution, plain: bool) -> Callable[[Any], C
 
 
 def _dependent_chart(
-    name: str, build: Callable[[Any], Any], probe: dict[str, Tensor], dtype: torch.dtype, plain: bool
+    name: str,
+    build: Callable[[Any], Any],
+    probe: dict[str, Tensor],
+    dtype: torch.dtype,
+    plain: bool,
 ) -> Callable[[Any], Chart]:
     def law_at(values: dict[str, Tensor], input_dtype: torch.dtype) -> Distribution:
         # Valid but extreme values, such as a scale that underflows, are weighed as zero later.

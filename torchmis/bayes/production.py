@@ -10,7 +10,7 @@ from torchmis.annealing.base import Plan
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.bayes.ellipses import Ellipses
 from torchmis.bayes.fitting import Cloud, refit
-from torchmis.bayes.markov_pilot import calls_per_step, default_move
+from torchmis.bayes.markov_pilot import default_move
 from torchmis.bayes.pilot import MAX_DIM
 from torchmis.bayes.pool import FittedPool
 from torchmis.bayes.posterior import Posterior
@@ -65,7 +65,9 @@ class Production:
             capacity = self.run.budget.capacity(mixture.pool.components)
             design = self._annealed(mixture, survey) or self._plain(mixture, variance)
             may_restart = (
-                attempt < _MAX_RESTARTS and design.plan is None and self.posterior.space.dim <= MAX_DIM
+                attempt < _MAX_RESTARTS
+                and design.plan is None
+                and self.posterior.space.dim <= MAX_DIM
             )
             tally = self._rounds(name, design, capacity, 4 if may_restart else math.inf)
             result = summarise(
@@ -100,24 +102,30 @@ class Production:
         merged, dim = survey.fit.merged(), self.posterior.space.dim
         with self.run.stream("tuning"):
             typical = FittedPool(survey.fit, self.posterior.space, 0).sample(8)
-            move = default_move(dim, self.posterior.differentiable(typical), merged.covariances()[0])
+            move = default_move(
+                dim, self.posterior.differentiable(typical), merged.covariances()[0]
+            )
             self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
-            cost = move.steps * calls_per_step(move)
+            cost = move.steps * move.calls
             length = max(survey.spread**2, math.log1p(min(survey.variance, 1e6)))
             particles = _ANNEALED_REPLICATES * _ANNEALED_SAMPLES
-            tuning = 700 * _TUNING_STEPS * (16 + max(3, move.steps) * calls_per_step(move))
+            tuning = 700 * _TUNING_STEPS * (16 + max(3, move.steps) * move.calls)
             steps = int(min(3 * length, 400, (self._calls_left() - tuning) / particles / cost - 1))
             # The variance of plain weights is underestimated when it is large, hence the spread.
             plain = max(survey.variance, math.exp(min(length, 50)) if dim > MAX_DIM else 0)
             if steps < 8 or plain < 4 * length * cost:
                 return None
-            task, weighting = Task(self.posterior, mixture, _ANNEALED_SAMPLES), BalanceHeuristic("stratified")
+            task, weighting = (
+                Task(self.posterior, mixture, _ANNEALED_SAMPLES),
+                BalanceHeuristic("stratified"),
+            )
             coarse = AnnealedSMC(weighting, _TUNING_STEPS, move=move).prepare(task)
             self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
-        estimator = AnnealedSMC(weighting, [(t / steps) ** 1.5 for t in range(steps + 1)], move=move)
+        estimator = AnnealedSMC(
+            weighting, [(t / steps) ** 1.5 for t in range(steps + 1)], move=move
+        )
         temperatures = estimator.schedule.temperatures().to(coarse.temperatures)
-        nearest = (temperatures[1:-1] * len(coarse.metrics)).long().tolist()
-        plan = Plan(None, temperatures, [coarse.metrics[index] for index in nearest])
+        plan = Plan(None, temperatures, coarse.metrics_at(temperatures))
         calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
         return Design(task, estimator, plan, _ANNEALED_REPLICATES, calls)
 
@@ -142,7 +150,9 @@ class Production:
             replicates = min(math.ceil(wanted) - done, 8 * done, affordable)
         return tally
 
-    def _refitted(self, fit: Ellipses, pool: FittedPool, u: Tensor, log_weights: Tensor) -> Ellipses:
+    def _refitted(
+        self, fit: Ellipses, pool: FittedPool, u: Tensor, log_weights: Tensor
+    ) -> Ellipses:
         u, log_weights = u.to(fit.means), log_weights.to(fit.means).log_softmax(0)
         log_pool = pool.log_prob(u, self.posterior.space.decode(u)[1])
         log_target = log_weights + log_pool + math.log(len(u))

@@ -13,7 +13,9 @@ from torchmis.results.result import Result
 _CHUNK = 2**14
 
 
-def report(result: Result, space: Space, survey: Survey, tolerance: float, max_calls: int) -> Result:
+def report(
+    result: Result, space: Space, survey: Survey, tolerance: float, max_calls: int
+) -> Result:
     """Decode the samples, and add the warnings that are particular to `evidence`."""
     findings = []
     if survey.fit is not None and survey.beta < 1:

@@ -24,7 +24,12 @@ class Space:
     """Coordinates u for a tensor of parameters, or for a dict of them."""
 
     def __init__(
-        self, parameters: list[Parameter], named: bool, dtype: torch.dtype, device: torch.device, has_prior: bool = True
+        self,
+        parameters: list[Parameter],
+        named: bool,
+        dtype: torch.dtype,
+        device: torch.device,
+        has_prior: bool = True,
     ) -> None:
         self.has_prior = has_prior
         self.parameters, self.named, self.dtype, self.device = parameters, named, dtype, device

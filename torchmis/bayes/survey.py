@@ -54,7 +54,8 @@ class Survey:
         survey.fit, survey.usage = fit_of(state["fit"]), Usage(*state["usage"])
         survey.scout = fit_of(state["scout"])
         survey.window = [
-            Stage(fit_of(fit), share, *(part.to(device) for part in rest)) for fit, share, *rest in state["window"]
+            Stage(fit_of(fit), share, *(part.to(device) for part in rest))
+            for fit, share, *rest in state["window"]
         ]
         survey.particles = None if survey.particles is None else survey.particles.to(device)
         return survey

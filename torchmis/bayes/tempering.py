@@ -6,7 +6,9 @@ import numpy as np
 from torch import Tensor
 
 
-def next_temperature(beta: float, log_weights: Tensor, log_likelihood: Tensor, ess: float, limit: float = 1.0) -> float:
+def next_temperature(
+    beta: float, log_weights: Tensor, log_likelihood: Tensor, ess: float, limit: float = 1.0
+) -> float:
     """The largest power up to `limit` at which the points keep this effective sample size."""
     base, slope = log_weights.cpu().numpy(), log_likelihood.cpu().numpy()
     slope = slope - slope.max()

@@ -56,6 +56,9 @@ class AuxiliaryLabel(Weighting):
         audits = audit_unseen(log_weights, log_other_weights, emphasis)
         return audits | {"beta_total": emphasis.mean(1), "beta_square": emphasis.square().mean(1)}
 
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        return num_labels if self.beta == "optimal" else 1
+
     def diagnose(self, summary: Summary) -> list[Finding]:
         findings = diagnose_unseen(summary, "Use beta='optimal', GF2 or BalanceHeuristic.")
         if "beta_total" in summary.audits:

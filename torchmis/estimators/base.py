@@ -56,9 +56,17 @@ class Estimator(nn.Module):
                 "AuxiliaryLabel or Combined"
             )
 
+    def refresh(self, task: Task, plan: Any) -> Any:
+        """A plan for parameters that have changed a little, if that is cheaper than `prepare`."""
+        return self.prepare(task)
+
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         """Run independent replicates."""
         raise NotImplementedError
+
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        """The component densities evaluated for one sample."""
+        return k_eff
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         """What is known to be wrong with a finished run of this estimator."""

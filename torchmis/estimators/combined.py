@@ -51,6 +51,9 @@ class Combined(Estimator):
         }
         return Weighted(draws, draws.x, log_nu + log_ratio - math.log(task.num_samples), audits)
 
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        return num_labels if self.over == "all" else k_eff
+
     def diagnose(self, summary: Summary) -> list[Finding]:
         if summary.audits["undefined"].any():
             text = "Combined is biased low here: no label covers the target. Use RaoBlackwell."

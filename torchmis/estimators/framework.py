@@ -117,6 +117,9 @@ class GF1(_CountedRho):
     ) -> dict[str, Tensor]:
         return audit_swapped_labels(self.bind(draws), draws, points, log_target, log_weights)
 
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        return 1
+
     def diagnose(self, summary: Summary) -> list[Finding]:
         findings = self._crowding(summary) + diagnose_unseen(summary, "Use GF2 or RaoBlackwell.")
         if summary.std_error < 1 / summary.num_samples and 2 * summary.k_eff < summary.num_labels:

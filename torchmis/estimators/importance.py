@@ -28,5 +28,8 @@ class ImportanceSampling(Weighting):
             return {}
         return audit_swapped_labels(self.bind(draws), draws, points, log_target, log_weights)
 
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        return 1
+
     def diagnose(self, summary: Summary) -> list[Finding]:
         return diagnose_unseen(summary, "Use BalanceHeuristic.")

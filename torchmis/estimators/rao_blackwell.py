@@ -12,6 +12,9 @@ from torchmis.proposals.draws import Denominator, Draws, Points
 class RaoBlackwell(Weighting):
     """Weighs each point against the whole pool: w = π̃ / (N Σ_l q̄(x, l)). It costs O(N·K)."""
 
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        return num_labels
+
     def bind(self, draws: Draws) -> Denominator:
         marginal = draws.pool.marginal()
 

@@ -29,8 +29,8 @@ def log_power(log_values: Tensor, power: Power) -> Tensor:
         return log_values
     if not (isinstance(power, Tensor) and power.requires_grad):
         return log_values * power
-    infinite = log_values.isinf()
-    return torch.where(infinite, log_values, log_values.masked_fill(infinite, 0) * power)
+    finite = log_values.nan_to_num(0, 0, 0)
+    return torch.addcmul((log_values - finite).detach(), finite, power)
 
 
 def zero_if_undefined(log_values: Tensor) -> Tensor:

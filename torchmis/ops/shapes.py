@@ -36,7 +36,9 @@ def map_fields(fn: Callable[..., Tensor], first: Fields, *others: Fields) -> Fie
 
 def choose(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
     """`torch.where` on every field of two named tuples."""
-    return map_fields(lambda a, b: a if a is b else torch.where(align(mask, a), a, b), chosen, other)
+    return map_fields(
+        lambda a, b: a if a is b else torch.where(align(mask, a), a, b), chosen, other
+    )
 
 
 def map_batch(fn: Callable[..., Any], first: Any, *others: Any) -> Any:

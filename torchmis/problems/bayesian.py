@@ -35,21 +35,22 @@ def gaussian(dim: int = 5, noise: float = 0.1) -> Problem:
     return Problem(lambda x: normal_log_density(x, 1, math.log(noise)).sum(1), prior, log_z)
 
 
+def eight_schools_log_likelihood(p: dict[str, Tensor]) -> Tensor:
+    """Rubin's (1981) effects and standard errors, given `theta`, or `mu`, `tau` and `z`."""
+    theta = p["theta"] if "theta" in p else p["mu"][:, None] + p["tau"][:, None] * p["z"]
+    effects = theta.new_tensor([28, 8, -3, 7, -1, 1, 18, 12])
+    errors = theta.new_tensor([15, 10, 16, 11, 9, 11, 10, 18])
+    return normal_log_density(theta, effects, errors.log()).sum(1)
+
+
 def eight_schools(centred: bool = False) -> Problem:
-    """The hierarchical model of Rubin (1981), with his published effects and standard errors."""
-    effects = torch.tensor([28, 8, -3, 7, -1, 1, 18, 12], dtype=torch.float64)
-    errors = torch.tensor([15, 10, 16, 11, 9, 11, 10, 18], dtype=torch.float64)
+    """The hierarchical model of eight schools."""
     prior: dict[str, Any] = {"mu": Normal(_full(1, 0)[0], 5), "tau": HalfCauchy(_full(1, 5)[0])}
     if centred:
         prior["theta"] = lambda p: Normal(p["mu"][:, None].expand(-1, 8), p["tau"][:, None])
     else:
         prior["z"] = Normal(_full(8, 0), 1)
-
-    def log_likelihood(p: dict[str, Tensor]) -> Tensor:
-        theta = p["theta"] if centred else p["mu"][:, None] + p["tau"][:, None] * p["z"]
-        return normal_log_density(theta, effects, errors.log()).sum(1)
-
-    return Problem(log_likelihood, prior, -31.3113)
+    return Problem(eight_schools_log_likelihood, prior, -31.3113)
 
 
 def egg_box() -> Problem:

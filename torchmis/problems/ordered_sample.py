@@ -24,7 +24,9 @@ def log_target(x: Tensor) -> Tensor:
     return torch.where(_ordered(x), -x.square().sum(1) / 2, -math.inf)
 
 
-def proposal(size: int = 5, scale: float = 1.5, device: torch.device | str | None = None) -> JointProposal:
+def proposal(
+    size: int = 5, scale: float = 1.5, device: torch.device | str | None = None
+) -> JointProposal:
     """Insertion into n = `size` values, of a new one from φ = N(0, `scale`²)."""
 
     def sample(count: int) -> tuple[Tensor, Tensor]:

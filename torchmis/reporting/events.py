@@ -3,11 +3,21 @@
 import importlib.util
 import math
 import textwrap
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchmis.results.result import Result
 
 HAS_MATPLOTLIB = importlib.util.find_spec("matplotlib") is not None
+
+
+def open_writer(folder: Path) -> Any:
+    """A TensorBoard writer, which closes at the end of a `with` block."""
+    from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+    return SummaryWriter(str(folder))
 
 
 def replicate_variance(result: Result) -> float:
@@ -38,7 +48,14 @@ def write_statistics(writer: Any, result: Result, group: str, step: int = 0) -> 
         writer.add_scalar(tag, value, step)
     finite = result.replicate_log_z[result.replicate_log_z.isfinite()]
     if len(finite):
-        writer.add_histogram(f"{group}/replicate_log_z", finite, step, bins=30 if finite.std() > 1e-9 else "tensorflow")
+        low, high = float(finite.min()), float(finite.max())
+        margin = 1e-9 * (1 + abs(low) + abs(high))
+        writer.add_histogram(
+            f"{group}/replicate_log_z",
+            finite,
+            step,
+            bins=np.linspace(low - margin, high + margin, 31),
+        )
     write_text(writer, f"{group}/summary", str(result), step)
 
 
@@ -57,7 +74,6 @@ def write_text(writer: Any, tag: str, text: str, step: int = 0) -> None:
 
 def write_figure(writer: Any, tag: str, figure: Any, step: int = 0) -> None:
     """Log a matplotlib figure without going through pyplot."""
-    import numpy as np
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     canvas = FigureCanvasAgg(figure)

@@ -27,6 +27,7 @@ from torchmis.training.panels import write_validation
 from torchmis.training.refusals import require_trainable
 
 _FORMAT_VERSION = 1
+_STEPS_PER_PILOT = 5
 
 
 class EstimationModule(pl.LightningModule):
@@ -62,7 +63,7 @@ class EstimationModule(pl.LightningModule):
         seed: int | None = None,
         *,
         validate_every: int = 25,
-        validation_replicates: int = 200,
+        validation_replicates: int = 128,
     ) -> None:
         super().__init__()
         self.function = UserFunction("log_target", log_target)
@@ -73,12 +74,22 @@ class EstimationModule(pl.LightningModule):
         self.lr = checks.positive_number("lr", lr)
         self.seed = fresh_seed() if seed is None else checks.whole_number("seed", seed, minimum=0)
         self.validate_every = checks.whole_number("validate_every", validate_every)
-        self.validation_replicates = checks.whole_number("validation_replicates", validation_replicates, 8)
+        self.validation_replicates = checks.whole_number(
+            "validation_replicates", validation_replicates, 8
+        )
         self.keeper = Keeper()
         self._latest: dict[str, Tensor] | None = None
+        self._plan: Any = None
         self._validated_step, self._warned = -1, False
 
-        settings = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
+        settings = (
+            "num_samples",
+            "replicates",
+            "lr",
+            "seed",
+            "validate_every",
+            "validation_replicates",
+        )
         named = {"objective": objective} if isinstance(objective, str) else {}
         self.save_hyperparameters({name: getattr(self, name) for name in settings} | named)
         with torch.inference_mode(False), torch.enable_grad(), seeded(0, self._device_of_draws()):
@@ -112,8 +123,11 @@ class EstimationModule(pl.LightningModule):
             watching(),
         ):
             task = self._task()
-            weighted = self.estimator(task, self.replicates, self.estimator.prepare(task))
-            loss = loss_of(self.objective, weighted)
+            stale = self._plan is None or self.global_step % _STEPS_PER_PILOT == 0
+            if stale:
+                self._plan = self.estimator.prepare(task)
+            plan = self._plan if stale else self.estimator.refresh(task, self._plan)
+            loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         for logger in self.loggers:
             logger.log_metrics({"train/loss": float(loss.detach())}, self.global_step)
@@ -145,14 +159,14 @@ class EstimationModule(pl.LightningModule):
     def on_train_start(self) -> None:
         if self._latest is not None and self.global_step:
             self.load_state_dict(self._latest)
-        self._latest = None
+        self._latest = self._plan = None
         if self.keeper.parameters is None or not self.global_step:
             # A lost mode is judged against this estimate, so it gets more replicates.
             self.keeper = Keeper()
             self._validate(4 * self.validation_replicates)
 
     def on_train_end(self) -> None:
-        resumable = self.keeper
+        resumable, self._plan = self.keeper, None
         if self._validated_step != self.global_step:
             self._validate(self.validation_replicates)
         best, self.keeper = self.keeper.parameters, resumable
@@ -171,7 +185,11 @@ class EstimationModule(pl.LightningModule):
                 f"the checkpoint has format version {state['version']}, newer than the version "
                 f"{_FORMAT_VERSION} that this torchmis reads. Upgrade torchmis"
             )
-        self.seed, self.keeper, self._latest = state["seed"], Keeper(*state["keeper"]), state["latest"]
+        self.seed, self.keeper, self._latest = (
+            state["seed"],
+            Keeper(*state["keeper"]),
+            state["latest"],
+        )
 
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
@@ -208,7 +226,9 @@ class EstimationModule(pl.LightningModule):
         self.keeper, self._validated_step = self.keeper.after(result, step, self.state_dict()), step
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, TensorBoardLogger):
-                write_validation(logger.experiment, result, step, log_target, as_proposal(self.proposal))
+                write_validation(
+                    logger.experiment, result, step, log_target, as_proposal(self.proposal)
+                )
             else:
                 logger.log_metrics(statistics(result, "val"), step)
         return result

@@ -102,7 +102,9 @@ def _custom(objective: Callable[[Tensor], Tensor], log_weights: Tensor, scored: 
         groups = torch.arange(len(log_weights), device=log_weights.device) % _JACKKNIFE_GROUPS
         with torch.no_grad():
             for group in range(min(len(log_weights), _JACKKNIFE_GROUPS)):
-                influence[groups == group] = value.squeeze() - objective(log_weights[groups != group])
+                influence[groups == group] = value.squeeze() - objective(
+                    log_weights[groups != group]
+                )
         influence = influence.nan_to_num(0, 0, 0)
     return Assessed(value.squeeze(), influence[:, None], influence)
 

@@ -15,7 +15,11 @@ _MAX_CURVES = 6
 
 
 def write_validation(
-    writer: Any, result: Result, step: int, log_target: Callable[[Tensor], Tensor], proposal: Proposal
+    writer: Any,
+    result: Result,
+    step: int,
+    log_target: Callable[[Tensor], Tensor],
+    proposal: Proposal,
 ) -> None:
     """Statistics, a few of the temperatures with their acceptance rates, and pictures."""
     write_statistics(writer, result, "val", step)

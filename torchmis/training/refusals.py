@@ -10,7 +10,9 @@ from torchmis.ops.gradients import has_gradient
 def require_trainable(module: nn.Module, estimator: Estimator, task: Task) -> None:
     """Raise a `ValueError` if gradient descent has nothing to work on, or would be misled."""
     if estimator.untrainable:
-        raise ValueError(f"estimator {type(estimator).__name__} cannot be trained: {estimator.untrainable}")
+        raise ValueError(
+            f"estimator {type(estimator).__name__} cannot be trained: {estimator.untrainable}"
+        )
     if not any(parameter.requires_grad and parameter.numel() for parameter in module.parameters()):
         raise ValueError(
             "nothing can be trained: neither proposal nor estimator has parameters. Use a "

@@ -1,0 +1,5 @@
+"""The `torchmis` command."""
+
+from torchmis.cli.main import main
+
+__all__ = ["main"]

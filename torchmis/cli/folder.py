@@ -1,0 +1,69 @@
+"""The folder that a run writes. No run ever overwrites another."""
+
+import dataclasses
+import itertools
+import json
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from torchmis.cli import yaml_text
+from torchmis.cli.errors import ConfigError
+from torchmis.cli.objects import with_defaults
+
+RESULT_VERSION = 1
+_RUN_FILES = (
+    "config.yaml",
+    "result.*",
+    "events.out.tfevents.*",
+    "learned.pt",
+    "estimate.yaml",
+    "figure.png",
+    "table.csv",
+)
+
+
+def require_unused(out: Path | None) -> None:
+    """Refuse, before any work is done, a folder that cannot take the run."""
+    if out is None:
+        return
+    if not next(path for path in (out, *out.resolve().parents) if path.exists()).is_dir():
+        raise ConfigError(f"--out {out} is a file, or lies under one")
+    if taken := [path for pattern in _RUN_FILES for path in out.glob(pattern)]:
+        raise ConfigError(f"--out {out} already holds a run ({taken[0].name}); give a new folder")
+
+
+def create(out: Path | None, command: str, settings: Any) -> Path:
+    """Claim a folder by writing the config into it. If it was taken meanwhile, claim the next."""
+    base = out or Path("runs") / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for count in itertools.count(1):
+        folder = base if count == 1 else Path(f"{base.resolve()}-{count}")
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            write_config(folder / "config.yaml", settings)
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+def write_config(path: Path, settings: Any) -> None:
+    """Every setting, so that the file alone repeats the run."""
+    text = yaml_text.dump(with_defaults(dataclasses.asdict(settings)))
+    with path.open("x", encoding="utf-8") as file:
+        file.write(text)
+
+
+def write_result(folder: Path, content: dict[str, Any]) -> None:
+    """Strict JSON, in which a number that is not finite is text such as "-inf"."""
+    text = json.dumps(_strict({"format_version": RESULT_VERSION} | content), indent=2)
+    (folder / "result.json").write_text(text + "\n", encoding="utf-8")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
