@@ -22,7 +22,7 @@ TEMPERATURES, STEPS, STEP_SIZE = 21, 10, 0.7
 def least_times(functions, repeats):
     """Interleaved, so that a busy moment on the machine touches all alike."""
     times = [[] for _ in functions]
-    for _ in range(repeats + 1):
+    for _ in range(repeats):
         for function, record in zip(functions, times, strict=True):
             start = time.perf_counter()
             function()
@@ -81,19 +81,21 @@ def jax_peers(means, replicates, temperatures):
 def compare(dim, dtype, options):
     means = make_means(SIZE, dim, dtype, options.device)
     calls = [ours(means, REPLICATES), broadcast(means), exponentials(means)]
-    plain, slow, bare, *jax = least_times(
-        [*calls, *jax_peers(means, REPLICATES, 1)], options.repeats
-    )
+    repeats = options.repeats if dim == 1 else 2
+    plain, slow, bare, *jax = least_times([*calls, *jax_peers(means, REPLICATES, 1)], repeats)
     print(f"d = {dim}, {dtype}")
     print(f"  balance heuristic {plain:.3f} s: {slow / plain:.1f}× faster than broadcast, ", end="")
     print(
         f"{min(jax, default=math.nan) / plain:.2f}× than JAX, {plain / bare:.1f}× the exponentials"
     )
 
-    replicates = options.annealed_replicates
+    # JAX takes minutes at d = 10, so fewer replicates run there, in the form that won above.
+    replicates = options.annealed_replicates // (1 if dim == 1 else 8)
+    peers = jax_peers(means, replicates, TEMPERATURES)
+    peers = [peers[jax.index(min(jax))]] if jax else []
     estimator = tm.ModifiedAIS(schedule=TEMPERATURES, move=tm.RandomWalk(STEPS, STEP_SIZE))
-    calls = [ours(means, replicates, estimator), ours(means, replicates)]
-    annealed, single, *jax = least_times([*calls, *jax_peers(means, replicates, TEMPERATURES)], 1)
+    annealed, *jax = least_times([ours(means, replicates, estimator), *peers], 1 + (dim == 1))
+    (single,) = least_times([ours(means, replicates)], options.repeats)
     print(f"  ModifiedAIS, R = {replicates}, {annealed:.2f} s: ", end="")
     print(f"{min(jax, default=math.nan) / annealed:.2f}× faster than JAX, ", end="")
     print(f"{annealed / single / 201:.2f} × 201 plain runs", flush=True)
@@ -117,8 +119,8 @@ def growth(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--annealed-replicates", type=int, default=32)
+    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--annealed-replicates", type=int, default=128)
     options = parser.parse_args()
     for dim in (1, 10):
         for dtype in (torch.float32, torch.float64):

@@ -55,6 +55,7 @@ def estimators(means, num_samples, replicates, temperatures, steps, step_size):
             keys = jax.random.split(jax.random.key(seed), replicates)
             return logsumexp(over_replicates(keys)) - math.log(replicates)
 
-        return lambda: float(run(0))
+        compiled = run.lower(0).compile()
+        return lambda: float(compiled(0))
 
     return whole(jax.vmap(replicate)), whole(lambda keys: jax.lax.map(replicate, keys))

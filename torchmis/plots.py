@@ -24,7 +24,7 @@ _MAX_COLUMNS = 8
 
 
 def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
-    """Marginals and pairs of the coordinates in `names`, such as `"z[0]"`; or of the first eight."""
+    """Marginals and pairs of the coordinates in `names`, such as `"z[0]"`, or the first eight."""
     draws, columns = result.resample(20_000, result.seed), {}
     for name, values in (draws if isinstance(draws, dict) else {"x": draws}).items():
         for index, column in enumerate(flatten_from(values, 1).mT.double().cpu().numpy()):

@@ -28,6 +28,7 @@ class ParticleDensity:
 
     def force(self, particles: Particles) -> Tensor:
         """The gradient of `log_prob`, and 0 outside the component's support."""
+        assert particles.own_slope is not None
         force = particles.own_slope + self._weight_force(particles)
         if self.path.draws.components.positive_everywhere:
             return force

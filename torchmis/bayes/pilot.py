@@ -24,7 +24,7 @@ _KEPT_ESS = 0.4
 _HARD_VARIANCE, _SCOUT_LIMIT, _MAX_SCOUTINGS = 1.3, 5.0, 20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
 _EVENNESS = 0.3
-# Weights with less variance than the first need no more components; more than the second is a stall.
+# Below the first variance of a weight no more components are needed; above the second is a stall.
 _GOOD_VARIANCE, _HOPELESS_VARIANCE, _MAX_STALLS = 0.4, 40, 5
 
 

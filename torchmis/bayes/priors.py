@@ -85,8 +85,8 @@ def _law(name: str, entry: Any, device: torch.device) -> Distribution:
         entry = from_scipy(name, entry, device)
     if not isinstance(entry, Distribution):
         raise TypeError(
-            f"{name} must be a torch distribution or a frozen SciPy one; a prior may also be a dict "
-            f"of them, or of functions of the entries before. Got {kind_of(entry)}"
+            f"{name} must be a torch distribution or a frozen SciPy one; a prior may also be a "
+            f"dict of them, or of functions of the entries before. Got {kind_of(entry)}"
         )
     if support_of(entry).is_discrete:
         raise ValueError(discrete_refusal(name, _family(entry)))

@@ -78,7 +78,7 @@ class Production:
             spent = self._calls_left() < 2 * tally.usage.calls
             if fit is None or settled or spent or not may_restart or not tally.num_positive:
                 break
-            # These draws met mass that the pool serves badly. They join the pilot, and are not used.
+            # These draws met mass that the pool serves badly. They now serve only to refit it.
             with self.run.stream(name + " refit"):
                 fit = self._refitted(fit, pool, *tally.sample(capacity))
             variance *= 2

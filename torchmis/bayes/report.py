@@ -7,7 +7,7 @@ import torch
 from torchmis.bayes.space import Space
 from torchmis.bayes.survey import Survey
 from torchmis.estimators.findings import Finding
-from torchmis.ops.shapes import map_batch
+from torchmis.ops.shapes import first_entry, map_batch
 from torchmis.results.result import Result
 
 _CHUNK = 2**14
@@ -32,7 +32,7 @@ def report(
         )
         findings.append(Finding(text, serious=False))
 
-    u, samples = result.samples, result.samples
+    u, samples = first_entry(result.samples), result.samples
     if len(u):
         parts = [space.decode(part)[0] for part in u.split(_CHUNK)]
         samples = map_batch(lambda *pieces: torch.cat(pieces), *parts)
@@ -49,12 +49,12 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
     """The likelihood saw rounded values. That matters if they are coarse beside the posterior."""
     if space.dtype == torch.float64:
         return []
-    values, _ = space.decode(result.resample(256, seed=0))
+    values, _ = space.decode(first_entry(result.resample(256, seed=0)))
     for name, part in (values if isinstance(values, dict) else {"x": values}).items():
         rows = part.reshape(len(part), -1).double()
         spacing = rows.abs().median(0).values * torch.finfo(space.dtype).eps
         constant = ((rows == 0) | (rows == 1)).all(0)
         if ((rows.std(0) < 3 * spacing) & ~constant).any() and result.ess > 10:
-            text = f"{space.dtype} cannot resolve the posterior of {name!r}. Build the prior in float64."
+            text = f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64."
             return [Finding(text)]
     return []

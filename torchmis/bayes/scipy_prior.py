@@ -23,13 +23,14 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
         raise ValueError(discrete_refusal(name, f"scipy.stats.{kind}"))
     if not all(hasattr(frozen, method) for method in ("dist", "logpdf", "ppf", "rvs")):
         raise TypeError(
-            f"{name} must be a frozen univariate SciPy distribution such as scipy.stats.norm(0, 1), "
+            f"{name} must be a frozen univariate SciPy distribution such as norm(0, 1), "
             f"a multivariate_normal or a dirichlet, got {kind}"
         )
     if kind == "norm":
         return torch.distributions.Normal(tensor(frozen.mean()), tensor(frozen.std()))
     if kind == "uniform":
-        return torch.distributions.Uniform(*map(tensor, frozen.support()))
+        low, high = frozen.support()
+        return torch.distributions.Uniform(tensor(low), tensor(high))
     return _Univariate(frozen, tensor)
 
 
@@ -42,7 +43,7 @@ def discrete_refusal(name: str, kind: str) -> str:
 
 
 class _Univariate(Distribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, frozen: Any, tensor: Any) -> None:
         self.frozen, self.tensor = frozen, tensor

@@ -47,7 +47,7 @@ def extend(
     points: tuple[Tensor, Tensor, Tensor],
     pool_of: Callable[[Ellipses | None, float], FittedPool],
 ) -> list[Stage]:
-    """Add the stage whose (u, log prior, log-likelihood) came from `source`, and drop the oldest."""
+    """Add the (u, log prior, log-likelihood) drawn from `source`, and drop the oldest stage."""
     (u, log_prior, _), pool, kept = points, pool_of(*source), window[1 - _LENGTH :]
     rows = [pool_of(*old[:2]).log_prob(u, log_prior) + math.log(len(old.u)) for old in kept]
     rows.append(pool.log_prob(u, log_prior) + math.log(len(u)))

@@ -13,8 +13,8 @@ from torchmis.cli.errors import ConfigError, unknown
 from torchmis.cli.settings import COMMANDS, FORMAT_VERSION
 
 _EPILOG = (
-    "Any key can be overridden, nested ones too: --proposal.init_args.mean 0.2. A config can import "
-    "and run any code, so use only configs that you trust."
+    "Any key can be overridden, nested ones too: --proposal.init_args.mean 0.2. A config can "
+    "import and run any code, so use only configs that you trust."
 )
 
 
@@ -107,7 +107,9 @@ def _checked(command: str, content: dict[str, Any]) -> Any:
 
     # Objects are left to `objects.build`, which also takes functions.
     objects = {key: value for key, value in content.items() if isinstance(value, dict)}
-    plain = {key: _whole(value) for key, value in content.items()} | {key: {} for key in objects}
+    plain: dict[str, Any] = {key: _whole(value) for key, value in content.items()} | {
+        key: {} for key in objects
+    }
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(COMMANDS[command], as_group=False)
     try:

@@ -64,7 +64,5 @@ def _device(name: str) -> torch.device:
         torch.cuda.set_device(index)
         return torch.device("cuda", index)
     if device.type != "cpu":
-        raise ConfigError(
-            f"device {name!r} is not available: torchmis runs on cpu or cuda, and this torch sees {torch.cuda.device_count()} CUDA devices"
-        )
+        raise ConfigError(f"device {name!r} is not available to this build of torch")
     return device

@@ -113,7 +113,7 @@ def _parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter] | N
         parameters = inspect.signature(factory).parameters
     except (TypeError, ValueError):
         return None
-    if factory.__init__ is torch.nn.Module.__init__:  # type: ignore[misc]
+    if factory.__init__ is torch.nn.Module.__init__:
         return {}
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return None if takes_any else dict(parameters)

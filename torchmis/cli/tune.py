@@ -57,9 +57,8 @@ def run_tune(settings: Tune, out: Path | None) -> None:
     figures = {"variance_before": old, "variance_after": new, "training_seconds": seconds}
     folder.write_result(path, after.scalars() | {"seed": module.seed} | figures)
     print(f"Variance of log Z: {old:.4g} before, {new:.4g} after {seconds:.0f} s of training")
-    print(
-        f"{after}\nSaved in {path}\nUse it with: torchmis estimate --config {path / 'estimate.yaml'}"
-    )
+    print(f"{after}\nSaved in {path}")
+    print(f"Use it with: torchmis estimate --config {path / 'estimate.yaml'}")
 
 
 def _trainer(settings: Tune, path: Path) -> pl.Trainer:

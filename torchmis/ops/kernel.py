@@ -1,4 +1,4 @@
-"""The hot loop: log₂ Σₖ 2^(rowₙ · columnₖ), tile by tile in one reused buffer."""
+"""The hot loop: log Σₖ exp(rowₙ · columnₖ), tile by tile in one reused buffer."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,16 +9,57 @@ from torch import Tensor
 from torchmis.ops.tiles import tile_slices
 
 # Below the floor lie denormals, which are slow; above the ceiling a float32 sum could overflow.
-_FLOOR, _CEILING = -120.0, 100.0
+FLOOR, _CEILING = -80.0, 69.0
 
 
-def log2_sum_exp2(rows: Tensor, columns: Tensor, anchored: bool) -> Tensor:
-    """Reduce the product of `rows[R, N, D]` and `columns[R, D, K]` to `[R, N]`.
+class TiledLogSum:
+    """Reduces the product of `rows[R, N, D]` and `columns[R, D, K]` to `[R, N]`.
 
-    With `anchored`, the caller has shifted each row so that a known term is 2⁰, which spares the
-    pass for the maximum. Terms above 2¹⁰⁰ then saturate; docs/method.md shows why that is safe.
+    Args:
+        tame: whether exponents will seldom underflow, which spares the pass that clamps them.
     """
-    return _TiledSum.apply(rows, columns, anchored)
+
+    def __init__(self, tame: bool = False) -> None:
+        self.tame = tame
+        self._buffer: Tensor | None = None
+
+    def __call__(self, rows: Tensor, columns: Tensor, anchored: bool) -> Tensor:
+        """With `anchored`, the caller has shifted each row so that a known term is e⁰.
+
+        That spares the pass for the maximum. Sums above e⁶⁹ then saturate, which docs/method.md
+        shows to be safe.
+        """
+        if torch.is_grad_enabled() and (rows.requires_grad or columns.requires_grad):
+            return _Differentiable.apply(self, rows, columns, anchored)
+        return self.values(rows, columns, anchored)
+
+    def values(self, rows: Tensor, columns: Tensor, anchored: bool) -> Tensor:
+        """The forward pass."""
+        sums = rows.new_empty(rows.shape[:2])
+        peaks = None if anchored else torch.empty_like(sums)
+        for group, part, tile in self.tiles(rows, columns):
+            if peaks is not None:
+                peaks[group, part] = tile.amax(1)
+                tile.sub_(peaks[group, None, part])
+            if not (self.tame and anchored):
+                tile.clamp_(FLOOR, _CEILING)
+            sums[group, part] = tile.exp_().sum(1)
+        if peaks is None:
+            return sums.log_().clamp_(FLOOR, _CEILING)
+        return sums.log_().add_(peaks)
+
+    def tiles(self, rows: Tensor, columns: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Products `[r, K, n]`: summing across the middle is twice as fast as along the end."""
+        groups, parts = tile_slices(rows, columns.shape[-1])
+        for group in groups:
+            for part in parts:
+                left, right = columns[group].mT, rows[group, part].mT
+                shape = torch.Size((*left.shape[:2], right.shape[2]))
+                # Fresh memory costs more in page faults than the product does.
+                if self._buffer is None or len(self._buffer) < shape.numel():
+                    self._buffer = rows.new_empty(shape.numel())
+                tile = self._buffer[: shape.numel()].view(shape)
+                yield group, part, torch.bmm(left, right, out=tile)
 
 
 def reduced_matmul_precision(device: torch.device) -> bool:
@@ -27,49 +68,34 @@ def reduced_matmul_precision(device: torch.device) -> bool:
     return backend.matmul.fp32_precision in ("tf32", "bf16")
 
 
-def _products(rows: Tensor, columns: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
-    groups, parts = tile_slices(rows, columns.shape[-1])
-    buffer = rows.new_empty(rows[groups[0], parts[0], 0].numel() * columns.shape[-1])
-    for group in groups:
-        for part in parts:
-            left = rows[group, part]
-            shape = torch.Size((*left.shape[:2], columns.shape[-1]))
-            tile = buffer[: shape.numel()].view(shape)
-            yield group, part, torch.bmm(left, columns[group], out=tile)
-
-
-class _TiledSum(torch.autograd.Function):
+class _Differentiable(torch.autograd.Function):
     """Saves only its inputs and output, so no pass stores anything of size N·K."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, columns: Tensor, anchored: bool) -> Tensor:
-        sums, peaks = rows.new_empty(rows.shape[:2]), rows.new_zeros(rows.shape[:2])
-        for group, part, tile in _products(rows, columns):
-            if not anchored:
-                peaks[group, part] = tile.amax(-1)
-                tile.sub_(peaks[group, part, None])
-            sums[group, part] = tile.clamp_(_FLOOR, _CEILING).exp2_().sum(-1)
-        result = sums.log2_().add_(peaks)
+    def forward(
+        ctx: Any, kernel: TiledLogSum, rows: Tensor, columns: Tensor, anchored: bool
+    ) -> Tensor:
+        ctx.kernel, result = kernel, kernel.values(rows, columns, anchored)
         ctx.save_for_backward(rows, columns, result)
         return result
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor | None, Tensor | None, None]:
         rows, columns, result = ctx.saved_tensors
+        # Half the floor keeps the products below clear of denormals too.
         if torch.is_grad_enabled():
             # A second derivative is wanted, as when learning through gradient moves.
-            shares = (rows @ columns - result[..., None]).clamp(_FLOOR, 0).exp2()
+            shares = (rows @ columns - result[..., None]).clamp(FLOOR / 2, 1).exp()
             shares = shares * upstream[..., None]
-            return shares @ columns.mT, rows.mT @ shares, None
+            return None, shares @ columns.mT, rows.mT @ shares, None
 
-        for_rows = torch.empty_like(rows) if ctx.needs_input_grad[0] else None
-        for_columns = torch.zeros_like(columns) if ctx.needs_input_grad[1] else None
-        for group, part, tile in _products(rows, columns):
-            # Half the floor keeps the products below clear of denormals too.
-            shares = tile.sub_(result[group, part, None]).clamp_(_FLOOR / 2, 0).exp2_()
+        for_rows = torch.empty_like(rows) if ctx.needs_input_grad[1] else None
+        for_columns = torch.zeros_like(columns) if ctx.needs_input_grad[2] else None
+        for group, part, tile in ctx.kernel.tiles(rows, columns):
+            shares = tile.sub_(result[group, None, part]).clamp_(FLOOR / 2, 1).exp_()
             weight = upstream[group, part, None]
             if for_rows is not None:
-                for_rows[group, part] = weight * (shares @ columns[group].mT)
+                for_rows[group, part] = weight * (columns[group] @ shares).mT
             if for_columns is not None:
-                for_columns[group] += (weight * rows[group, part]).mT @ shares
-        return for_rows, for_columns, None
+                for_columns[group] += (shares @ (weight * rows[group, part])).mT
+        return None, for_rows, for_columns, None

@@ -31,7 +31,8 @@ def pick_particles(values: Tensor, index: Tensor) -> Tensor:
 def map_fields(fn: Callable[..., Tensor], first: Fields, *others: Fields) -> Fields:
     """Apply `fn` to the matching tensors of named tuples, leaving `None` fields alone."""
     columns = zip(first, *others, strict=True)
-    return type(first)(*(None if column[0] is None else fn(*column) for column in columns))
+    rebuild: Any = type(first)
+    return rebuild(*(None if column[0] is None else fn(*column) for column in columns))
 
 
 def choose(mask: Tensor, chosen: Fields, other: Fields) -> Fields:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torchmis.ops.shapes import join
 
 # A CPU wants tiles that stay in its cache; an accelerator wants few kernel launches.
-_CPU_TILE = 2**21
+_CPU_TILE = 2**20
 _ACCELERATOR_TILE = 2**26
 # Broadcast arithmetic holds several temporaries where the tuned kernel holds one buffer.
 _TEMPORARIES = 8

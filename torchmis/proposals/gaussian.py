@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchmis.ops.kernel import log2_sum_exp2, reduced_matmul_precision
+from torchmis.ops.kernel import FLOOR, TiledLogSum, reduced_matmul_precision
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.components import Components, DensitySum, Terms
 
-_LOG_2 = math.log(2)
 # Stands in for -inf, which a matrix product could turn into NaN.
 _ABSENT = -1e30
 # The rounding error in a log-density that the expansion may add, by the dtype of the pool.
@@ -61,21 +60,24 @@ class GaussianComponents(Components):
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
         scale = self.scale_at(labels)
         z = self.whiten(flatten_from(x, labels.ndim) - _rows(self.means, labels), scale)
-        return torch.add(self.log_normaliser(scale), (z * z).sum(-1), alpha=-0.5)
+        return torch.add(self.log_normaliser(scale), _sum_of_squares(z), alpha=-0.5)
 
     def density_sum(self, terms: Terms) -> DensitySum:
         expansion = _expand(self, terms.labels)
         if expansion is None:
             return super().density_sum(terms)
-        at_power_one = expansion.columns(terms.log_scale + terms.log_count)
+        log_coefficients = terms.log_scale + terms.log_count
+        kernel = TiledLogSum(tame=expansion.is_compact(log_coefficients))
+        at_power_one = expansion.columns(log_coefficients, anchored=True)
 
         def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
             columns = at_power_one
-            if power is not None:
-                columns = expansion.columns(terms.log_scale * power + terms.log_count, power)
+            if power is not None or anchor is None:
+                scaled = log_power(terms.log_scale, power) + terms.log_count
+                columns = expansion.columns(scaled, power, anchored=anchor is not None)
             shift = None if anchor is None else anchor.detach().to(expansion.dtype)
             rows = expansion.rows(x, shift, power)
-            total = log2_sum_exp2(rows, columns, anchored=shift is not None).double() * _LOG_2
+            total = kernel(rows, columns, anchored=shift is not None).double()
             if shift is not None:
                 return total + shift
             return zero_if_undefined(total).masked_fill(total < _ABSENT / 2, -math.inf)
@@ -90,7 +92,7 @@ class GaussianComponents(Components):
         shift = (peak - log_coefficients).clamp(max=-_ABSENT).to(expansion.dtype)
         points = expansion.rows(x, shift, -1.0)
         components = expansion.columns(torch.zeros_like(labels, dtype=torch.float64), -1.0)
-        return log2_sum_exp2(components.mT, points.mT, anchored=False).double() * _LOG_2 + peak
+        return TiledLogSum()(components.mT, points.mT, anchored=False).double() + peak
 
 
 def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
@@ -112,6 +114,15 @@ def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
     return None
 
 
+def _sum_of_squares(z: Tensor) -> Tensor:
+    """Over the last dimension. torch is slow to reduce a short one, and quick to multiply."""
+    if z.shape[-1] == 1:
+        return (z * z)[..., 0]
+    if z.shape[-1] < 32 and not reduced_matmul_precision(z.device):
+        return (z * z) @ z.new_ones(z.shape[-1])
+    return (z * z).sum(-1)
+
+
 def _rows(table: Tensor, labels: Tensor) -> Tensor:
     if len(table) == 1:
         return table[0].expand(*labels.shape, -1)
@@ -119,7 +130,7 @@ def _rows(table: Tensor, labels: Tensor) -> Tensor:
 
 
 class _Expansion:
-    """Writes log₂ q_k(x) as row(x) · column(k), about the centre of each replicate's means."""
+    """Writes log q_k(x) as row(x) · column(k), about the centre of each replicate's means."""
 
     def __init__(self, pool: GaussianComponents, labels: Tensor, dtype: torch.dtype) -> None:
         self.pool, self.dtype = pool, dtype
@@ -135,15 +146,28 @@ class _Expansion:
             self.distances = (precisions * offsets.square()).sum(-1)
         self.constants = pool.log_normaliser(scale) - self.distances / 2
 
-    def columns(self, log_coefficients: Tensor, power: Power = None) -> Tensor:
+    def is_compact(self, log_coefficients: Tensor) -> bool:
+        """Whether every term is within floating-point range of the others, near the pool."""
+        present = log_coefficients.detach().nan_to_num(neginf=math.nan)
+        spread = (present.nanmean(1, keepdim=True) - present).nan_to_num(0).abs().max()
+        reach = -math.log(torch.finfo(self.dtype).tiny)
+        return self.pool.shared and bool(2 * (self.distances.detach().max() + spread) < reach)
+
+    def columns(
+        self, log_coefficients: Tensor, power: Power = None, anchored: bool = False
+    ) -> Tensor:
         constants = (log_power(self.constants, power) + log_coefficients).clamp(min=_ABSENT)
         constants = constants.to(self.dtype)[:, None]
-        return torch.cat([self.slopes.mT, torch.ones_like(constants), constants], 1) / _LOG_2
+        factors = torch.cat([self.slopes.mT, torch.ones_like(constants)], 1)
+        if anchored:  # beside the anchor, an absent term can be negligible without underflowing
+            absent = constants < _ABSENT / 2
+            factors, constants = factors * ~absent, constants.masked_fill(absent, FLOOR)
+        return torch.cat([factors, constants], 1)
 
     def rows(self, x: Tensor, shift: Tensor | None, power: Power) -> Tensor:
         z = self.pool.whiten((flatten_from(x, 2) - self.centre).to(self.dtype), self.unit)
         if self.pool.shared:
-            features, constants = z, z.square().sum(-1, keepdim=True) / -2
+            features, constants = z, _sum_of_squares(z)[..., None] * -0.5
         else:
             features, constants = torch.cat([z, z.square()], -1), torch.zeros_like(z[..., :1])
         if power is not None:

@@ -19,7 +19,7 @@ _MAX_LABELS = 2**53
 class LabelLaw(Distribution):
     """A distribution on 0, …, K − 1."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, num_components: int, device: torch.device) -> None:
         super().__init__(validate_args=False)
@@ -55,9 +55,12 @@ class TabulatedLabels(LabelLaw):
         table = getattr(categorical, given).double()
         super().__init__(len(table), table.device)
         self._log_alpha = (safe_log(table) if given == "probs" else table).log_softmax(0)
+        self._uniform = bool((table == table[0]).all())
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)
+        if self._uniform:
+            return torch.randint(self.num_components, shape, device=self.device)
         quantiles = torch.rand(shape.numel(), dtype=torch.float64, device=self.device)
         return invert_cumulative(self.cumulative, quantiles).view(shape)
 

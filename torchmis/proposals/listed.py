@@ -135,7 +135,8 @@ def _family(distribution: Distribution) -> Hashable | None:
         return inner and (inner, distribution.reinterpreted_batch_ndims)
     if type(distribution) not in _ARGUMENTS:
         return None
-    return type(distribution), getattr(distribution, _ARGUMENTS[type(distribution)][0]).dtype
+    first_argument = getattr(distribution, _ARGUMENTS[type(distribution)][0])
+    return type(distribution).__name__, first_argument.dtype
 
 
 def _stack(members: Sequence[Any]) -> Distribution:

@@ -37,7 +37,7 @@ class Mixture(Distribution):
     (torch.Size([3]), torch.int64)
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self,

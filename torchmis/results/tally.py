@@ -125,7 +125,7 @@ class Tally(NamedTuple):
     @classmethod
     def from_state(cls, state: dict) -> "Tally":
         """The inverse of `to_state`."""
-        return cls(**state | {"usage": Usage(*state["usage"])})
+        return cls(**state)._replace(usage=Usage(*state["usage"]))
 
 
 def _highest(

@@ -16,7 +16,7 @@ def require_trainable(module: nn.Module, estimator: Estimator, task: Task) -> No
     if not any(parameter.requires_grad and parameter.numel() for parameter in module.parameters()):
         raise ValueError(
             "nothing can be trained: neither proposal nor estimator has parameters. Use a "
-            "LearnableMixture as the proposal, or schedule=LearnedSchedule(steps) with steps above 1"
+            "LearnableMixture as the proposal, or a LearnedSchedule of two or more steps"
         )
     draws = task.proposal.draw(1, 8)
     weighting = getattr(estimator, "weighting", estimator)
