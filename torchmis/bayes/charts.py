@@ -11,7 +11,7 @@ from torch.distributions.constraints import Constraint
 
 from torchmis.bayes.transforms import PositiveDefinite, Sinh
 from torchmis.ops.shapes import flatten_from
-from torchmis.proposals.support import elementwise, log_density, support_of
+from torchmis.proposals.support import draw, elementwise, log_density, log_gamma_draws, support_of
 
 _PUSHFORWARDS = (families.TransformedDistribution, families.LogNormal, families.InverseGamma)
 # What failed draws are set to: so far out that no chart decodes it.
@@ -73,16 +73,7 @@ class _Generic(Bijection):
 
     def sample(self, like: Tensor) -> Tensor:
         batched = len(self.law.batch_shape + self.law.event_shape) > len(self.shape)
-        return self.encode(self.law.sample(torch.Size(() if batched else like.shape[:1])).to(like))
-
-
-class _Correlation(_Generic):
-    def sample(self, like: Tensor) -> Tensor:
-        # Partial correlations are independent betas. torch's own sampler is inexact above 2 × 2.
-        law: Any = self.law
-        column = torch.tril_indices(law.dim, law.dim, -1, device=like.device)[1]
-        shape = (law.concentration[..., None] + (law.dim - 2 - column) / 2).expand_as(like)
-        return (_log_gamma_draws(shape) - _log_gamma_draws(shape)) / 2
+        return self.encode(draw(self.law, () if batched else like.shape[:1]).to(like))
 
 
 class _Exact(Chart):
@@ -115,7 +106,7 @@ class _LogGamma(_Exact):
         return standard / self.law.rate, _total(shape * u - standard - shape.lgamma())
 
     def sample(self, like: Tensor) -> Tensor:
-        return _log_gamma_draws(self.law.concentration.expand_as(like))
+        return log_gamma_draws(self.law.concentration.expand_as(like))
 
 
 class _LogRatio(_Exact):
@@ -135,7 +126,7 @@ class _LogRatio(_Exact):
         return x, _total((self.concentration * log_x).sum(-1) - log_beta)
 
     def sample(self, like: Tensor) -> Tensor:
-        log_parts = _log_gamma_draws(self.concentration.expand(*like.shape[:-1], -1))
+        log_parts = log_gamma_draws(self.concentration.expand(*like.shape[:-1], -1))
         return log_parts[..., :-1] - log_parts[..., -1:]
 
 
@@ -173,8 +164,6 @@ def chart_of(law: Any, shape: torch.Size, plain: bool = False) -> Chart:
         return _LogRatio(law, shape)
     if kind in _PUSHFORWARDS and all(step.bijective for step in law.transforms):
         return _Pushforward(law, shape, plain)
-    if kind is families.LKJCholesky:
-        return _Correlation(law, shape)
     heavy = kind in (families.Cauchy, families.StudentT) or getattr(law, "heavy_tailed", False)
     if heavy and not plain:
         return _Generic(law, shape, Sinh(law.loc, law.scale))
@@ -198,9 +187,3 @@ def interior(x: Tensor, support: Constraint, dtype: torch.dtype) -> Tensor:
 
 def _total(values: Tensor) -> Tensor:
     return flatten_from(values, 1).sum(1)
-
-
-def _log_gamma_draws(shape: Tensor) -> Tensor:
-    """Logs of standard gamma draws, with no underflow at small shapes."""
-    boosted = families.Gamma(shape + 1, torch.ones_like(shape), validate_args=False).sample()
-    return boosted.log() + (1 - torch.rand_like(boosted)).log() / shape

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Cauchy,
+    CorrCholeskyTransform,
     Distribution,
+    Gamma,
     Independent,
     Laplace,
+    LKJCholesky,
     MixtureSameFamily,
     MultivariateNormal,
     Normal,
@@ -56,8 +59,27 @@ def fills_space(distribution: Distribution) -> bool:
 
 def draw(distribution: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
     """Sample by reparameterisation where there is one: it has gradients and never syncs."""
+    if type(distribution) is LKJCholesky:
+        return CorrCholeskyTransform()(lkj_coordinates(distribution, shape))
     sample = distribution.rsample if distribution.has_rsample else distribution.sample
     return sample(torch.Size(shape))
+
+
+def lkj_coordinates(law: LKJCholesky, shape: tuple[int, ...]) -> Tensor:
+    """Draws of atanh(partial correlations), which are independent and beta-distributed.
+
+    Above 2 × 2, torch's own sampler does not follow the density that torch gives.
+    """
+    column = torch.tril_indices(law.dim, law.dim, -1, device=law.concentration.device)[1]
+    betas = law.concentration.detach()[..., None] + (law.dim - 2 - column) / 2
+    betas = betas.expand(*shape, *law.batch_shape, -1)
+    return (log_gamma_draws(betas) - log_gamma_draws(betas)) / 2
+
+
+def log_gamma_draws(shape: Tensor) -> Tensor:
+    """Logs of standard gamma draws, with no underflow at small shapes."""
+    boosted = Gamma(shape + 1, torch.ones_like(shape), validate_args=False).sample()
+    return boosted.log() + (1 - torch.rand_like(boosted)).log() / shape
 
 
 def log_density(distribution: Distribution, x: Tensor) -> Tensor:

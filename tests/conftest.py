@@ -1,0 +1,29 @@
+import pytest
+import torch
+
+from tests.support import ROOT
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the shared estimator tests run")
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _fixed_global_seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def data_models(monkeypatch):
+    """The models of public data sets, whose files are not part of the project."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    import data_models
+
+    if not data_models.DATA.is_dir():
+        pytest.skip(f"the data sets are not in {data_models.DATA}; set TORCHMIS_DATA")
+    return data_models
