@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import pytest
 import torch
 
-from tests.support import ROOT
+pytest.register_assert_rewrite("tests.support")
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
 def pytest_addoption(parser):
@@ -21,7 +25,7 @@ def _fixed_global_seed():
 @pytest.fixture
 def data_models(monkeypatch):
     """The models of public data sets, whose files are not part of the project."""
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(SCRIPTS)
     import data_models
 
     if not data_models.DATA.is_dir():

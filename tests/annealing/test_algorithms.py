@@ -87,7 +87,7 @@ def test_scales_far_apart_need_no_help(move):
     estimator = tm.ModifiedAIS(schedule=tm.AdaptiveSchedule(16), move=move)
     target, proposal = (
         D.Independent(D.Normal(0, scales), 1),
-        D.Normal(0, scales.new_full((2,), 2e3)),
+        D.Normal(0, double([0.1, 2e3])),
     )
     result = tm.estimate(target.log_prob, proposal, estimator, 200, 16, seed=0)
     assert_right(result, 0, 0.15)

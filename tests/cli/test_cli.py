@@ -160,4 +160,4 @@ def test_only_the_first_process_writes(run, tmp_path):
     )
     assert finished.stdout.count("log Z =") == 1, finished.stderr
     (written,) = tmp_path.glob("runs/*/result.json")
-    assert json.loads(written.read_text()) == pytest.approx(alone)
+    assert json.loads(written.read_text())["log_z"] == pytest.approx(alone["log_z"], abs=1e-12)

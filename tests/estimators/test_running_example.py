@@ -82,7 +82,7 @@ def run(pool, name, replicates=32):
 
 @pytest.mark.parametrize(("pool", "name"), list(cells()), ids=str)
 def test_table(pool, name):
-    replicates = 40 if name in ANNEALED else 150
+    replicates = 40 if name in ANNEALED else 450
     log_z, (median, deviation) = run(pool, name, replicates).replicate_log_z, TABLE[pool][name]
     noise, found = math.sqrt(1 / 150 + 1 / replicates), float(log_z.std())
     rounding = 0.05 if abs(median) > 2 and deviation and deviation > 1 else 0.005

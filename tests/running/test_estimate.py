@@ -131,7 +131,9 @@ def test_black_boxes_agree_in_every_pool():
     assert run(law.logpdf, vectorized=True) == expected
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert run(law.logpdf, pool=pool) == expected
-    with Client(processes=False, n_workers=1, dashboard_address=None, host="127.0.0.1") as client:
+    with Client(
+        processes=False, protocol="tcp", dashboard_address=None, host="127.0.0.1"
+    ) as client:
         assert run(law.logpdf, vectorized=True, pool=client) == expected
 
 

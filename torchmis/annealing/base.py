@@ -1,16 +1,16 @@
 """What the annealed estimators share: arguments, pilots and warnings."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmis.annealing.gibbs import CollapsedGibbs
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import Move, RandomWalk
 from torchmis.annealing.path import PATHS, Path
 from torchmis.annealing.pilot import PILOT_PARTICLES, TUNING_STEPS, Pilot
+from torchmis.annealing.plan import Plan
 from torchmis.annealing.schedules import AdaptiveSchedule, as_schedule, checked_temperatures
 from torchmis.annealing.trace import diagnose_moves
 from torchmis.estimators.balance import BalanceHeuristic
@@ -18,27 +18,6 @@ from torchmis.estimators.base import Estimator, Task, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.gradients import has_gradient
-from torchmis.ops.shapes import align
-
-
-class Plan(NamedTuple):
-    """What pilot runs fix before any replicate starts."""
-
-    weighting: Any
-    temperatures: Tensor  # [T + 1]
-    metrics: list[Metric]  # one for each of γ₁ … γ_(T−1)
-
-    def metrics_at(self, temperatures: Tensor) -> list[Metric]:
-        """Metrics for other temperatures, with the scales interpolated between logarithms."""
-        wanted = temperatures[1:-1].detach().log()
-        scales = [metric.scale for metric in self.metrics if isinstance(metric.scale, Tensor)]
-        if len(scales) < 2:
-            return self.metrics[:1] * len(wanted)
-        known, logs = self.temperatures[1:-1].detach().log(), torch.stack(scales).log()
-        upper = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
-        weight = ((wanted - known[upper - 1]) / (known[upper] - known[upper - 1])).clamp(0, 1)
-        found = logs[upper - 1].lerp(logs[upper], align(weight, logs).to(logs)).exp()
-        return [self.metrics[0]._replace(scale=scale) for scale in found]
 
 
 class Annealed(Estimator):
@@ -96,11 +75,17 @@ class Annealed(Estimator):
             return Plan(labels, temperatures, [metric] * len(inner))
         with torch.no_grad():
             pilot = new_pilot(TUNING_STEPS)
-            return Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
+            plan = Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
+        return (
+            plan._replace(metrics=plan.metrics_at(temperatures, self.move.needs_gradient))
+            if temperatures.requires_grad
+            else plan
+        )
 
     def refresh(self, task: Task, plan: Plan) -> Plan:
         temperatures = self.schedule.temperatures().to(plan.temperatures)
-        return Plan(self.weighting.prepare(task), temperatures, plan.metrics_at(temperatures))
+        metrics = plan.metrics_at(temperatures, self.move.needs_gradient)
+        return Plan(self.weighting.prepare(task), temperatures, metrics)
 
     def draw_path(self, task: Task, replicates: int, labels: Any) -> Path:
         """Fresh draws, with the weighting bound to their labels."""

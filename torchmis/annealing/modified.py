@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchmis.annealing import gibbs
-from torchmis.annealing.base import Annealed, Plan
+from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.moves import Move
 from torchmis.annealing.path import points_of
+from torchmis.annealing.plan import Plan
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary

@@ -2,10 +2,11 @@
 
 import torch
 
-from torchmis.annealing.base import Annealed, Plan
+from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import JointDensity
 from torchmis.annealing.gibbs import CollapsedGibbs
 from torchmis.annealing.path import points_of
+from torchmis.annealing.plan import Plan
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted
 from torchmis.ops.logspace import (

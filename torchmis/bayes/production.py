@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmis.annealing.base import Plan
 from torchmis.annealing.modified import AnnealedSMC
+from torchmis.annealing.plan import Plan
 from torchmis.bayes.ellipses import Ellipses
 from torchmis.bayes.fitting import Cloud, refit
 from torchmis.bayes.markov_pilot import default_move

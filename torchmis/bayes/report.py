@@ -1,5 +1,6 @@
 """Giving a result back in the user's own parameters, with what the pilot has to add."""
 
+import copy
 import dataclasses
 
 import torch
@@ -49,12 +50,14 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
     """The likelihood saw rounded values. That matters if they are coarse beside the posterior."""
     if space.dtype == torch.float64:
         return []
-    values, _ = space.decode(first_entry(result.resample(256, seed=0)))
+    exact = copy.copy(space)
+    exact.dtype = torch.float64
+    values, _ = exact.decode(first_entry(result.resample(256, seed=0)))
     for name, part in (values if isinstance(values, dict) else {"x": values}).items():
-        rows = part.reshape(len(part), -1).double()
-        spacing = rows.abs().median(0).values * torch.finfo(space.dtype).eps
-        constant = ((rows == 0) | (rows == 1)).all(0)
-        if ((rows.std(0) < 3 * spacing) & ~constant).any() and result.ess > 10:
-            text = f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64."
-            return [Finding(text)]
+        spread, spacing = part.std(0), part.abs().median(0).values * torch.finfo(space.dtype).eps
+        # Entries that never vary, as in a Cholesky factor, lose nothing.
+        if ((spread > 1e-7 * spacing) & (spread < 3 * spacing)).any():
+            return [
+                Finding(f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64.")
+            ]
     return []

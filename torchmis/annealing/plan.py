@@ -1,0 +1,48 @@
+"""What pilot runs fix before any replicate starts."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.metric import Metric
+from torchmis.ops.shapes import align, flatten_from
+
+
+class Plan(NamedTuple):
+    """The weighting's own plan, the temperatures, and a metric for each that has moves."""
+
+    weighting: Any
+    temperatures: Tensor  # [T + 1]
+    metrics: list[Metric]  # for γ₁ … γ_(T−1)
+
+    def metrics_at(self, temperatures: Tensor, differentiable: bool = False) -> list[Metric]:
+        """Metrics for other temperatures, with the scales interpolated between logarithms.
+
+        If `differentiable`, the scales carry their slope in γ. Without it, training lowers a
+        temperature just to make the step relatively smaller, which the next pilot then undoes.
+        """
+        wanted = temperatures[1:-1].log()
+        scales = [metric.scale for metric in self.metrics if isinstance(metric.scale, Tensor)]
+        if len(scales) < 2:
+            return self.metrics[:1] * len(wanted)
+        known, logs = self.temperatures[1:-1].detach().log(), torch.stack(scales).detach().log()
+        at = wanted.detach()
+        upper = torch.searchsorted(known, at).clamp(1, len(known) - 1)
+        weight = ((at - known[upper - 1]) / (known[upper] - known[upper - 1])).clamp(0, 1)
+        found = logs[upper - 1].lerp(logs[upper], align(weight, logs).to(logs))
+        if differentiable and wanted.requires_grad:
+            slopes = _smooth_slopes(known, flatten_from(logs, 1).double(), at)
+            found = found + (slopes * (wanted - at)[:, None]).to(logs).view_as(found)
+        return [self.metrics[0]._replace(scale=scale) for scale in found.exp()]
+
+
+def _smooth_slopes(known: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    """Local linear regression, since tuned scales are too noisy for plain differences."""
+    distances = (at[:, None] - known).abs()
+    bandwidth = distances.kthvalue(2, keepdim=True).values.clamp(min=0.7)
+    weights = (-(distances / bandwidth).square() / 2).softmax(1)
+    offsets = known - (weights * known).sum(1, keepdim=True)
+    slopes = (weights * offsets) @ values / (weights * offsets.square()).sum(1, keepdim=True)
+    # A Gaussian's width falls no faster than γ^(−1/2).
+    return slopes.nan_to_num(0).clamp(-0.5, 0.5)
