@@ -1,18 +1,17 @@
-"""Fitting a mixture to weighted points by EM, adding components where mass is ill served."""
+"""Choosing a mixture's components: adding them where mass is ill served, and pruning."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmis.bayes.ellipses import Ellipses, cholesky, free_parameters, log_total
+from torchmis.bayes.em import Cloud, maximise
 from torchmis.ops.logspace import effective_size
 
 _MAX_COMPONENTS = 48
 _SPARE_POINTS = 15  # that a component needs beyond one for each parameter
 _ITERATIONS, _GROWTH_ROUNDS = 4, 3
-_CAUTION = 4.0
 _LARGE_GAIN = 0.15  # in mean log-likelihood, after which more components may help further
 # A point is an outlier if the target there exceeds the fit by this log-factor.
 _OUTLIER, _MAX_OUTLIERS = 2.0, 6
@@ -21,23 +20,6 @@ _MAX_OUTLIER_DIM = 24
 # A component is a mode of its own if the others fall short of it by this log-factor.
 _DISTINCT = 3.0
 _NEGLIGIBLE = math.log(1e-7)
-
-
-class Cloud(NamedTuple):
-    """Weighted points."""
-
-    u: Tensor  # [B, d]
-    log_weights: Tensor  # [B], normalised
-    log_target: Tensor  # [B], the normalised density, or a constant where that is not known
-
-    def thinned(self, size: int) -> "Cloud":
-        """About `size` points. Keeping them by root weight spares the modes of little mass."""
-        if len(self.u) <= size:
-            return self
-        log_chance = ((self.log_weights / 2).log_softmax(0) + math.log(size)).clamp(max=0)
-        kept = (torch.rand_like(log_chance).log() < log_chance).nonzero()[:, 0]
-        log_weights = (self.log_weights - log_chance)[kept].log_softmax(0)
-        return Cloud(self.u[kept], log_weights, self.log_target[kept])
 
 
 def refit(start: Ellipses, cloud: Cloud, grow: bool) -> Ellipses:
@@ -50,13 +32,13 @@ def refit(start: Ellipses, cloud: Cloud, grow: bool) -> Ellipses:
     ess = float(effective_size(cloud.log_weights))
     room = max(1, min(_MAX_COMPONENTS, int(ess / (parameters + _SPARE_POINTS))))
 
-    fit = _expectation_maximisation(start, cloud, 2 if count > 1 else 1)
+    fit = maximise(start, cloud, 2 if count > 1 else 1)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
         before = len(fit.means)
         births = min(max(room - before, before // 4), before + max(3, 100 // parameters))
         if births < 1:
             break
-        grown = _expectation_maximisation(_seed(_split(fit), cloud, births - 1), cloud, _ITERATIONS)
+        grown = maximise(_seed(_split(fit), cloud, births - 1), cloud, _ITERATIONS)
         grown = _prune(grown, cloud, room)
         gain = cloud.log_weights.exp() @ (grown.log_prob(cloud.u) - fit.log_prob(cloud.u))
         surplus = gain - (len(grown.means) - before) * parameters / ess
@@ -66,7 +48,7 @@ def refit(start: Ellipses, cloud: Cloud, grow: bool) -> Ellipses:
     # One poor stage should not cost more than a few of the components that have points to live on.
     supported = int((fit.log_mass.exp() * ess > cloud.u.shape[1]).sum())
     fit = _prune(fit, cloud, max(room, min(supported, count * 3 // 4)))
-    return _with_outliers(fit, whole)
+    return _with_outliers(fit, whole.thinned(8000))
 
 
 def moments(u: Tensor) -> Ellipses:
@@ -83,30 +65,6 @@ def fit_draws(u: Tensor) -> Ellipses:
     for _ in range(4 if len(u) > 3 * free_parameters(u.shape[1]) else 0):
         # With a flat target, seeds go where the fit is low, and no point counts as an outlier.
         fit = refit(fit, Cloud(u, log_weights, torch.full_like(log_weights, -1e6)), grow=True)
-    return fit
-
-
-def _expectation_maximisation(fit: Ellipses, cloud: Cloud, iterations: int) -> Ellipses:
-    size, dim = cloud.u.shape
-    anchor, strength, columns = fit.covariances(), dim / 2 + 1, cloud.u.mT.contiguous()
-    for _ in range(iterations):
-        terms = fit.log_terms(cloud.u)
-        shares = terms - (log_total(terms) - cloud.log_weights)  # [K, B]
-        peak = shares.amax(1, keepdim=True)
-        shares = shares.sub_(peak).clamp_(min=-200).exp_()
-        total = shares.sum(1, keepdim=True)
-        log_mass = (total.log() + peak)[:, 0]
-        # A component that rests on one or two points learns from its best few alike.
-        ceiling = shares.topk(min(size, dim + 2), sorted=False).values.amin(1, keepdim=True)
-        ceiling = torch.where(total < dim / 2 + 1, ceiling.clamp(min=1e-12), 1)
-        shares = shares.clamp_(max=ceiling)
-        shares = shares.div_(shares.sum(1, keepdim=True))
-        support = shares.norm(dim=1).pow(-2)[:, None, None]
-        means = shares @ cloud.u
-        offsets = (columns - means[:, :, None]).mul_(shares.sqrt_()[:, None])
-        covariances = (support * (offsets @ offsets.mT) + strength * anchor) / (support + strength)
-        # Too narrow is far worse than too wide, so an uncertain component is widened.
-        fit = Ellipses(log_mass, means, cholesky(covariances * (1 + _CAUTION / support)))
     return fit
 
 
@@ -183,4 +141,4 @@ def _prune(fit: Ellipses, cloud: Cloud, room: int) -> Ellipses:
         kept = kept[kept != kept[(loss + 100 * ~redundant).argmin()]]
     if len(kept) == len(fit.means):
         return fit
-    return _expectation_maximisation(fit.select(kept), cloud, 1)
+    return maximise(fit.select(kept), cloud, 1)

@@ -7,7 +7,8 @@ import math
 
 from torchmis.bayes import window
 from torchmis.bayes.ellipses import Ellipses, free_parameters
-from torchmis.bayes.fitting import Cloud, moments, refit
+from torchmis.bayes.em import Cloud
+from torchmis.bayes.fitting import moments, refit
 from torchmis.bayes.pool import PRIOR_SHARE, FittedPool
 from torchmis.bayes.posterior import Posterior, floor_below
 from torchmis.bayes.survey import Survey
@@ -21,7 +22,7 @@ MAX_DIM = 80
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
 _KEPT_ESS = 0.4
-_HARD_VARIANCE, _SCOUT_LIMIT, _MAX_SCOUTINGS = 1.3, 5.0, 20
+_HARD_VARIANCE, _SCOUT_LIMIT, _MAX_SCOUTINGS = 1.3, 2.5, 20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
 _EVENNESS = 0.3
 # Below the first variance of a weight no more components are needed; above the second is a stall.
@@ -125,7 +126,8 @@ class ImportancePilot:
     def _refit(self, survey: Survey, points: window.Evaluated) -> None:
         start, cloud = _with_scout(survey, -2.0), _cloud(points, survey.beta)
         assert start is not None
-        survey.fit = refit(start, cloud, survey.variance > max(_GOOD_VARIANCE, self.dim / 20))
+        grow = survey.variance > max(_GOOD_VARIANCE, self.dim / 20) and survey.scout is None
+        survey.fit = refit(start, cloud, grow)
         # A mode of little mass is lost unless every stage gives it some points.
         wanted = min(_POINTS_PER_COMPONENT * len(survey.fit.means), _MANY_MODES_SIZE)
         survey.size = max(survey.size, min(wanted, self.max_calls // 12))

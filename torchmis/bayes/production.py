@@ -9,7 +9,8 @@ from torch import Tensor
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.annealing.plan import Plan
 from torchmis.bayes.ellipses import Ellipses
-from torchmis.bayes.fitting import Cloud, refit
+from torchmis.bayes.em import Cloud
+from torchmis.bayes.fitting import refit
 from torchmis.bayes.markov_pilot import default_move
 from torchmis.bayes.pilot import MAX_DIM
 from torchmis.bayes.pool import FittedPool
