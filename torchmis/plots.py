@@ -40,10 +40,10 @@ def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
         if column > row:
             panel.set_axis_off()
         elif column == row:
-            panel.hist(columns[up], 40, ranges[up], color=_BLUE)
+            panel.hist(columns[up], 40, range=ranges[up], color=_BLUE)
         else:
             span = (ranges[across], ranges[up])
-            panel.hist2d(columns[across], columns[up], 40, span, cmap="Blues")
+            panel.hist2d(columns[across], columns[up], 40, range=span, cmap="Blues")
         panel.tick_params(labelbottom=row == len(names) - 1, labelleft=column == 0 < row)
         panel.set_xlabel(across if row == len(names) - 1 else "", parse_math=False)
         panel.set_ylabel(up if column == 0 < row else "", parse_math=False)
@@ -56,7 +56,7 @@ def diagnostics(result: Result) -> Any:
     figure, (axes,) = _grid(1, 4 if annealed else 3, 3.4, 3)
     log_z = result.replicate_log_z.cpu().numpy()
     finite = log_z[np.isfinite(log_z)]
-    axes[0].hist(finite, 30, _range(finite), color=_BLUE)
+    axes[0].hist(finite, 30, range=_range(finite), color=_BLUE)
     axes[0].set(xlabel="log Ẑ of a replicate", ylabel="replicates")
 
     counts = np.arange(1, len(log_z) + 1)
@@ -150,7 +150,9 @@ def _draw_proposal(panel: Any, log_target: Callable[[Tensor], Tensor], given: Pr
 
     if len(ticks) == 1:
         span = (ticks[0][0], ticks[0][-1])
-        panel.hist(draws[:, 0], 120, span, density=True, color=_ORANGE, alpha=0.6, label="proposal")
+        panel.hist(
+            draws[:, 0], 120, range=span, density=True, color=_ORANGE, alpha=0.6, label="proposal"
+        )
         area = max(np.trapezoid(density, ticks[0]), 1e-300)
         panel.plot(ticks[0], density / area, color=_BLUE, label="target")
         panel.set(xlabel="x", ylabel="density")

@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from torch.distributions import Categorical, Gamma, MultivariateNormal, Normal
+from torch._subclasses import FakeTensorMode
+from torch.distributions import Categorical, Gamma, Independent, MultivariateNormal, Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmis as tm
@@ -96,6 +97,14 @@ def test_other_pools_keep_to_their_device(device):
         expected = tm.estimate(log_target, build(), seed=0, replicates=2)
         with torch.device("meta"):
             assert_identical(tm.estimate(log_target, build(), seed=0, replicates=2), expected)
+
+
+def test_drawing_on_a_fake_gpu():
+    with FakeTensorMode():
+        means, weights = torch.zeros(5, 2, device="cuda"), torch.ones(5, device="cuda")
+        components = Independent(Normal(means, torch.ones_like(means), False), 1, False)
+        x, labels = tm.Mixture(Categorical(weights, None, False), components).sample_labelled((7,))
+    assert (x.shape, x.device.type, labels.device.type) == ((7, 2), "cuda", "cuda")
 
 
 class Synchronisations(TorchDispatchMode):

@@ -140,9 +140,7 @@ def test_events_hold_the_values_and_nothing_warns(tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         trainer = fit(module, 50, logger=TensorBoardLogger(tmp_path))
-    assert [
-        str(warning.message) for warning in caught if warning.category is not FutureWarning
-    ] == []
+    assert [str(warning.message) for warning in caught] == []
     events = EventAccumulator(trainer.logger.log_dir, {"histograms": 0}).Reload()
     assert [event.step for event in events.Scalars("train/loss")] == list(range(50))
     for name in ("log_z", "std_error", "log_variance", "ess", "k_eff"):

@@ -1,6 +1,5 @@
 """Metropolis moves. A new one needs only `propose`."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +14,8 @@ from torchmis.ops.shapes import align, choose
 
 # A bound on the change of velocity. It keeps a diverging trajectory finite, and stays reversible.
 _MAX_KICK = 10.0
+# No uniform draw is below e to this power, and exponentials that underflow are slow.
+_NEVER = -70.0
 
 
 class Moved(NamedTuple):
@@ -81,8 +82,8 @@ class Move(nn.Module):
             if log_hastings is not None:
                 log_ratio = log_ratio + log_hastings
             log_ratio = zero_if_undefined(log_ratio).clamp(max=0)
-            probability = log_ratio.detach().exp()
-            accepted = torch.rand_like(probability) < probability
+            probability = log_ratio.detach().clamp(min=_NEVER).exp_()
+            accepted = 1 - torch.rand_like(probability, dtype=torch.float32) <= probability
             particles = choose(accepted, proposed, particles)
             log_prob = torch.where(accepted, proposed_log_prob, log_prob)
             acceptance += probability
@@ -159,7 +160,7 @@ class MALA(HMC):
 def _log_decision(accepted: Tensor, log_ratio: Tensor) -> Tensor:
     # A rejection that was nearly impossible would have an unbounded gradient.
     log_rejection = (-log_ratio.clamp(max=-1e-3).expm1()).log()
-    return torch.where(accepted, log_ratio.clamp(min=-math.log(1e30)), log_rejection)
+    return torch.where(accepted, log_ratio.clamp(min=_NEVER), log_rejection)
 
 
 def _cholesky(covariance: Any) -> Tensor:

@@ -7,12 +7,12 @@ import math
 
 from torchmis.bayes import window
 from torchmis.bayes.ellipses import Ellipses, free_parameters
-from torchmis.bayes.em import Cloud
 from torchmis.bayes.fitting import moments, refit
 from torchmis.bayes.pool import PRIOR_SHARE, FittedPool
 from torchmis.bayes.posterior import Posterior, floor_below
+from torchmis.bayes.scouting import advance_scout, with_scout
 from torchmis.bayes.survey import Survey
-from torchmis.bayes.tempering import next_temperature
+from torchmis.bayes.tempering import KEPT_ESS, next_temperature
 from torchmis.ops.logspace import effective_size
 from torchmis.results.pareto import pareto_shape
 from torchmis.running.processes import Processes
@@ -21,8 +21,6 @@ MAX_DIM = 80
 
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
-_KEPT_ESS = 0.4
-_HARD_VARIANCE, _SCOUT_LIMIT, _MAX_SCOUTINGS = 1.3, 2.5, 20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
 _EVENNESS = 0.3
 # Below the first variance of a weight no more components are needed; above the second is a stall.
@@ -61,7 +59,7 @@ class ImportancePilot:
             return
         self._refit(survey, points)
         if survey.beta == 1:
-            self._scout(survey, points)
+            advance_scout(survey, points, self.tolerance)
 
     def _pool(self, fit: Ellipses | None, prior_share: float) -> FittedPool:
         return FittedPool(fit, self.posterior.space, _EVENNESS, prior_share)
@@ -69,7 +67,7 @@ class ImportancePilot:
     def _draw(self, survey: Survey, size: int) -> None:
         """Add a stage to the window, and measure how well its pool did."""
         self.posterior.floor = survey.floor
-        source = (_with_scout(survey, 0.0), PRIOR_SHARE)
+        source = (with_scout(survey, 0.0), PRIOR_SHARE)
         if survey.fit is not None and len(survey.fit.means) > _MANY_COMPONENTS and survey.beta < 1:
             # Where there are many modes there may be more, which only the prior's draws can find.
             source = (survey.fit, max(PRIOR_SHARE, 4 * 0.5**survey.index))
@@ -112,7 +110,7 @@ class ImportancePilot:
             survey.stalls += 1
             survey.done = survey.stalls > _MAX_STALLS
         if ess > least:
-            kept = min(0.8, max(_KEPT_ESS, least / ess)) * ess
+            kept = min(0.8, max(KEPT_ESS, least / ess)) * ess
             survey.beta = next_temperature(survey.beta, log_weights, points.log_likelihood, kept)
 
     def _plan_refinement(self, survey: Survey, size: int) -> None:
@@ -124,7 +122,7 @@ class ImportancePilot:
         survey.done |= self.dim > MAX_DIM
 
     def _refit(self, survey: Survey, points: window.Evaluated) -> None:
-        start, cloud = _with_scout(survey, -2.0), _cloud(points, survey.beta)
+        start, cloud = with_scout(survey, -2.0), points.cloud(survey.beta)
         assert start is not None
         grow = survey.variance > max(_GOOD_VARIANCE, self.dim / 20) and survey.scout is None
         survey.fit = refit(start, cloud, grow)
@@ -134,40 +132,3 @@ class ImportancePilot:
         if self.posterior.space.has_prior:
             matters = cloud.log_weights > -10 - math.log(len(cloud.u))
             survey.floor = floor_below(points.log_prior[matters])
-
-    def _scout(self, survey: Survey, points: window.Evaluated) -> None:
-        """On a hard shape, climb through rising powers of the posterior while mass remains there.
-
-        The neck of a funnel gains its mass only in the last moment before β = 1, and draws that
-        miss it show no sign of it. It has the highest density, so the climb leads into it.
-        """
-        assert survey.fit is not None
-        scout, survey.scout, beta = survey.scout, None, survey.scout_beta
-        if scout is None and (beta > 1 or survey.variance < max(_HARD_VARIANCE, self.dim / 10)):
-            return
-        log_density = points.log_density(1)
-        points = points._replace(log_prior=0 * log_density, log_likelihood=log_density)
-        kept = max(_KEPT_ESS * float(effective_size(points.log_weights(beta))), 4 * self.dim)
-        beta = next_temperature(beta, points.log_weights(beta), log_density, kept, _SCOUT_LIMIT)
-        cloud, survey.scout_beta = _cloud(points, beta), beta
-        above = log_density > cloud.log_weights.exp() @ log_density
-        mass_above = float(points.log_weights(1).softmax(0)[above].sum())
-        if (
-            beta < _SCOUT_LIMIT
-            and mass_above > self.tolerance / 4
-            and survey.scoutings < _MAX_SCOUTINGS
-        ):
-            survey.scout = refit(scout or survey.fit, cloud, grow=False)
-            survey.done, survey.scoutings = False, survey.scoutings + 1
-
-
-def _with_scout(survey: Survey, log_mass: float) -> Ellipses | None:
-    if survey.fit is None or survey.scout is None:
-        return survey.fit
-    return survey.fit.plus(survey.scout._replace(log_mass=survey.scout.log_mass + log_mass))
-
-
-def _cloud(points: window.Evaluated, beta: float) -> Cloud:
-    log_weights = points.log_weights(beta)
-    log_z = log_weights.logsumexp(0)
-    return Cloud(points.u, log_weights - log_z, points.log_density(beta) - log_z)

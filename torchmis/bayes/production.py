@@ -2,22 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchmis.annealing.modified import AnnealedSMC
-from torchmis.annealing.plan import Plan
+from torchmis.bayes.designs import MARGIN, Design, annealed_design, plain_design
 from torchmis.bayes.ellipses import Ellipses
 from torchmis.bayes.em import Cloud
 from torchmis.bayes.fitting import refit
-from torchmis.bayes.markov_pilot import default_move
 from torchmis.bayes.pilot import MAX_DIM
 from torchmis.bayes.pool import FittedPool
 from torchmis.bayes.posterior import Posterior
 from torchmis.bayes.survey import Survey
-from torchmis.estimators.balance import BalanceHeuristic
-from torchmis.estimators.base import Estimator, Task
+from torchmis.proposals.components import Components
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.diagnostics import log_mean_and_error
 from torchmis.results.result import Result
@@ -27,21 +23,8 @@ from torchmis.running.blocks import run_replicates
 from torchmis.running.run import Run
 
 _ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a simpler shape."
-_REPLICATES, _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 64, 24, 64
-_MIN_DRAWS, _MARGIN, _EVENNESS = 4096, 1.25, 0.2
-_MAX_RESTARTS = 2
-_ANNEAL_ABOVE = 12  # the variance of one plain weight
-_TUNING_STEPS = 4
-
-
-class Design(NamedTuple):
-    """An estimator that is ready to run, and the size of its first round."""
-
-    task: Task
-    estimator: Estimator
-    plan: Any
-    replicates: int
-    calls_per_replicate: int
+_EVENNESS = 0.2
+_MAX_RESTARTS, _MAX_GROWTH = 2, 4
 
 
 @dataclasses.dataclass
@@ -53,24 +36,23 @@ class Production:
     tolerance: float
     max_calls: int
     usage: Usage
-    kernels: Any = None
+    kernels: Components | None = None
     """Further components for the pool, one around each of the user's posterior draws."""
 
     def __call__(self, survey: Survey) -> Result:
         """The result, with its samples still in unconstrained coordinates."""
         self.posterior.floor, fit, variance = survey.floor, survey.fit, survey.variance
-        capacity = 0
         for attempt in range(_MAX_RESTARTS + 1):
             pool = FittedPool(fit, self.posterior.space, _EVENNESS)
             mixture, name = pool.mixture(self.kernels), f"estimate {attempt + 1}"
             capacity = self.run.budget.capacity(mixture.pool.components)
-            design = self._annealed(mixture, survey) or self._plain(mixture, variance)
+            design = self._design(mixture, survey, variance)
             may_restart = (
                 attempt < _MAX_RESTARTS
                 and design.plan is None
                 and self.posterior.space.dim <= MAX_DIM
             )
-            tally = self._rounds(name, design, capacity, 4 if may_restart else math.inf)
+            tally = self._rounds(name, design, capacity, _MAX_GROWTH if may_restart else math.inf)
             result = summarise(
                 tally._replace(usage=self.usage), *design[:2], self.run.seed, capacity, _ADVICE
             )
@@ -88,47 +70,12 @@ class Production:
     def _calls_left(self) -> int:
         return self.max_calls - self.usage.calls
 
-    def _plain(self, mixture: Mixture, variance: float) -> Design:
-        draws = max(_MIN_DRAWS, _MARGIN * min(variance, 100) / self.tolerance**2)
-        draws = int(min(draws, self._calls_left()))
-        largest = 512 if self.kernels else 4096
-        num_samples = max(1, min(largest, draws // _REPLICATES))
-        task = Task(self.posterior, mixture, num_samples)
-        return Design(task, BalanceHeuristic("stratified"), None, draws // num_samples, num_samples)
-
-    def _annealed(self, mixture: Mixture, survey: Survey) -> Design | None:
-        """An annealed design, if it is affordable and should need fewer calls than a plain one."""
-        if survey.fit is None or survey.variance < _ANNEAL_ABOVE:
-            return None
-        merged, dim = survey.fit.merged(), self.posterior.space.dim
+    def _design(self, mixture: Mixture, survey: Survey, variance: float) -> Design:
         with self.run.stream("tuning"):
-            typical = FittedPool(survey.fit, self.posterior.space, 0).sample(8)
-            move = default_move(
-                dim, self.posterior.differentiable(typical), merged.covariances()[0]
-            )
-            self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
-            cost = move.steps * move.calls
-            length = max(survey.spread**2, math.log1p(min(survey.variance, 1e6)))
-            particles = _ANNEALED_REPLICATES * _ANNEALED_SAMPLES
-            tuning = 700 * _TUNING_STEPS * (16 + max(3, move.steps) * move.calls)
-            steps = int(min(3 * length, 400, (self._calls_left() - tuning) / particles / cost - 1))
-            # The variance of plain weights is underestimated when it is large, hence the spread.
-            plain = max(survey.variance, math.exp(min(length, 50)) if dim > MAX_DIM else 0)
-            if steps < 8 or plain < 4 * length * cost:
-                return None
-            task, weighting = (
-                Task(self.posterior, mixture, _ANNEALED_SAMPLES),
-                BalanceHeuristic("stratified"),
-            )
-            coarse = AnnealedSMC(weighting, _TUNING_STEPS, move=move).prepare(task)
-            self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
-        estimator = AnnealedSMC(
-            weighting, [(t / steps) ** 1.5 for t in range(steps + 1)], move=move
-        )
-        temperatures = estimator.schedule.temperatures().to(coarse.temperatures)
-        plan = Plan(None, temperatures, coarse.metrics_at(temperatures))
-        calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
-        return Design(task, estimator, plan, _ANNEALED_REPLICATES, calls)
+            annealed = annealed_design(self.posterior, mixture, survey, self._calls_left())
+        self.usage = self.usage.plus(self.posterior.likelihood.take_usage())
+        limits = (self.tolerance, self._calls_left())
+        return annealed or plain_design(self.posterior, mixture, variance, *limits)
 
     def _rounds(self, name: str, design: Design, capacity: int, max_growth: float) -> Tally:
         """Add rounds until the tolerance is met, or they would exceed `max_growth` first rounds."""
@@ -144,7 +91,7 @@ class Production:
             floored = error <= tally.usage.rounding / 2
             if error <= self.tolerance or error == math.inf or floored:
                 break
-            wanted = _MARGIN * done * (error / self.tolerance) ** 2
+            wanted = MARGIN * done * (error / self.tolerance) ** 2
             affordable = self._calls_left() // design.calls_per_replicate
             if wanted > max_growth * design.replicates and affordable > 2 * done:
                 break

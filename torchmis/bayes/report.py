@@ -26,6 +26,12 @@ def report(
             "so it may have missed mass. Raise max_calls, or reparameterise the model."
         )
         findings.append(Finding(text))
+    if survey.unexplored:
+        text = (
+            "The posterior narrows into a neck that the pilot could not follow to its end, so mass "
+            "may have been missed. Write hierarchical priors as functions in the prior's dict."
+        )
+        findings.append(Finding(text))
     if result.std_error > tolerance:
         text = (
             f"The standard error is {result.std_error:.2g}, above tolerance = {tolerance:g}, after "

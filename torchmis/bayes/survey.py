@@ -24,9 +24,10 @@ class Survey:
     variance: float = math.inf  # of one normalised weight, in the latest test of a pool
     spread: float = 0.0  # of the bulk of the log-weights in that test
     heavy_tailed: bool = False
-    scout: Ellipses | None = None  # a fit to the power `scout_beta`, which is above 1
-    scout_beta: float = 1.0
-    scoutings: int = 0
+    scout: Ellipses | None = None  # a fit to the posterior raised to `scout_power`
+    scout_power: float = 1.0
+    scout_stages: int = 0
+    unexplored: bool = False  # whether the scout gave up with mass still ahead
     size: int = 0  # of the next stage
     stalls: int = 0
     index: int = 0

@@ -5,6 +5,8 @@ import math
 import numpy as np
 from torch import Tensor
 
+KEPT_ESS = 0.4  # the share of the effective sample size that survives a step of importance sampling
+
 
 def next_temperature(
     beta: float, log_weights: Tensor, log_likelihood: Tensor, ess: float, limit: float = 1.0

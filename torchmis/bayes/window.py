@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.ellipses import Ellipses
+from torchmis.bayes.em import Cloud
 from torchmis.bayes.pool import FittedPool
 
 _LENGTH = 4
@@ -39,6 +40,12 @@ class Evaluated(NamedTuple):
     def log_weights(self, beta: float) -> Tensor:
         """Log-weights that sum to an estimate of its integral."""
         return self.log_density(beta) - self.log_proposal
+
+    def cloud(self, beta: float) -> Cloud:
+        """The points as a weighted sample of it."""
+        log_weights = self.log_weights(beta)
+        log_z = log_weights.logsumexp(0)
+        return Cloud(self.u, log_weights - log_z, self.log_density(beta) - log_z)
 
 
 def extend(

@@ -9,19 +9,16 @@ from typing import Any
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int. Floats such as 3e6 pass when they are whole."""
     needed = f"{name} must be a whole number of at least {minimum}, got {value!r}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(needed)
-    number: Any = value
-    if not math.isfinite(number) or number != int(number) or number < minimum:
+    _require_real(value, needed)
+    if not math.isfinite(value) or value != int(value) or value < minimum:
         raise ValueError(needed)
-    return int(number)
+    return int(value)
 
 
 def positive_number(name: str, value: Any) -> float:
     """Return `value` as a finite float above zero."""
     needed = f"{name} must be a finite number above 0, got {value!r}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(needed)
+    _require_real(value, needed)
     if not 0 < float(value) < math.inf:
         raise ValueError(needed)
     return float(value)
@@ -30,8 +27,7 @@ def positive_number(name: str, value: Any) -> float:
 def fraction(name: str, value: Any) -> float:
     """Return `value` as a float from 0 to 1."""
     needed = f"{name} must be a number from 0 to 1, got {value!r}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(needed)
+    _require_real(value, needed)
     if not 0 <= float(value) <= 1:
         raise ValueError(needed)
     return float(value)
@@ -55,3 +51,8 @@ def kind_of(value: Any) -> str:
     if isinstance(value, type):
         return f"the class {value.__name__} itself (call it: {value.__name__}())"
     return type(value).__name__
+
+
+def _require_real(value: Any, message: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)

@@ -29,7 +29,7 @@ def count_labels(labels: Tensor) -> LabelCounts:
 
 def invert_cumulative(cumulative: Tensor, quantiles: Tensor) -> Tensor:
     """The indices at `quantiles` in [0, 1) of running totals. A weight of 0 is never picked."""
-    return torch.searchsorted(cumulative, (1 - quantiles) * cumulative[..., -1:])
+    return torch.searchsorted(cumulative, (1 - quantiles) * cumulative.narrow(-1, -1, 1))
 
 
 def even_quantiles(shape: tuple[int, ...], device: torch.device) -> Tensor:

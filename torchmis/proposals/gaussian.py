@@ -126,6 +126,8 @@ def _sum_of_squares(z: Tensor) -> Tensor:
 def _rows(table: Tensor, labels: Tensor) -> Tensor:
     if len(table) == 1:
         return table[0].expand(*labels.shape, -1)
+    if table.shape[1] == 1:  # several times faster than selecting rows of one number
+        return table.take(labels)[..., None]
     return table.index_select(0, labels.reshape(-1)).view(*labels.shape, table.shape[1])
 
 

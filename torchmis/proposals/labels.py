@@ -55,7 +55,11 @@ class TabulatedLabels(LabelLaw):
         table = getattr(categorical, given).double()
         super().__init__(len(table), table.device)
         self._log_alpha = (safe_log(table) if given == "probs" else table).log_softmax(0)
-        self._uniform = bool((table == table[0]).all())
+
+    @cached_property
+    def _uniform(self) -> bool:
+        # A CPU is slow to search a long table. A GPU is not, and would have to wait for this.
+        return self.device.type == "cpu" and bool((self._log_alpha == self._log_alpha[0]).all())
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)

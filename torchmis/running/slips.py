@@ -8,7 +8,7 @@ import torch
 
 from torchmis.ops.outputs import BLACK_BOX_HINT
 from torchmis.ops.shapes import Batch, map_batch, rows_of
-from torchmis.running.blackbox import as_numpy
+from torchmis.running.blackbox import BlackBox, as_numpy
 
 _SYMPTOMS = (TypeError, ValueError, RuntimeError, IndexError, AttributeError, AssertionError)
 _ODD_BATCH = 7
@@ -25,7 +25,7 @@ def dtype_that_works(
     """After `fn` failed on its first batch: the dtype that it wants, or `None` if the error is
     its own. A function that is not written for torch batches gets an error that shows the fix.
     """
-    if type(error) not in _SYMPTOMS:
+    if type(error) not in _SYMPTOMS or isinstance(fn, BlackBox):
         return None
     # Copies of one point fail only if the form is wrong, not some of the values.
     copies = rows_of(map_batch(torch.detach, x), [0] * _ODD_BATCH)

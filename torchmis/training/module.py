@@ -95,6 +95,10 @@ class EstimationModule(pl.LightningModule):
         with torch.inference_mode(False), torch.enable_grad(), seeded(0, self._device_of_draws()):
             require_trainable(self, self.estimator, self._task())
 
+    def setup(self, stage: str) -> None:
+        # Lightning 2.6 uses a class that torch deprecates, which no user can act on.
+        warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`", FutureWarning)
+
     def train_dataloader(self) -> Steps:
         return Steps(lambda: self.global_step, self.validate_every)
 

@@ -1,0 +1,116 @@
+"""Break one formula at a time in a copy of the package, and check that a test notices."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FORMULAS, ANNEALING = "estimators/test_formulas.py", "annealing/test_algorithms.py"
+MOVES, HARD = "annealing/test_moves.py", "bayes/test_evidence.py::test_hard_inputs"
+
+# What is broken: (file, right text, wrong text, tests).
+BREAKS = {
+    "log N in Rao-Blackwell": (
+        "estimators/rao_blackwell.py",
+        "+ math.log(draws.num_samples)",
+        "",
+        FORMULAS,
+    ),
+    "N_l in the balance heuristic": (
+        "estimators/balance.py",
+        "counts.log()",
+        "counts.clamp(max=1).log()",
+        FORMULAS,
+    ),
+    "the −1 in ϱ": ("estimators/framework.py", "clamp(min=1) - 1", "clamp(min=1)", FORMULAS),
+    "ν ∝ 1/τ": (
+        "estimators/combined.py",
+        "log_alpha(labels) - log_tau",
+        "log_alpha(labels) + log_tau",
+        FORMULAS,
+    ),
+    "√R in the error bar": (
+        "results/diagnostics.py",
+        "/ math.sqrt(replicates)",
+        "/ replicates",
+        FORMULAS,
+    ),
+    "the 1/N of the geometric path": (
+        "annealing/path.py",
+        "gamma) - self.log_size",
+        "gamma)",
+        ANNEALING,
+    ),
+    "γ_t for γ_(t+1)": (
+        "annealing/modified.py",
+        "retemper(moved.particles, gammas[step + 1])",
+        "retemper(moved.particles, gammas[step])",
+        ANNEALING,
+    ),
+    "the mean weight after resampling": (
+        "annealing/modified.py",
+        "(due, mean, log_weights)",
+        "(due, mean + 0.02, log_weights)",
+        ANNEALING,
+    ),
+    "the Hastings ratio": ("annealing/moves.py", "log_ratio + log_hastings", "log_ratio", MOVES),
+    "the last half kick": ("annealing/moves.py", "1 if remaining else 0.5", "1", MOVES),
+    "the Jacobian of a bijection": (
+        "bayes/charts.py",
+        "x, log_jacobian + _total(",
+        "x, _total(",
+        f"{HARD}[half normal]",
+    ),
+    "the Jacobian of L Lᵀ": (
+        "bayes/transforms.py",
+        "size + 1 - row",
+        "size - row",
+        f"{HARD}[covariance]",
+    ),
+    "the Student-t constant": (
+        "bayes/ellipses.py",
+        "math.log(FREEDOM / 2)",
+        "math.log(FREEDOM)",
+        f"{HARD}[eight schools]",
+    ),
+    "the score of a rejection": (
+        "annealing/moves.py",
+        ", log_rejection)",
+        ", 0 * log_rejection)",
+        "training/test_gradients.py",
+    ),
+    "the floor of priority sampling": (
+        "results/tally.py",
+        "log_weights.maximum(self.log_priorities.min())",
+        "log_weights",
+        "results/test_result.py",
+    ),
+}
+
+
+def survives(file: str, right: str, wrong: str, tests: str) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("torchmis", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name), ignore=shutil.ignore_patterns("*.pyc"))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder, "torchmis", file)
+        text = path.read_text(encoding="utf-8")
+        if right not in text:
+            raise SystemExit(f"{file} no longer holds {right!r}")
+        path.write_text(text.replace(right, wrong, 1), encoding="utf-8")
+        command = [sys.executable, "-m", "pytest", "-x", "-q", f"tests/{tests}"]
+        environment = os.environ | {"PYTHONPATH": folder}
+        finished = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
+        return finished.returncode != 1  # any other status means that no test failed
+
+
+if __name__ == "__main__":
+    survivors = 0
+    for name, change in BREAKS.items():
+        survived = survives(*change)
+        survivors += survived
+        print("SURVIVED" if survived else "caught  ", name, flush=True)
+    sys.exit(survivors)
