@@ -13,6 +13,7 @@ from torchmis.bayes.scipy_prior import discrete_refusal, from_scipy
 from torchmis.bayes.space import Parameter, Space
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.proposals.batched import placement
 from torchmis.proposals.parameters import unvalidated
 from torchmis.proposals.support import support_of
@@ -132,6 +133,7 @@ def _dependent_chart(
         raise ValueError(f"{name} uses {error}, but only {list(probe)} come before it") from error
     except RuntimeError:  # it holds float32 constants
         law = law_at(probe, dtype)
+    _validate(name, build, {key: value.to(dtype) for key, value in probe.items()})
     batched = law.batch_shape[:1] == (_PROBE,)
     shape = (law.batch_shape + law.event_shape)[batched:]
     fewer = law_at({key: value[:-1] for key, value in probe.items()}, dtype)
@@ -143,6 +145,20 @@ def _dependent_chart(
             f"shape {list(law.batch_shape + law.event_shape)}. Index scalars as p[...][:, None]"
         )
     return lambda values: _chart(name, law_at(values, dtype), shape, plain)
+
+
+def _validate(name: str, build: Callable[[Any], Any], probe: dict[str, Tensor]) -> None:
+    """Let torch check the function's arguments once, at the draws that are not extreme."""
+    sizes = torch.cat([flatten_from(value, 1) for value in probe.values()], 1).abs()
+    moderate = ((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e12))).all(1)
+    try:
+        if moderate.any():
+            build(rows_of(probe, moderate))
+    except ValueError as error:
+        reason = str(error).partition(", but found")[0]
+        raise ValueError(
+            f"{name} is not a valid distribution at some prior draws: {reason}"
+        ) from error
 
 
 @contextlib.contextmanager
