@@ -15,6 +15,8 @@ import torchmis as tm
 from torchmis.problems import learning, running_example
 
 SAMPLES, FRESH_REPLICATES = 100, 1000
+STEPS = {"mala": 100, "random_walk": 100, "sonar": 100}
+SMALLER = {"sonar": {"replicates": 4, "validation_replicates": 24}}
 
 
 def temperatures(move, schedule=None):
@@ -45,9 +47,9 @@ CASES = {
 }
 
 
-def measure(arguments, seed):
+def measure(arguments, replicates, seed):
     start = time.perf_counter()
-    result = tm.estimate(*arguments, SAMPLES, FRESH_REPLICATES, seed)
+    result = tm.estimate(*arguments, SAMPLES, replicates, seed)
     seconds = time.perf_counter() - start
     variance = float(result.replicate_log_z.var())
     text = f"variance {variance:.3g}, log Z {result.log_z:.3f} ± {result.std_error:.3f}"
@@ -57,17 +59,19 @@ def measure(arguments, seed):
 def main():
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     for name in sys.argv[1:] or CASES:
-        arguments = CASES[name]()
-        before, text = measure(arguments, seed=1)
+        arguments, replicates = CASES[name](), 200 if name == "sonar" else FRESH_REPLICATES
+        before, text = measure(arguments, replicates, seed=1)
         print(f"{name}\n  before: {text}", flush=True)
         if name == "adaptive":
             continue
         quiet = {"enable_progress_bar": False, "enable_model_summary": False}
-        trainer = pl.Trainer(max_steps=300, logger=False, enable_checkpointing=False, **quiet)
+        trainer = pl.Trainer(
+            max_steps=STEPS.get(name, 300), logger=False, enable_checkpointing=False, **quiet
+        )
         start = time.perf_counter()
-        trainer.fit(tm.EstimationModule(*arguments, SAMPLES, seed=0))
+        trainer.fit(tm.EstimationModule(*arguments, SAMPLES, seed=0, **SMALLER.get(name, {})))
         seconds = time.perf_counter() - start
-        after, text = measure(arguments, seed=2)
+        after, text = measure(arguments, replicates, seed=2)
         ratio = before / after if after else math.inf
         print(
             f"  after:  {text}\n  {ratio:.0f}× lower, for {seconds:.0f} s of training", flush=True

@@ -92,7 +92,7 @@ def _override(content: dict[str, Any], keys: list[str], value: Any) -> None:
 
 def _checked(command: str, content: dict[str, Any]) -> Any:
     version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if str(version).isdecimal() and int(version) > FORMAT_VERSION:
         raise ConfigError(
             f"the config has format_version {version}, newer than the version {FORMAT_VERSION} "
             "that this torchmis reads. Upgrade torchmis"

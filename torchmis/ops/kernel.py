@@ -43,7 +43,7 @@ class TiledLogSum:
                 tile.sub_(peaks[group, None, part])
             if not (self.tame and anchored):
                 tile.clamp_(FLOOR, _CEILING)
-            sums[group, part] = tile.exp_().sum(1)
+            torch.sum(tile.exp_(), 1, out=sums[group, part])
         if peaks is None:
             return sums.log_().clamp_(FLOOR, _CEILING)
         return sums.log_().add_(peaks)

@@ -141,7 +141,7 @@ class _Expansion:
         self.unit = scale if pool.shared else scale.detach().amin(1, keepdim=True)
         offsets = pool.whiten(means - self.centre, self.unit)
         if pool.shared:
-            self.slopes, self.distances = offsets, offsets.square().sum(-1)
+            self.slopes, self.distances = offsets, _sum_of_squares(offsets)
         else:
             precisions = (self.unit / scale).square()
             self.slopes = torch.cat([precisions * offsets, -precisions / 2], -1)

@@ -61,7 +61,8 @@ class Tally(NamedTuple):
             lone_error = independent_error(ess, log_weights.shape[1])
         positive = int((flat > -math.inf).sum())
         tail = flat.topk(min(TAIL_SIZE, positive)).values
-        kept = _highest(min(capacity + 1, positive), x, flat, flat - torch.rand_like(flat).log_())
+        log_priorities = flat - (1 - torch.rand_like(flat, dtype=torch.float32)).log_()
+        kept = _highest(min(capacity + 1, positive), x, flat, log_priorities)
         return cls(
             log_weights.logsumexp(1).cpu(),
             ess.cpu(),
@@ -133,7 +134,7 @@ def _highest(
 ) -> tuple[Tensor, Tensor, Tensor]:
     if count >= len(x):
         return x, log_weights, log_priorities
-    index = log_priorities.nan_to_num(-math.inf).topk(count, sorted=False).indices.sort().values
+    index = log_priorities.topk(count, sorted=False).indices.sort().values
     return x[index], log_weights[index], log_priorities[index]
 
 
