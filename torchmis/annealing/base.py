@@ -21,14 +21,7 @@ from torchmis.ops.gradients import has_gradient
 
 
 class Annealed(Estimator):
-    """A weighting, reached through T temperatures with moves in between.
-
-    Args:
-        weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
-        schedule: T for equal steps, the temperatures from 0 to 1, or a schedule object.
-        path: `"geometric"` or `"semi-geometric"`.
-        move: `RandomWalk()` by default.
-    """
+    """A weighting, reached through T temperatures. `ModifiedAIS` describes the arguments."""
 
     def __init__(
         self,
@@ -76,11 +69,7 @@ class Annealed(Estimator):
         with torch.no_grad():
             pilot = new_pilot(TUNING_STEPS)
             plan = Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
-        return (
-            plan._replace(metrics=plan.metrics_at(temperatures, self.move.needs_gradient))
-            if temperatures.requires_grad
-            else plan
-        )
+        return self.refresh(task, plan) if temperatures.requires_grad else plan
 
     def refresh(self, task: Task, plan: Plan) -> Plan:
         temperatures = self.schedule.temperatures().to(plan.temperatures)

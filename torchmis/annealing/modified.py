@@ -9,7 +9,6 @@ from torchmis.annealing import gibbs
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.moves import Move
-from torchmis.annealing.path import points_of
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted, Weighting
@@ -17,7 +16,6 @@ from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops import checks
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
-from torchmis.ops.shapes import map_fields, pick_particles
 from torchmis.proposals.mixture import Mixture
 
 _COLLAPSED_ESS = 5
@@ -71,28 +69,23 @@ class ModifiedAIS(Annealed):
             trace.weights(step, log_weights)
             if self.resample_below and exact:
                 survivors, log_weights = self._resample(log_weights)
-                particles = map_fields(
-                    lambda part, at=survivors: pick_particles(part, at), particles
-                )
-                ancestors = ancestors.gather(1, survivors)
+                particles, ancestors = particles.at(survivors), ancestors.gather(1, survivors)
             density = ParticleDensity(path, gammas[step])
             if self.move_labels and exact:
                 particles = gibbs.move_labels(density, particles)
             moved = self.move(density, particles, metric, self.move.steps)
-            trace.moves(
-                step, particles.x, moved.particles.x, moved.acceptance, log_weights.isfinite()
-            )
+            trace.moves(step, particles, moved, log_weights.isfinite())
+
             particles = path.retemper(moved.particles, gammas[step + 1])
-            gain = path.log_weight(particles, gammas[step + 1]) - density.log_weight(
-                moved.particles
-            )
-            log_weights = log_weights + zero_if_undefined(gain)
+            before = density.log_weight(moved.particles)
+            after = path.log_weight(particles, gammas[step + 1])
+            log_weights = log_weights + zero_if_undefined(after - before)
             if moved.score is not None:
                 score = moved.score + (0 if score is None else score)
 
         trace.weights(-1, log_weights)
         audits = self.weighting.audit(
-            task, path.draws, points_of(particles), particles.log_target, log_weights
+            task, path.draws, particles.points, particles.log_target, log_weights
         )
         error = _error_by_family(log_weights, ancestors) if self.resample_below else None
         return Weighted(path.draws, particles.x, log_weights, audits, trace.columns, error, score)

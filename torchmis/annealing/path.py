@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchmis.estimators.base import LogTarget
 from torchmis.ops.gradients import gradient, tracked
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
-from torchmis.ops.shapes import align
+from torchmis.ops.shapes import align, map_fields, pick_particles
 from torchmis.proposals.draws import Denominator, Draws, Points
 
 PATHS = ("geometric", "semi-geometric")
@@ -27,6 +27,15 @@ class Particles(NamedTuple):
     own_slope: Tensor | None
     log_denominator: Tensor
     denominator_slope: Tensor | None
+
+    @property
+    def points(self) -> Points:
+        """The particles as a weighting sees them."""
+        return Points(self.x, self.slots, self.log_own)
+
+    def at(self, index: Tensor) -> "Particles":
+        """The particles at `index[R, N]` of each replicate."""
+        return map_fields(lambda field: pick_particles(field, index), self)
 
 
 class Path:
@@ -115,8 +124,3 @@ class Path:
             # A differentiable slope holds N·K_eff numbers, so it is recomputed, not stored.
             return checkpoint(with_slopes, x, use_reentrant=False)
         return with_slopes(x)
-
-
-def points_of(particles: Particles) -> Points:
-    """The particles as a weighting sees them."""
-    return Points(particles.x, particles.slots, particles.log_own)

@@ -11,7 +11,7 @@ from torchmis.annealing.moves import Move
 from torchmis.annealing.path import Path
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import zero_if_undefined
-from torchmis.ops.shapes import choose, flatten_from, map_fields, pick_particles
+from torchmis.ops.shapes import choose, flatten_from
 
 PILOT_PARTICLES, TUNING_STEPS = 512, 3
 
@@ -47,7 +47,7 @@ class Pilot:
         particles = self.path.retemper(self.particles, gamma)
         increments = zero_if_undefined(self.path.log_weight(particles, gamma) - self.log_weights)
         survivors = systematic_indices(increments, increments.shape[1])
-        self.particles = map_fields(lambda field: pick_particles(field, survivors), particles)
+        self.particles = particles.at(survivors)
         density = ParticleDensity(self.path, gamma)
         if self.move.tuned:
             self._tune(density)

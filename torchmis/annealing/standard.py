@@ -5,7 +5,6 @@ import torch
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import JointDensity
 from torchmis.annealing.gibbs import CollapsedGibbs
-from torchmis.annealing.path import points_of
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted
@@ -52,7 +51,8 @@ class StandardAIS(Annealed):
             trace.weights(step, terms)
             density = JointDensity(path, gammas[step])
             moved = self.move(density, particles, metric, self.move.steps)
-            trace.moves(step, particles.x, moved.particles.x, moved.acceptance, log_z.isfinite())
+            trace.moves(step, particles, moved, log_z.isfinite())
+
             particles = path.retemper(moved.particles, gammas[step + 1])
             before = density.log_weight(moved.particles)
             terms = path.log_weight(particles, gammas[step + 1])
@@ -65,7 +65,7 @@ class StandardAIS(Annealed):
         trace.weights(-1, terms)
         log_weights = log_z + zero_if_undefined(terms - log_sum_exp(terms)[:, None])
         audits = self.weighting.audit(
-            task, path.draws, points_of(particles), particles.log_target, log_weights
+            task, path.draws, particles.points, particles.log_target, log_weights
         )
         return Weighted(
             path.draws,

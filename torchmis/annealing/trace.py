@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchmis.annealing.moves import Moved
+from torchmis.annealing.path import Particles
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.logspace import effective_size
 from torchmis.ops.shapes import flatten_from
@@ -27,13 +29,13 @@ class Trace:
         self.columns["ess"][step] = effective_size(log_weights).mean()
 
     @torch.no_grad()
-    def moves(
-        self, step: int, before: Tensor, after: Tensor, acceptance: Tensor, alive: Tensor
-    ) -> None:
+    def moves(self, step: int, start: Particles, moved: Moved, alive: Tensor) -> None:
         """Record the acceptance rate, and the squared distance moved relative to the spread."""
         share = alive / alive.sum().clamp(min=1)
-        self.columns["acceptance"][step] = (acceptance * share).sum()
-        before, after = (flatten_from(x, 2).flatten(0, 1).float() for x in (before, after))
+        self.columns["acceptance"][step] = (moved.acceptance * share).sum()
+        before, after = (
+            flatten_from(p.x, 2).flatten(0, 1).double() for p in (start, moved.particles)
+        )
         travel = (after - before).square().mean(0) / (after - after.mean(0)).square().mean(0)
         self.columns["travel"][step] = travel.nan_to_num(0, 0).max()
 

@@ -15,11 +15,12 @@ from torchmis.cli.errors import ConfigError
 from torchmis.cli.objects import build, build_model_part
 from torchmis.cli.settings import Compare
 from torchmis.estimators.base import Estimator
-from torchmis.ops.seeding import derive_seed
+from torchmis.ops.seeding import derive_seed, fresh_seed
 from torchmis.proposals.convert import as_proposal
 from torchmis.reporting import events
 from torchmis.results.result import Result
 from torchmis.running.estimate import checked_estimator, estimate
+from torchmis.running.processes import Processes
 
 Panels = dict[str, tuple[Any, dict[str, Result]]]
 
@@ -29,39 +30,28 @@ def run_compare(settings: Compare, out: Path | None, writes: bool) -> None:
     if not settings.estimators:
         raise ConfigError("estimators is empty: name at least one")
     with torch.device(settings.device):
-        log_target, seed = build(settings.log_target), settings.seed
-        estimators = {
-            str(name): checked_estimator(build(spec)) for name, spec in settings.estimators.items()
-        }
+        log_target = build(settings.log_target)
+        estimators = {str(name): build(spec) for name, spec in settings.estimators.items()}
         panels: Panels = {
             str(title): (build_model_part(_changed(settings.proposal, changes)), {})
             for title, changes in (settings.panels or {"": None}).items()
         }
+    first, *_ = map(checked_estimator, estimators.values())
+    seed = settings.seed
+    if seed is None:
+        seed = Processes.join(None, torch.device(settings.device)).first(fresh_seed)
+
     rows: list[dict[str, Any]] = []
     for title, (proposal, results) in panels.items():
         for name, estimator in estimators.items():
             size, start = settings.num_samples, time.perf_counter()
             if settings.equal_cost and results:
-                size = _equal_size(
-                    proposal,
-                    next(iter(estimators.values())),
-                    next(iter(results.values())),
-                    estimator,
-                )
-            own_seed = (
-                derive_seed(seed, "compare", len(rows)) if rows and seed is not None else seed
+                size = _equal_size(proposal, first, next(iter(results.values())), estimator)
+            sizes, own_seed = (size, settings.replicates), derive_seed(seed, "compare", len(rows))
+            results[name] = estimate(
+                log_target, proposal, estimator, *sizes, own_seed, progress=settings.progress
             )
-            result = estimate(
-                log_target,
-                proposal,
-                estimator,
-                size,
-                settings.replicates,
-                own_seed,
-                progress=settings.progress,
-            )
-            results[name], seed = result, result.seed if seed is None else seed
-            rows.append(_row(title, name, result, time.perf_counter() - start))
+            rows.append(_row(title, name, results[name], time.perf_counter() - start))
     if writes:
         print(_as_text(rows), flush=True)
         path = folder.create(out, "compare", dataclasses.replace(settings, seed=seed))

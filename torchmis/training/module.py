@@ -28,6 +28,7 @@ from torchmis.training.refusals import require_trainable
 
 _FORMAT_VERSION = 1
 _STEPS_PER_PILOT = 5
+_SETTINGS = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
 
 
 class EstimationModule(pl.LightningModule):
@@ -82,16 +83,8 @@ class EstimationModule(pl.LightningModule):
         self._plan: Any = None
         self._validated_step, self._warned = -1, False
 
-        settings = (
-            "num_samples",
-            "replicates",
-            "lr",
-            "seed",
-            "validate_every",
-            "validation_replicates",
-        )
         named = {"objective": objective} if isinstance(objective, str) else {}
-        self.save_hyperparameters({name: getattr(self, name) for name in settings} | named)
+        self.save_hyperparameters({name: getattr(self, name) for name in _SETTINGS} | named)
         with torch.inference_mode(False), torch.enable_grad(), seeded(0, self._device_of_draws()):
             require_trainable(self, self.estimator, self._task())
 
@@ -189,11 +182,8 @@ class EstimationModule(pl.LightningModule):
                 f"the checkpoint has format version {state['version']}, newer than the version "
                 f"{_FORMAT_VERSION} that this torchmis reads. Upgrade torchmis"
             )
-        self.seed, self.keeper, self._latest = (
-            state["seed"],
-            Keeper(*state["keeper"]),
-            state["latest"],
-        )
+        self.seed, self._latest = state["seed"], state["latest"]
+        self.keeper = Keeper(*state["keeper"])
 
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
