@@ -22,7 +22,7 @@ MAX_DIM = 80
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
-_EVENNESS = 0.3
+_EVENNESS, _FEW_DIMENSIONS = 0.3, 4
 # Below the first variance of a weight no more components are needed; above the second is a stall.
 _GOOD_VARIANCE, _HOPELESS_VARIANCE, _MAX_STALLS = 0.4, 40, 5
 
@@ -64,13 +64,18 @@ class ImportancePilot:
     def _pool(self, fit: Ellipses | None, prior_share: float) -> FittedPool:
         return FittedPool(fit, self.posterior.space, _EVENNESS, prior_share)
 
+    def _prior_share(self, survey: Survey) -> float:
+        """Where there are many modes there may be more, which only the prior's draws can find."""
+        if survey.fit is None or len(survey.fit.means) <= _MANY_COMPONENTS or survey.beta == 1:
+            return PRIOR_SHARE
+        # In few dimensions they have a good chance, so the second stage is almost all theirs.
+        extra = 128 * 0.25**survey.index if self.dim <= _FEW_DIMENSIONS else 0
+        return max(PRIOR_SHARE, 4 * 0.5**survey.index, extra)
+
     def _draw(self, survey: Survey, size: int) -> None:
         """Add a stage to the window, and measure how well its pool did."""
         self.posterior.floor = survey.floor
-        source = (with_scout(survey, 0.0), PRIOR_SHARE)
-        if survey.fit is not None and len(survey.fit.means) > _MANY_COMPONENTS and survey.beta < 1:
-            # Where there are many modes there may be more, which only the prior's draws can find.
-            source = (survey.fit, max(PRIOR_SHARE, 4 * 0.5**survey.index))
+        source = (with_scout(survey, 0.0), self._prior_share(survey))
         u = self._pool(*source).sample(size)
         log_prior, log_likelihood, usage = self.posterior.shared_parts(u, self.processes)
         survey.usage = survey.usage.plus(usage)
