@@ -22,7 +22,7 @@ MAX_DIM = 80
 _STAGE_SIZE, _LARGEST_STAGE, _LARGEST_REFINEMENT = 1000, 24_000, 2**16
 _MIN_HITS, _MAX_SEARCH = 30, 2**20
 _MANY_COMPONENTS, _POINTS_PER_COMPONENT, _MANY_MODES_SIZE = 8, 130, 4200
-_EVENNESS, _FEW_DIMENSIONS = 0.3, 4
+_EVENNESS, _FEW_DIMENSIONS, _SETTLED_STAGES = 0.3, 4, 7
 # Below the first variance of a weight no more components are needed; above the second is a stall.
 _GOOD_VARIANCE, _HOPELESS_VARIANCE, _MAX_STALLS = 0.4, 40, 5
 
@@ -115,7 +115,9 @@ class ImportancePilot:
             survey.stalls += 1
             survey.done = survey.stalls > _MAX_STALLS
         if ess > least:
-            kept = min(0.8, max(KEPT_ESS, least / ess)) * ess
+            # A pool that still fits well after many stages can take longer steps.
+            settled = survey.index > _SETTLED_STAGES and survey.variance < _GOOD_VARIANCE
+            kept = min(0.8, max(KEPT_ESS * (0.7 if settled else 1), least / ess)) * ess
             survey.beta = next_temperature(survey.beta, log_weights, points.log_likelihood, kept)
 
     def _plan_refinement(self, survey: Survey, size: int) -> None:
