@@ -155,8 +155,7 @@ def test_bad_schedules(schedule):
 
 @pytest.mark.slow
 def test_neals_mixture():
-    estimator = tm.ModifiedAIS(schedule=tm.AdaptiveSchedule(40), move=tm.RandomWalk(10))
-    result = tm.estimate(neal_log_target, neal_mixture().prior, estimator, 2000, 64, seed=0)
-    print(result)
+    estimator = tm.AnnealedSMC(schedule=tm.AdaptiveSchedule(50))
+    result = tm.estimate(neal_log_target, neal_mixture().prior, estimator, 2000, 48, seed=0)
     assert result.std_error < 0.1
     assert abs(result.log_z + 7.2033) < 3 * result.std_error

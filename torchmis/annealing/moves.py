@@ -148,8 +148,9 @@ class HMC(Move):
 class MALA(HMC):
     """Langevin proposals x + ε²∇/2 + ε·noise, where ε is `step_size`: one leapfrog step."""
 
-    ideal_acceptance = 0.6
-    ideal_step = (1.6, 1 / 6)
+    # Above the usual 0.57, which suits equilibrium: particles that lag behind need shorter steps.
+    ideal_acceptance = 0.75
+    ideal_step = (1.4, 1 / 6)
 
     def __init__(
         self, steps: int = 5, step_size: float | None = None, covariance: Any = None

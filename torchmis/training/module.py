@@ -16,7 +16,7 @@ from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
 from torchmis.ops.watch import watching
 from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.proposals.learnable import LearnableMixture
-from torchmis.reporting.events import statistics
+from torchmis.reporting.events import replicate_variance, statistics
 from torchmis.results.result import Result
 from torchmis.running.estimate import checked_estimator, estimate
 from torchmis.running.function import UserFunction
@@ -81,6 +81,7 @@ class EstimationModule(pl.LightningModule):
         self.keeper = Keeper()
         self._latest: dict[str, Tensor] | None = None
         self._plan: Any = None
+        self._lost: str | None = None
         self._validated_step, self._warned = -1, False
 
         named = {"objective": objective} if isinstance(objective, str) else {}
@@ -166,6 +167,7 @@ class EstimationModule(pl.LightningModule):
         resumable, self._plan = self.keeper, None
         if self._validated_step != self.global_step:
             self._validate(self.validation_replicates)
+        self._warn_of_loss()
         best, self.keeper = self.keeper.parameters, resumable
         self._latest = {name: value.clone() for name, value in self.state_dict().items()}
         if best is not None:
@@ -184,6 +186,11 @@ class EstimationModule(pl.LightningModule):
             )
         self.seed, self._latest = state["seed"], state["latest"]
         self.keeper = Keeper(*state["keeper"])
+
+    def _warn_of_loss(self) -> None:
+        if self._lost and not self._warned:
+            self._warned = True
+            warnings.warn(self._lost, stacklevel=1)
 
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
@@ -209,14 +216,16 @@ class EstimationModule(pl.LightningModule):
         seed = self.trainer.strategy.broadcast(derive_seed(self.seed, "validation", step))
         arguments = (log_target, self.proposal, self.estimator, self.num_samples, replicates, seed)
         result = estimate(*arguments, progress=False, distributed=False)
-        if self.keeper.has_lost_mass(result) and not self._warned:
-            self._warned = True
-            warnings.warn(
+        self._lost = None
+        if self.keeper.has_lost_mass(result):
+            self._lost = (
                 f"log Z fell to {result.log_z:.3f} at step {step}, from at least "
                 f"{self.keeper.floor:.3f}: a mode has been lost, so earlier parameters are kept. "
-                "Lower lr, widen the components or use objective='chi_square'.",
-                stacklevel=1,
+                "Lower lr, widen the components or use objective='chi_square'."
             )
+            # A loss that comes with more variance often passes, so it waits for the end.
+            if replicate_variance(result) < self.keeper.variance:
+                self._warn_of_loss()
         self.keeper, self._validated_step = self.keeper.after(result, step, self.state_dict()), step
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, TensorBoardLogger):
