@@ -26,9 +26,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(
-            r"\]\(([^):#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")
-        ):
+        prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for target, anchor in re.findall(r"\]\(([^):#]+)#?([^)]*)\)", prose):
             path = page.parent / target
             assert path.exists(), (page.name, target)
             if anchor:

@@ -137,7 +137,7 @@ def test_hard_inputs(name):
         ("radiata", (1,), 19_000),
         ("radiata", (2,), 19_000),
         ("pima", (1,), 25_000),
-        ("galaxy", (), INF),
+        pytest.param("galaxy", (), INF, marks=pytest.mark.slow),
         pytest.param("sonar", (), INF, marks=pytest.mark.slow),
     ],
 )

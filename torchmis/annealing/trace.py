@@ -42,7 +42,7 @@ class Trace:
 
 def diagnose_moves(summary: Summary) -> list[Finding]:
     """Stuck moves waste the run without biasing it, so the weights decide if it is reliable."""
-    acceptance, travel = summary.trace["acceptance"][:-1], summary.trace["travel"][:-1]
+    acceptance, travel = (summary.trace[name][:-1].numpy() for name in ("acceptance", "travel"))
     stuck = int((acceptance < _STUCK_ACCEPTANCE).sum())
     if stuck > len(acceptance) // 4:
         text = (

@@ -80,8 +80,10 @@ def _log_z(log_weights: Tensor) -> Assessed:
     if size == 1:
         return Assessed(value, influence[:, None], influence)
     # What the replicate would have given without a particle is a baseline for that particle.
-    others = (1 - normalise(log_weights.detach())).clamp(min=1e-3) * size / (size - 1)
-    baseline = influence_of(log_z.detach()[:, None] + others.log())
+    padded = torch.nn.functional.pad(log_weights.detach(), (1, 1), value=-math.inf)
+    earlier, later = padded.logcumsumexp(1), padded.flip(1).logcumsumexp(1).flip(1)
+    others = torch.logaddexp(earlier[:, :-2], later[:, 2:])
+    baseline = influence_of(others + math.log(size / (size - 1)))
     return Assessed(value, influence[:, None] - baseline, influence)
 
 
