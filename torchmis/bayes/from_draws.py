@@ -1,19 +1,17 @@
 """The entry point for a user who already has posterior draws."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 
-from torchmis.bayes.evidence import PILOT_SHARE, checked_limits
-from torchmis.bayes.fitting import fit_draws
-from torchmis.bayes.pilot import ImportancePilot
-from torchmis.bayes.posterior import Posterior
-from torchmis.bayes.production import Production
+from torchmis.bayes.explore.given_draws import begin_at
+from torchmis.bayes.explore.prior_draws import with_traits
+from torchmis.bayes.limits import Limits
+from torchmis.bayes.method import solve
+from torchmis.bayes.migration import with_version_1
 from torchmis.bayes.read_draws import read_draws
-from torchmis.bayes.report import report
-from torchmis.bayes.survey import Survey, run_stages
-from torchmis.proposals.batched import batched_components
 from torchmis.proposals.smoothing import kernels_around
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
@@ -31,6 +29,7 @@ def evidence_from_draws(
     seed: int | None = None,
     *,
     max_calls: int | None = None,
+    max_seconds: float | None = None,
     nan: str = "raise",
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
@@ -55,30 +54,15 @@ def evidence_from_draws(
     >>> abs(result.log_z - 1.8379) < 4 * result.std_error
     True
     """
-    tolerance, max_calls = checked_limits(tolerance, max_calls)
+    limits = Limits.checked(tolerance, max_calls, max_seconds)
     space, u = read_draws(draws, support, exact=isinstance(log_target, BlackBox))
-    kernels = batched_components(kernels_around(u))
+    kernels = kernels_around(u)
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
-    posterior = Posterior(space, function)
 
     with start_run(budget, seed, checkpoint, progress, distributed) as run:
-        settings = {
-            "call": "evidence_from_draws",
-            "seed": run.seed,
-            "tolerance": tolerance,
-            "max_calls": max_calls,
-            "nan": nan,
-            "memory_budget": budget.num_bytes,
-        }
-        run.checkpoint.claim(
-            lambda: settings | {"draws": torch.cat([u[:16], u.std(0)[None]])},
-            function,
-            space.device,
-        )
-        with run.stream("fit"):
-            start = Survey(fit_draws(u), beta=1.0)
-        pilot = ImportancePilot(posterior, run.processes, tolerance, int(PILOT_SHARE * max_calls))
-        survey = run_stages(run, "pilot", start, pilot)
-        result = Production(run, posterior, tolerance, max_calls, survey.usage, kernels)(survey)
-        return report(result, space, survey, tolerance, max_calls)
+        fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
+        model = limits.claim(run, space, function, "evidence_from_draws", "draws", fingerprint)
+        traits, exploration = model.ledger.step("the draws", partial(begin_at, model, u, kernels))
+        model = with_traits(model, traits)
+        return solve(model, with_version_1(model, exploration))

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from torchmis.bayes.charts import Bijection, interior
-from torchmis.bayes.space import Parameter, Space
+from torchmis.bayes.priors.codings import Bijection, interior
+from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.ops.checks import kind_of
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.smoothing import checked_draws
@@ -31,10 +31,10 @@ def read_draws(draws: Any, support: Any, exact: bool) -> tuple[Space, Tensor]:
 
     parameters, columns = [], []
     for name, values in entries.items():
-        chart = _chart(name, values, supports.get(name, constraints.real))
+        coding = _coding(name, values, supports.get(name, constraints.real))
         # Samplers print few digits, which can leave a draw on the very edge.
-        u = chart.encode(interior(values, chart.support, torch.float64))
-        parameters.append(Parameter(name, chart.latent_shape, lambda _, chart=chart: chart))  # type: ignore[misc]
+        u = coding.encode(interior(values, coding.support, torch.float64))
+        parameters.append(Parameter(name, lambda _, coding=coding: coding, coding))  # type: ignore[misc]
         columns.append(flatten_from(u, 1))
     dtype = max((values.dtype for values in entries.values()), key=lambda dtype: dtype.itemsize)
     u = torch.cat(columns, 1)
@@ -92,12 +92,12 @@ def _without_chains(draws: Any, supports: dict[str, Constraint]) -> dict[str, Te
     return entries
 
 
-def _chart(name: str, values: Tensor, support: Constraint) -> Bijection:
+def _coding(name: str, values: Tensor, support: Constraint) -> Bijection:
     try:
-        chart = Bijection(elementwise(support), values.shape[1:])
+        coding = Bijection(elementwise(support), values.shape[1:])
     except NotImplementedError as error:
         raise ValueError(f"support of {name!r} must be continuous, got {support}") from error
-    inside = chart.support.check(interior(values, support, values.dtype))
+    inside = coding.support.check(interior(values, support, values.dtype))
     inside = flatten_from(inside, 1).all(1)
     inside &= flatten_from(values - interior(values, support, values.dtype), 1).abs().amax(1) < 1e-6
     if elementwise(support) is constraints.simplex:
@@ -105,4 +105,4 @@ def _chart(name: str, values: Tensor, support: Constraint) -> Bijection:
     if not inside.all():
         outside = values[~inside][0].tolist()
         raise ValueError(f"draws of {name!r} must lie in their support {support}, got {outside}")
-    return chart
+    return coding

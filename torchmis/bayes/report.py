@@ -1,63 +1,80 @@
-"""Giving a result back in the user's own parameters, with what the pilot has to add."""
+"""Giving a result back in the user's own parameters, with what the searches and checks add."""
 
-import copy
 import dataclasses
 
 import torch
+from torch import Tensor
 
-from torchmis.bayes.space import Space
-from torchmis.bayes.survey import Survey
+from torchmis.bayes.checks.doubt import Doubt
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.priors.space import Space
 from torchmis.estimators.findings import Finding
-from torchmis.ops.shapes import first_entry, map_batch
-from torchmis.results.result import Result
+from torchmis.ops.shapes import Batch, first_entry, map_batch
+from torchmis.results.result import Mode, Result
 
 _CHUNK = 2**14
 
 
 def report(
-    result: Result, space: Space, survey: Survey, tolerance: float, max_calls: int
+    model: Model,
+    exploration: Exploration,
+    estimate: Estimate,
+    doubts: tuple[Doubt, ...],
+    modes: tuple[Tensor, Tensor],
 ) -> Result:
-    """Decode the samples, and add the warnings that are particular to `evidence`."""
-    findings = []
-    if survey.fit is not None and survey.beta < 1:
-        cause = f"max_calls = {max_calls} ran out" if survey.out_of_calls else "it stalled"
-        text = (
-            f"The pilot reached only the power {survey.beta:.2g} of the likelihood before {cause}, "
-            "so it may have missed mass. Raise max_calls, or reparameterise the model."
+    """Decode the samples and the modes, and add the warnings that are particular to `evidence`."""
+    result, space, usage = estimate.result, estimate.pool.model.space, model.ledger.usage
+    findings = [Finding(doubt.text) for doubt in doubts]
+    findings += [
+        Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
+        for stall in exploration.stalls[:1]
+    ]
+    findings += _shortfall(model, result)
+    samples, found = result.samples, []
+    if len(first_entry(samples)):
+        samples, findings = (
+            _decoded(space, first_entry(samples)),
+            findings + _float_limits(result, space),
         )
-        findings.append(Finding(text))
-    if survey.unexplored:
-        text = (
-            "The posterior narrows into a neck that the pilot could not follow to its end, so mass "
-            "may have been missed. Write hierarchical priors as functions in the prior's dict."
-        )
-        findings.append(Finding(text))
-    if result.std_error > tolerance:
-        text = (
-            f"The standard error is {result.std_error:.2g}, above tolerance = {tolerance:g}, after "
-            f"{result.num_calls} of max_calls = {max_calls} calls."
-        )
-        findings.append(Finding(text, serious=False))
-
-    u, samples = first_entry(result.samples), result.samples
-    if len(u):
-        parts = [space.decode(part)[0] for part in u.split(_CHUNK)]
-        samples = map_batch(lambda *pieces: torch.cat(pieces), *parts)
-        findings += _float_limits(result, space)
+    if len(modes[0]):
+        places = _decoded(space, modes[1])
+        for index, share in enumerate(modes[0].tolist()):
+            found.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
     return dataclasses.replace(
         result,
         samples=samples,
+        modes=found,
+        num_calls=usage.calls,
+        num_nan=usage.nans,
+        num_batches=model.ledger.batches,
         reliable=result.reliable and not any(finding.serious for finding in findings),
         warnings=result.warnings + [finding.text for finding in findings],
     )
+
+
+def _decoded(space: Space, x: Tensor) -> Batch:
+    parts = [space.decode(part)[0] for part in x.split(_CHUNK)]
+    return map_batch(lambda *pieces: torch.cat(pieces), *parts)
+
+
+def _shortfall(model: Model, result: Result) -> list[Finding]:
+    ledger = model.ledger
+    if result.std_error <= model.tolerance:
+        return []
+    limits = f"{ledger.usage.calls} of max_calls = {ledger.max_calls} calls"
+    if ledger.max_seconds is not None:
+        limits += f", with max_seconds = {ledger.max_seconds:g}"
+    text = f"The standard error is {result.std_error:.2g}, above tolerance = {model.tolerance:g}"
+    return [Finding(f"{text}, after {limits}.", serious=False)]
 
 
 def _float_limits(result: Result, space: Space) -> list[Finding]:
     """The likelihood saw rounded values. That matters if they are coarse beside the posterior."""
     if space.dtype == torch.float64:
         return []
-    exact = copy.copy(space)
-    exact.dtype = torch.float64
+    exact = dataclasses.replace(space, dtype=torch.float64)
     values, _ = exact.decode(first_entry(result.resample(256, seed=0)))
     for name, part in (values if isinstance(values, dict) else {"x": values}).items():
         spread, spacing = part.std(0), part.abs().median(0).values * torch.finfo(space.dtype).eps

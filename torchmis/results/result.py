@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,19 @@ from torchmis.results import storage
 from torchmis.results.arviz_export import to_inference_data
 
 _CHUNK = 8192
+_MODES_SHOWN, _NUMBERS_SHOWN = 5, 6
+
+
+class Mode(NamedTuple):
+    """A separate mode: its share of Z, and its highest point in the user's parameters."""
+
+    share: float
+    location: Batch
+
+    def __str__(self) -> str:
+        named = self.location if isinstance(self.location, dict) else {"x": self.location}
+        places = ", ".join(f"{name} = {_brief(values)}" for name, values in named.items())
+        return f"{self.share:.2%} at {places}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +53,8 @@ class Result:
         trace: for annealing, `"temperature"`, `"ess"` and `"acceptance"`, each `[T]`.
         samples: the points kept, in the form that the user's function gets.
         log_weights: their unnormalised log-weights.
+        modes: for `evidence`, the separate modes, heaviest first.
+        num_batches: for `evidence`, the batches of calls that had to follow one another.
     """
 
     log_z: float
@@ -58,6 +73,8 @@ class Result:
     trace: dict[str, Tensor]
     samples: Batch
     log_weights: Tensor
+    modes: list[Mode] = dataclasses.field(default_factory=list)
+    num_batches: int | None = None
 
     def __repr__(self) -> str:
         return (
@@ -79,6 +96,13 @@ class Result:
                 f"{len(acceptance) + 1} temperatures: lowest ESS {self.trace['ess'].min():.1f}, "
                 f"acceptance {acceptance.min():.2f} to {acceptance.max():.2f}"
             )
+        if len(self.modes) > 1:
+            shown = self.modes[:_MODES_SHOWN]
+            lines.append(
+                f"{len(self.modes)} modes"
+                + (", the heaviest:" if len(shown) < len(self.modes) else ":")
+            )
+            lines += ["  " + textwrap.shorten(str(mode), 98, placeholder=" …") for mode in shown]
         lines += [textwrap.fill(f"! {text}", 100, subsequent_indent="  ") for text in self.warnings]
         return "\n".join(lines)
 
@@ -86,6 +110,7 @@ class Result:
         """The fields that are not tensors, and the number of replicates."""
         plain = int | float | str | list
         found = {name: value for name, value in vars(self).items() if isinstance(value, plain)}
+        del found["modes"]
         return found | {"replicates": len(self.replicate_log_z)}
 
     def expectation(self, fn: Callable[[Any], Any]) -> Any:
@@ -112,12 +137,13 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file."""
-        storage.write(path, "result", vars(self))
+        storage.write(path, "result", vars(self) | {"modes": [*map(tuple, self.modes)]})
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a saved result onto the CPU. No code in the file is run."""
-        return cls(**storage.read(path, "result"))
+        content = storage.read(path, "result")
+        return cls(**content | {"modes": [Mode(*mode) for mode in content.get("modes", [])]})
 
     def to_arviz(self, num_draws: int = 4000) -> Any:
         """Resampled draws as ArviZ's posterior group, with the scalars as its attributes."""
@@ -127,6 +153,12 @@ class Result:
         if not len(first_entry(self.samples)):
             raise ValueError("this result has no samples, because no draw hit the target")
         return self.log_weights.softmax(0)
+
+
+def _brief(values: Tensor) -> str:
+    numbers = [f"{value:.4g}" for value in values.flatten()[:_NUMBERS_SHOWN].tolist()]
+    text = ", ".join(numbers + ["…"] * (values.numel() > _NUMBERS_SHOWN))
+    return f"[{text}]" if values.ndim else text
 
 
 def _weighted_sum(weights: Tensor, values: Any) -> Tensor:

@@ -62,6 +62,11 @@ class Checkpoint:
             self._sections[section] = state
             self.processes.first(lambda: self.write() if time.monotonic() >= self._due else None)
 
+    def discard(self, section: str) -> None:
+        """Leave a section out of the file from now on."""
+        self._sections.pop(section, None)
+        self.stored.get("progress", {}).pop(section, None)
+
     def write(self) -> None:
         """Write the file now, from the first process."""
         if self.path is None or self.processes.rank or not self._sections:

@@ -37,6 +37,17 @@ class UserFunction:
     def __call__(self, x: Batch) -> Tensor:
         return join([self._evaluate(chunk) for chunk in split_batch(x, self.chunk_size)])
 
+    def leniently(self, x: Batch) -> Tensor:
+        """For points so extreme that a failure there is no fault of the function's, and means 0."""
+        calls, first = self._calls, first_entry(x)
+        try:
+            return join([self._evaluate(part, True) for part in split_batch(x, self.chunk_size)])
+        except (ArithmeticError, RuntimeError, ValueError):
+            if self.witness is None:
+                raise
+            self._calls = calls + len(first)
+            return torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
+
     def on_replicates(self, x: Tensor) -> Tensor:
         """`x[R, N, ...] -> [R, N]`."""
         return self(x.flatten(0, 1)).view(x.shape[:2])
@@ -44,19 +55,22 @@ class UserFunction:
     def take_usage(self) -> Usage:
         """The usage since this was last called."""
         if self._peak is None:
-            return Usage()
+            calls, self._calls = self._calls, 0
+            return Usage(calls)
         epsilon = torch.finfo(self._peak.dtype).eps
         usage = Usage(self._calls, int(self._nans), float(self._peak), epsilon)
         self._calls, self._nans, self._peak = 0, 0, None
         return usage
 
-    def _evaluate(self, x: Batch) -> Tensor:
+    def _evaluate(self, x: Batch, lenient: bool = False) -> Tensor:
         size, device = len(first_entry(x)), first_entry(x).device
         values = one_value_each(self.name, self._call(x), size, BLACK_BOX_HINT).to(device)
         if values.dtype == torch.bool:
             raise TypeError(f"{self.name} must return log-densities, got {values.dtype}")
         if not values.is_floating_point():
             values = values.double()
+        if lenient:
+            values = values.masked_fill(~values.isfinite(), -math.inf)
         if self.nan == "zero":
             self._nans = self._nans + values.isnan().sum()
             values = values.masked_fill(values.isnan(), -math.inf)

@@ -1,0 +1,27 @@
+"""What a failed check has to say, and what it offers for a cure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import Model
+
+
+@storable
+class Doubt(NamedTuple):
+    """A reason not to trust an estimate."""
+
+    text: str  # what was seen, and what to do
+    leads: Sample | None = None  # points that the pool served badly, in its coordinates
+    searches: tuple[str, ...] = ()  # that may find what is missing
+
+
+Check = Callable[[Model, Exploration, Estimate], Doubt | None]
+
+
+def matters(model: Model, estimate: Estimate) -> float:
+    """The share of Z that must not go missing: about one error bar."""
+    return max(min(model.tolerance, 0.1), min(estimate.result.std_error, 0.1))

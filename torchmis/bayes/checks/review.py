@@ -1,0 +1,67 @@
+"""Running all the checks, and turning their doubts into a start for another attempt."""
+
+import contextlib
+
+import torch
+
+from torchmis.bayes.checks.doubt import Check, Doubt
+from torchmis.bayes.checks.moves import check_moves
+from torchmis.bayes.checks.searches import check_searches
+from torchmis.bayes.checks.summits import check_summits
+from torchmis.bayes.checks.unseen import check_unseen
+from torchmis.bayes.checks.weights import check_floor, check_tail
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.fit.proposal import Proposal
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model
+
+CHECKS: tuple[Check, ...] = (
+    check_summits,
+    check_moves,
+    check_unseen,
+    check_searches,
+    check_tail,
+    check_floor,
+)
+
+_CLIMBS = 16  # from the points that the pool served worst
+
+
+def check(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Doubt, ...]:
+    """The doubts of all the checks. One that could not run is a doubt too."""
+    doubts = []
+    for each in CHECKS if len(estimate.sample.x) else ():
+        try:
+            doubts.append(each(model, exploration, estimate))
+        except LimitReachedError as limit:
+            doubts.append(Doubt(f"{limit} ran out before the estimate was checked. Raise it."))
+    return tuple({doubt.text: doubt for doubt in doubts if doubt is not None}.values())
+
+
+def learn(
+    model: Model, exploration: Exploration, estimate: Estimate, doubts: tuple[Doubt, ...]
+) -> tuple[Exploration, Proposal]:
+    """The searches to run next, and the proposal with a sample that shows what it lacks."""
+    pool = estimate.pool
+    samples = [doubt.leads for doubt in doubts if doubt.leads is not None]
+    samples += [estimate.sample.truncated()] if estimate.is_plain else []
+    samples = [sample for sample in samples if len(sample.x)]
+    wanted = tuple(name for doubt in doubts for name in doubt.searches)
+    exploration = exploration._replace(wanted=wanted)
+    if not samples:
+        return exploration, pool.proposal
+    # Leads are few, but they are what the refit is for.
+    x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
+    sample = Sample.of(x, log_likelihood, log_weights)
+    if not exploration.summits.mislead:
+        log_prior = pool.model.log_prior(sample.x)
+        excess = log_prior + sample.log_likelihood - pool.log_density(sample.x, log_prior)
+        worst = sample.x[excess.topk(min(_CLIMBS, len(excess))).indices]
+        with contextlib.suppress(LimitReachedError):
+            exploration = climb_from(
+                model, exploration, pool.model.space.convert(worst, model.space)
+            )
+    return exploration, pool.proposal._replace(sample=sample)

@@ -1,0 +1,78 @@
+"""Does each summit get the mass that it has? This sees a known mode that the pool starves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.model import Model
+
+_SUSPECTS, _DRAWS = 8, 128
+_STARVED = 0.5  # the part of its own mass below which a summit's core is
+
+
+def check_summits(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
+    """Compare the mass that the estimate gave each core, its inner half, with the core's own."""
+    inner, sample, symmetry = estimate.pool.model, estimate.sample, exploration.symmetry
+    if not len(exploration.summits.x):
+        return None
+    summits = exploration.summits.converted(model, inner)
+    log_z = estimate.result.log_z - (0 if symmetry is None else symmetry.log_copies)
+    expected, least = (summits.log_mass - log_z).exp() / 2, matters(model, estimate)
+    summits, expected = summits.select(expected > least / 2), expected[expected > least / 2]
+    if not len(expected):
+        return None
+    laplace, step = summits.laplace(inner), model.room(len(expected))
+    given = sum(
+        (laplace.distances(x) < _median(model.dim)).to(x) @ log_weights.exp()
+        for x, log_weights in zip(sample.x.split(step), sample.log_weights.split(step), strict=True)
+    )
+    # Laplace's formula may be at fault, so it only says which cores are worth measuring.
+    shortfall = _STARVED * expected - given
+    count = min(_SUSPECTS, int((shortfall > 0).sum()), model.ledger.calls_left() // (2 * _DRAWS))
+    if not count:
+        return None
+    suspects = shortfall.topk(count).indices
+    x, log_likelihood, log_weights = _measure(estimate, laplace.select(suspects))
+    weights = (log_weights - log_z).clamp(max=50).exp()
+    own, given = weights.mean(1), given[suspects]  # type: ignore[index]
+    noise = 3 * (own / sample.ess).sqrt()
+    starved = (given < _STARVED * own) & (own - given > least / 2 + noise.clamp(max=own / 2))
+    if not starved.any():
+        return None
+    worst = (own - given).masked_fill(~starved, 0).argmax()
+    text = (
+        f"The core of a known mode has {float(own[worst]):.2g} times the estimated Z, but the estimate "
+        f"gave it {float(given[worst]):.2g}, so log_z is too low. Raise max_calls, or reparameterise."
+    )
+    return Doubt(
+        text, Sample.of(*(part[starved].flatten(0, 1) for part in (x, log_likelihood, log_weights)))
+    )
+
+
+def _median(dim: int) -> float:
+    """Of χ², by Wilson and Hilferty."""
+    return dim * (1 - 2 / (9 * dim)) ** 3
+
+
+def _measure(estimate: Estimate, laplace: Gaussians) -> tuple[Tensor, Tensor, Tensor]:
+    """Importance sampling of each core on its own: `[K, n]` points, likelihoods and log-weights."""
+    model, symmetry = estimate.pool.model, estimate.pool.proposal.symmetry
+    z = torch.randn(
+        laplace.size, _DRAWS, model.dim, dtype=laplace.means.dtype, device=model.space.device
+    )
+    offsets, squares = z @ laplace.factors.mT, z.square().sum(2)
+    periods = model.traits.periods
+    outside = (squares >= _median(model.dim)) | ((offsets.abs() > periods / 2) & (periods > 0)).any(
+        2
+    )
+    x = model.wrap(laplace.means[:, None] + offsets).flatten(0, 1)
+    outside = outside.flatten() if symmetry is None else outside.flatten() | ~symmetry.is_sorted(x)
+    points = model.evaluate(x.masked_fill(outside[:, None], math.nan))
+    log_weights = points.log_density().view_as(squares) + squares / 2 - laplace.log_peaks()[:, None]
+    return x.view_as(z), points.log_likelihood.view_as(squares), log_weights

@@ -1,0 +1,46 @@
+"""Might a mode never have been found? Those that were found only once say how likely that is."""
+
+import torch
+
+from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.explore.basins import basins
+from torchmis.bayes.explore.climbs import CLIMBS
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.population import POPULATION
+from torchmis.bayes.explore.scans import SCANS
+from torchmis.bayes.explore.summits import reach
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.model import Model
+
+
+def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
+    """By Good and Turing, modes never hit hold about as much as those that were hit once."""
+    inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
+    if exploration.summits.mislead or not (exploration.summits.hits == 1).any():
+        return None
+    summits = exploration.summits.converted(model, inner)
+    index, distances = summits.nearest(inner, sample.x)
+    weights = sample.log_weights.exp() * (distances < reach(model.dim))
+    shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
+    hits = summits.hits.clone()
+    for visit in exploration.visits:
+        x = proposal.fold(model.space.convert(visit.sample.x, inner.space))
+        index, distances = summits.nearest(inner, x)
+        hits[index[distances < reach(model.dim)]] += 1
+    if shares[hits == 1].sum() < 2 * matters(model, estimate):
+        return None
+    # Several summits on one ridge were one find.
+    basin = basins(inner, summits, shares)
+    lucky = float(shares[torch.zeros_like(hits).index_add(0, basin, hits)[basin] == 1].sum())
+    if lucky < 2 * matters(model, estimate):
+        return None
+    text = (
+        f"Modes that were found only once hold {lucky:.0%} of the mass, so as much may lie in "
+        "modes that were never found. Raise effort, or narrow the prior."
+    )
+    searches = (CLIMBS.name, SCANS.name)
+    return Doubt(
+        text,
+        None,
+        searches if POPULATION.name in exploration.done else (*searches, POPULATION.name),
+    )

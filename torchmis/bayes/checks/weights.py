@@ -1,0 +1,34 @@
+"""What the weights themselves give away, beyond the checks that every estimator gets."""
+
+from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.integrate.rounds import ADVICE, Estimate
+from torchmis.bayes.model.model import Model
+
+
+def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """A pool fitted poorly has gaps, and any hint of infinite variance may be one of them."""
+    result = estimate.result
+    poor = result.ess < result.num_samples / 3 and result.pareto_k > 0.5
+    if not (poor and estimate.is_plain and result.reliable):
+        return None
+    text = (
+        f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
+        f"{result.pareto_k:.2f}), so mass may have been missed. {ADVICE}"
+    )
+    return Doubt(text)
+
+
+def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """Mass near the lowest log prior that was evaluated means more mass below it."""
+    inner, sample = estimate.pool.model, estimate.sample
+    log_prior = inner.log_prior(sample.x)
+    middle = log_prior[sample.resampled(101)].sort().values[50]
+    share = float(sample.log_weights.exp()[log_prior < (middle + inner.floor) / 2].sum())
+    if share < matters(model, estimate) / 10:
+        return None
+    text = (
+        f"{share:.1%} of the mass lies in the prior's far tails, beyond which the likelihood was "
+        "not evaluated, so log_z may be too low. Widen the prior."
+    )
+    return Doubt(text)

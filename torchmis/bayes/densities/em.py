@@ -1,0 +1,53 @@
+"""Expectation-maximisation of a Gaussian mixture on weighted points."""
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import Gaussians, cholesky, log_total
+from torchmis.bayes.densities.sample import Sample
+
+# Too narrow is far worse than too wide, so a covariance from n points is scaled by 1 + this / n.
+_CAUTION = 4.0
+
+
+def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
+    """Improve `fit`. Its covariances also serve as a prior, worth a few points each."""
+    size, dim = sample.x.shape
+    anchor, strength = fit.covariances(), dim / 2 + 1
+    for _ in range(iterations):
+        terms = fit.log_terms(sample.x)
+        shares = terms.sub_(log_total(terms) - sample.log_weights)  # [K, B]
+        peak = shares.amax(1, keepdim=True)
+        shares = shares.sub_(peak).clamp_(min=-200).exp_()
+        total = shares.sum(1, keepdim=True)
+        # A component that rests on one or two points learns from its best few alike.
+        lonely = total[:, 0] < strength
+        ceiling = shares[lonely].topk(min(size, dim + 2)).values[:, -1:].clamp(min=1e-12)
+        shares[lonely] = shares[lonely].clamp_(max=ceiling)
+        shares = shares.div_(shares.sum(1, keepdim=True))
+        support = shares.norm(dim=1).pow(-2)[:, None, None]
+        means, covariances = _moments(fit, sample.x, shares)
+        covariances = (support * covariances + strength * anchor) / (support + strength)
+        factors = cholesky(covariances * (1 + _CAUTION / support))
+        fit = Gaussians((total.log() + peak)[:, 0], means, factors, fit.periods)
+    return fit
+
+
+def moments(sample: Sample, periods: Tensor | None = None) -> Gaussians:
+    """One Gaussian, drawn towards a diagonal if the points are few."""
+    weights, dim = sample.log_weights.exp(), sample.x.shape[1]
+    mean = weights @ sample.x
+    covariance = ((sample.x - mean).mT * weights) @ (sample.x - mean)
+    diagonal = covariance.diagonal().clamp(min=1e-200).diag()
+    shrunk = covariance.lerp(diagonal, 0 if sample.ess > 4 * dim else 0.5)
+    return Gaussians.single(mean, shrunk, periods)
+
+
+def _moments(fit: Gaussians, x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    first, second = torch.zeros_like(fit.means), torch.zeros_like(fit.factors)
+    for part, own in zip(x.split(fit.chunk_size()), shares.split(fit.chunk_size(), 1), strict=True):
+        offsets = fit.offsets(part)
+        weighted = offsets * own[:, None]
+        first += weighted.sum(2)
+        second.baddbmm_(weighted, offsets.mT)
+    return fit.means + first, second - first[:, :, None] * first[:, None]

@@ -1,0 +1,193 @@
+"""Gaussian mixtures with a covariance for each component, and heavy tails for drawing."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.shapes import join
+from torchmis.ops.tiles import tile_elements
+
+# As a proposal, a component is a normal core and Student-t shells that reach past the points that
+# were fitted. Each shell is (share, scale).
+CORE, SHELLS, FREEDOM = 0.84, ((0.13, 1.1), (0.03, 2.5)), 4
+
+
+@storable
+class Gaussians(NamedTuple):
+    """K means and covariances, with the share of the mass that each stands for.
+
+    Along an angle a component reaches half a period each way, across the seam. Draws beyond that
+    are lost, so the density has no sum over images.
+    """
+
+    log_mass: Tensor  # [K]
+    means: Tensor  # [K, d]
+    factors: Tensor  # [K, d, d], lower Cholesky factors
+    periods: Tensor | None = None  # [d], 0 for a coordinate that does not wrap
+
+    @classmethod
+    def single(cls, mean: Tensor, covariance: Tensor, periods: Tensor | None = None) -> "Gaussians":
+        """One Gaussian."""
+        return cls(mean.new_zeros(1), mean[None], cholesky(covariance[None]), periods)
+
+    @property
+    def size(self) -> int:
+        """K."""
+        return len(self.means)
+
+    def select(self, index: Tensor) -> "Gaussians":
+        """Some of the components, with their masses renormalised."""
+        log_mass = self.log_mass[index].log_softmax(0)
+        return Gaussians(log_mass, self.means[index], self.factors[index], self.periods)
+
+    def plus(self, other: "Gaussians") -> "Gaussians":
+        """Both sets of components, with their masses renormalised."""
+        log_mass = torch.cat([self.log_mass, other.log_mass]).log_softmax(0)
+        means, factors = (
+            torch.cat([self.means, other.means]),
+            torch.cat([self.factors, other.factors]),
+        )
+        return Gaussians(log_mass, means, factors, self.periods)
+
+    def covariances(self) -> Tensor:
+        """`[K, d, d]`."""
+        return self.factors @ self.factors.mT
+
+    def merged(self) -> "Gaussians":
+        """The one Gaussian with this mixture's mean and covariance."""
+        mass = self.log_mass.softmax(0)
+        mean = mass @ self.means
+        offsets = self.means - mean
+        within = (mass[:, None, None] * self.covariances()).sum(0)
+        return Gaussians.single(mean, within + (offsets.mT * mass) @ offsets, self.periods)
+
+    def converted(self, space: Space, other: Space) -> "Gaussians":
+        """The same components in the coordinates of `other`, to first order."""
+        if not self.size or space.plain is other.plain:
+            return self
+        step, means = 1e-3, space.convert(self.means, other)
+        around = (self.means[:, None] + step * self.factors.mT).flatten(0, 1)
+        roots = (space.convert(around, other).view_as(self.factors) - means[:, None]) / step
+        # What is the same in both is kept exactly, even across the seam of an angle.
+        roots = torch.where(space.plain == other.plain, self.factors.mT, roots.nan_to_num(0, 0, 0))
+        return self._replace(means=means, factors=triangular(roots.mT))
+
+    def whiteners(self) -> Tensor:
+        """The inverses of the factors."""
+        identity = torch.eye(self.means.shape[1], dtype=self.means.dtype, device=self.means.device)
+        return torch.linalg.solve_triangular(self.factors, identity, upper=False)
+
+    def log_peaks(self) -> Tensor:
+        """Each normal's log-density at its mean."""
+        log_volume = self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        return -log_volume - self.means.shape[1] / 2 * math.log(2 * math.pi)
+
+    def offsets(self, x: Tensor) -> Tensor:
+        """`[K, d, B]`: the shortest way from each mean to each of `x[B, d]`."""
+        offsets = x.mT.contiguous() - self.means[:, :, None]
+        if self.periods is not None:
+            angles = self.periods.nonzero()[:, 0]
+            offsets[:, angles] = shortest(offsets[:, angles], self.periods[angles, None])
+        return offsets
+
+    def chunk_size(self) -> int:
+        """How many points' offsets fit the cache."""
+        return max(16, tile_elements(self.means.device) // (4 * self.means.numel()))
+
+    def distances(self, x: Tensor) -> Tensor:
+        """Squared Mahalanobis distances `[K, B]` of `x[B, d]`."""
+        whiteners, parts = self.whiteners(), x.split(self.chunk_size())
+        return join([(whiteners @ self.offsets(part)).square().sum(1) for part in parts], 1)
+
+    def log_terms(self, x: Tensor) -> Tensor:
+        """log(mass · normal density), `[K, B]`."""
+        return torch.add((self.log_mass + self.log_peaks())[:, None], self.distances(x), alpha=-0.5)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The Gaussian mixture's log-density."""
+        return log_total(self.log_terms(x))
+
+    def log_densities(self, x: Tensor) -> Tensor:
+        """Each component's log-density with its shells, `[K, B]`."""
+        return heavy_tailed(self.distances(x), self.means.shape[1]) + self.log_peaks()[:, None]
+
+    def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
+        """A point of each labelled component with its shells, from uniform `cube[B, d + 1]`."""
+        offsets = self.colour(labels, heavy_tailed_noise(cube))
+        x = self.means[labels] + offsets
+        if self.periods is None:
+            return x
+        lost = ((offsets.abs() > self.periods / 2) & (self.periods > 0)).any(1, keepdim=True)
+        return x.masked_fill(lost, math.nan)
+
+    def colour(self, labels: Tensor, z: Tensor, transposed: bool = False) -> Tensor:
+        """Each row of `z[B, d]` times the factor of its labelled component."""
+        factors = self.factors.mT if transposed else self.factors
+        if len(factors) == 1:
+            return z @ factors[0].mT
+        step = max(1, tile_elements(z.device) // factors[0].numel())
+        pieces = zip(labels.split(step), z.split(step), strict=True)
+        return join([(factors[at] * part[:, None]).sum(2) for at, part in pieces])
+
+
+def shortest(offsets: Tensor, periods: Tensor | None) -> Tensor:
+    """Offsets reduced to within half a period, wherever that is not 0."""
+    if periods is None:
+        return offsets
+    return offsets - periods * (offsets * torch.where(periods > 0, 1 / periods, 0)).round()
+
+
+def heavy_tailed(distances: Tensor, dim: int) -> Tensor:
+    """The log-density of a core with its shells, relative to the normal's peak."""
+    constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2)
+    constant -= dim / 2 * math.log(FREEDOM / 2)
+    parts = [math.log(CORE) - distances / 2]
+    for share, scale in SHELLS:
+        shell = (1 + distances / (FREEDOM * scale**2)).log() * -((FREEDOM + dim) / 2)
+        parts.append(shell + (constant + math.log(share) - dim * math.log(scale)))
+    return log_total(torch.stack(parts))
+
+
+def heavy_tailed_noise(cube: Tensor) -> Tensor:
+    """Draws `[B, d]` of a standard core with its shells. The first column picks the shell."""
+    shares, scales = cube.new_tensor([(CORE, 1.0), *SHELLS]).mT
+    shell = torch.searchsorted(shares.cumsum(0)[:-1], cube[:, 0].contiguous())
+    chi_square = torch.randn(len(cube), FREEDOM, dtype=cube.dtype, device=cube.device).square()
+    radii = torch.where(shell > 0, scales[shell] * chi_square.mean(1).rsqrt(), 1)
+    return torch.special.ndtri(cube[:, 1:]) * radii[:, None]
+
+
+def log_total(terms: Tensor) -> Tensor:
+    """`logsumexp` over the first dimension, several times faster where terms would underflow."""
+    peak = terms.detach().amax(0)
+    return (terms - peak.nan_to_num(neginf=0)).clamp_(min=-50).exp_().sum(0).log() + peak
+
+
+def cholesky(covariances: Tensor) -> Tensor:
+    """Cholesky factors, with the least jitter that rounding makes necessary."""
+    factors, failed = torch.linalg.cholesky_ex(covariances)
+    for exponent in range(-15, 1):
+        if not failed.any():
+            break
+        diagonal = covariances.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
+        jitter = (10.0**exponent * (failed > 0).to(diagonal)[:, None] * diagonal).diag_embed()
+        covariances = covariances + jitter
+        factors, failed = torch.linalg.cholesky_ex(covariances)
+    return factors
+
+
+def triangular(roots: Tensor) -> Tensor:
+    """The Cholesky factors of `roots @ roots.mT`, without squaring their condition."""
+    upper = torch.linalg.qr(roots.mT, mode="r").R
+    diagonal = upper.diagonal(dim1=1, dim2=2)
+    lower = upper.mT * torch.where(diagonal < 0, -1, 1)[:, None]
+    return lower + (diagonal == 0).to(lower).diag_embed() * 1e-150
+
+
+def free_parameters(dim: int) -> int:
+    """How many numbers describe one component."""
+    return (dim + 1) * (dim + 2) // 2

@@ -1,0 +1,102 @@
+"""Choosing a mixture's components: adding them where mass is ill served, and pruning."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.em import maximise
+from torchmis.bayes.densities.gaussians import Gaussians, cholesky, free_parameters, log_total
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.model.model import Model
+
+MAX_COMPONENTS = 64
+
+_SPARE_POINTS = 15  # that a component needs beyond one for each parameter
+_ITERATIONS, _GROWTH_ROUNDS = 4, 3
+_LARGE_GAIN = 0.15  # in mean log-likelihood, after which more components may help further
+_ILL_SERVED = 2.0  # the log-factor by which the target exceeds the fit at a point that is
+# A component is a mode of its own if the others fall short of it by this log-factor.
+_DISTINCT = 3.0
+_NEGLIGIBLE = math.log(1e-7)
+
+
+def refit(
+    model: Model, start: Gaussians, sample: Sample, grow: bool = True, power: float = 1.0
+) -> Gaussians:
+    """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
+    count, parameters = len(start.means), free_parameters(model.dim)
+    wanted = max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
+    sample = sample.thinned(max(256, min(wanted, 4 * model.room(2 * count + model.dim))))
+    ess, weights = sample.ess, sample.log_weights.exp()
+    room = min(MAX_COMPONENTS, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
+    log_target = model.log_prior(sample.x) + power * sample.log_likelihood
+
+    fit = maximise(start, sample, 2 if count > 1 else 1)
+    for _ in range(_GROWTH_ROUNDS if grow else 0):
+        before = len(fit.means)
+        births = min(max(room - before, before // 4), before + max(3, 100 // parameters))
+        if births < 1:
+            break
+        seeded = _seed(_split(fit), sample, log_target, births - 1)
+        grown = _prune(maximise(seeded, sample, _ITERATIONS), sample, room)
+        gain = weights @ (grown.log_prob(sample.x) - fit.log_prob(sample.x))
+        surplus = gain - (len(grown.means) - before) * parameters / ess
+        fit = grown if surplus > 0 else fit
+        if surplus < _LARGE_GAIN:
+            break
+    # One poor sample should not cost more than a few of the components that have points to live on.
+    supported = int((fit.log_mass.exp() * ess > model.dim).sum())
+    return _prune(fit, sample, max(1, room, min(supported, count * 3 // 4)))
+
+
+def _split(fit: Gaussians) -> Gaussians:
+    """Halve the bulkiest component across its longest axis, where two modes would lie."""
+    bulkiest = (fit.log_mass - fit.log_peaks() / fit.means.shape[1]).argmax()[None]
+    covariance = fit.covariances()[bulkiest]
+    values, vectors = torch.linalg.eigh(covariance)
+    offset = 0.8 * values[:, -1:].sqrt() * vectors[:, :, -1]
+    factor = cholesky(covariance - offset[:, :, None] * offset[:, None])
+    log_mass, mean = fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest]
+    halved = Gaussians(
+        fit.log_mass.index_copy(0, bulkiest, log_mass),
+        fit.means.index_copy(0, bulkiest, mean - offset),
+        fit.factors.index_copy(0, bulkiest, factor),
+        fit.periods,
+    )
+    return halved.plus(Gaussians(log_mass, mean + offset, factor))
+
+
+def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Gaussians:
+    """Add smaller copies of components, at points where the target exceeds the fit."""
+    terms = fit.log_terms(sample.x)
+    excess = log_target - log_total(terms)
+    excess = excess - excess[sample.resampled(101)].sort().values[50]
+    appeal = sample.log_weights + excess.clamp(max=2 * _ILL_SERVED)
+    appeal = appeal - torch.empty_like(appeal).exponential_().log()
+    seeds = appeal.topk(min(births, len(appeal))).indices
+    parents = terms[:, seeds].argmax(0)
+    factors = fit.factors[parents] * 0.2 ** (1 / sample.x.shape[1])
+    return fit.plus(Gaussians(fit.log_mass[parents] - math.log(2), sample.x[seeds], factors))
+
+
+def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
+    """Drop the most redundant components down to `room`, but never a mode of its own."""
+    fit = fit.select((fit.log_mass > _NEGLIGIBLE).nonzero()[:, 0])
+    if len(fit.means) <= room:
+        return fit
+    some = sample.thinned(1500)
+    terms, weights = fit.log_terms(some.x), some.log_weights.exp()
+    terms = (terms - terms.amax(0)).clamp_(min=-200).exp_()
+    kept = torch.arange(len(terms), device=terms.device)
+    while len(kept) > max(1, room):
+        shares = terms[kept]
+        shares = shares.div_(shares.sum(0))
+        loss = -((1 - shares).clamp_(min=1e-15).log_() @ weights)  # of log-likelihood, without it
+        redundant = loss < (_DISTINCT + sample.x.shape[1] / 4) * (shares @ weights)
+        if not redundant.any() and len(kept) <= 2 * MAX_COMPONENTS:
+            break
+        kept = kept[kept != kept[(loss + 100 * ~redundant).argmin()]]
+    if len(kept) == len(fit.means):
+        return fit
+    return maximise(fit.select(kept), sample, 1)

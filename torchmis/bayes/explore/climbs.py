@@ -1,0 +1,99 @@
+"""Climbs from draws of the prior, in batches that double until they find nothing new.
+
+They find any mode whose slopes cover a fair part of the prior, however narrow its top. They fail
+where there are too many local maxima, or no slopes.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.explore.prior_draws import with_draws
+from torchmis.bayes.explore.summits import Summits
+from torchmis.bayes.model.model import Model
+
+_FIRST_BATCH = 8
+# The fewest starts, while there seems to be one summit and once there are several.
+_FEWEST = {False: 56, True: 248}
+_DRAWS_PER_START, _MOST_DRAWS = 12, 8192
+_GRADIENTS = 80_000  # that the batches may cost
+
+
+def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
+    """Go on until every summit that matters was hit three times, while there is hope of that."""
+    size, total, calls = _FIRST_BATCH, 0, model.ledger.usage.calls
+    allowed = _GRADIENTS * model.effort * (1 if model.traits.differentiable else 3)
+    used = exploration.draws.x[:0]
+    while True:
+        before = exploration.summits
+        starts = _starts(model, exploration, size, used)
+        # The best summit's shape speeds a climb, and the prior's lets it go its own way.
+        shape = before.factors[0] if len(before.x) == 1 and before.smooth[0] else None
+        exploration = climb_from(model, exploration, starts, shape)
+        yield exploration
+
+        summits, spent = exploration.summits, model.ledger.usage.calls - calls
+        used, total, size = torch.cat([used, starts]), total + size, 2 * size
+        several = len(summits.x) > 1
+        if total >= _FEWEST[several] * model.effort * min(1, 100 / model.dim):
+            saturated = summits.share_hit_less_than(3) < model.tolerance / 2
+            if saturated or 2 * spent > allowed or _hopeless(summits, total):
+                return
+        if not len(starts) or spent > allowed:
+            return
+        wanted = min(_DRAWS_PER_START * (total + size), math.ceil(_MOST_DRAWS * model.effort))
+        missing = max(wanted * several, 2 * (total + size)) - exploration.num_draws
+        exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
+
+
+def _hopeless(summits: Summits, climbs: int) -> bool:
+    """Nearly every climb ends somewhere new, or most end at no proper summit."""
+    return bool(
+        (summits.hits == 1).sum() > 0.8 * climbs or summits.hits[~summits.smooth].sum() > climbs / 2
+    )
+
+
+def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Tensor:
+    """Unused draws: the most surprising, the highest, and some at random."""
+    draws = exploration.draws
+    fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
+    rankings = [(draws.log_density(), size // 4), (torch.rand_like(draws.log_prior), size)]
+    if len(exploration.summits.x):
+        rankings.insert(0, (_surprise(model, exploration), size // 2))
+    chosen = torch.zeros_like(fresh)
+    for score, count in rankings:
+        count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
+        score = score.nan_to_num(-1e300).masked_fill(~fresh | chosen, -math.inf)
+        chosen[score.topk(count).indices] = True
+    return draws.x[chosen]
+
+
+def _surprise(model: Model, exploration: Exploration) -> Tensor:
+    """How much higher each draw is than others that lie as far from the known summits.
+
+    A draw on the slope of an unknown mode stands out, so one call can do the work of a climb.
+    """
+    plain = model.in_plain(model.space.mask(lambda of: of.example.plain == "box"))
+    summits, draws = exploration.summits.converted(model, plain), exploration.draws
+    x = model.space.convert(draws.x, plain.space)
+    x = x if exploration.symmetry is None else exploration.symmetry.fold(x)
+    top, laplace = summits.heights.max(), summits.laplace(plain)
+    nearest = [
+        (summits.heights[:, None] - laplace.distances(part) / 2).amax(0)
+        for part in x.split(model.room(len(summits.x)))
+    ]
+    expected = (top - torch.cat(nearest)).clamp(min=0).log1p().nan_to_num(0, 0, 0)
+    found = (top - plain.log_prior(x) - draws.log_likelihood).clamp(min=0).log1p().nan_to_num(0, 0)
+    expected, found = expected - expected.mean(), found - found.mean()
+    return expected * (expected @ found / (expected @ expected)).nan_to_num(0) - found
+
+
+def _is_needed(model: Model, _: Exploration) -> bool:
+    return model.traits.differentiable or not model.traits.noisy
+
+
+CLIMBS = Search("climbs", _is_needed, climb)

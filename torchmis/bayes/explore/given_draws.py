@@ -1,0 +1,40 @@
+"""An exploration that the user's own sampler has done."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.exploration import Exploration, Visit
+from torchmis.bayes.explore.summits import Summits
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model, Points, Traits, floor_below
+from torchmis.bayes.model.probe import probe
+
+_KERNELS, _EVALUATED = 256, 16
+
+
+def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration]:
+    """From draws `x[S, d]`, and a normal around each, which keep the rarest of them in the pool."""
+    log_jacobian = model.log_prior(x)
+    traits = model.traits._replace(
+        spread=x.std(0), typical=float(log_jacobian.mean()), extreme=floor_below(log_jacobian)
+    )
+    chosen = torch.randperm(len(x), device=x.device)[: min(_KERNELS, model.room(model.dim**2))]
+    with contextlib.suppress(LimitReachedError):
+        points = model.evaluate(x[chosen[:_EVALUATED]])
+        if (alive := points.log_density().isfinite()).any():
+            measured = dataclasses.replace(model, traits=traits)
+            traits = probe(measured, Points(*(part[alive] for part in points)))
+
+    log_mass = torch.zeros_like(log_jacobian[chosen]).log_softmax(0)
+    guess = Gaussians(log_mass, kernels.mean[chosen], kernels.scale_tril[chosen])
+    # The target is not evaluated at the draws. To the fit they are all equally high.
+    sample = Sample.of(x, -log_jacobian).thinned(max(256, 2 * model.room(model.dim)))
+    summits = Summits.none(model)
+    visits = (Visit("the given draws", sample),)
+    return traits, Exploration(Points(*summits[:3]), 0, summits, None, visits, (guess,))

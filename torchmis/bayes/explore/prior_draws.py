@@ -1,0 +1,60 @@
+"""Draws from the prior, which every search starts from."""
+
+import dataclasses
+import math
+
+import torch
+
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.summits import Summits
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model, Points, Traits
+from torchmis.bayes.model.probe import probe
+from torchmis.ops.shapes import map_fields
+
+# A region with 1% of the prior escapes this many draws once in 2,000 runs.
+_FIRST_DRAWS = 768
+_FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20
+
+
+def begin(model: Model) -> tuple[Traits, Exploration]:
+    """Draw until enough points have a likelihood above 0, and probe the model at them."""
+    summits, traits, stalls = Summits.none(model), model.traits, ()
+    exploration = Exploration(Points(*summits[:3]), 0, summits)
+    size = min(math.ceil(_FIRST_DRAWS * model.effort), model.ledger.calls_left() // 4)
+    try:
+        # The first few show the pace, which a limit on time needs to know.
+        if model.ledger.max_seconds is not None:
+            exploration = with_draws(model, exploration, min(size, 8))
+        exploration = with_draws(model, exploration, max(8, size - exploration.num_draws))
+        while len(exploration.draws.x) < min(_FEWEST_ALIVE, size // 2):
+            if exploration.num_draws > min(_MOST_DRAWS * model.effort, model.ledger.calls_left()):
+                break
+            exploration = with_draws(model, exploration, exploration.num_draws)
+        if len(exploration.draws.x):
+            traits = probe(model, exploration.draws)
+    except LimitReachedError as limit:
+        stalls = (f"{limit} ran out while drawing from the prior",)  # type: ignore[assignment]
+    angular = with_traits(model, traits)
+    x = model.space.convert(exploration.draws.x, angular.space)
+    draws = exploration.draws._replace(x=x, log_prior=angular.log_prior(x) if len(x) else x[:, 0])
+    return traits, exploration._replace(draws=draws, stalls=stalls)
+
+
+def with_traits(model: Model, traits: Traits) -> Model:
+    """The model in the coordinates of the exploration."""
+    return dataclasses.replace(model, traits=traits).in_plain(traits.periods > 0).above(-math.inf)
+
+
+def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration:
+    """With `size` more draws, of which as many are kept as memory allows."""
+    parts, room = [exploration.draws], max(_FIRST_DRAWS, model.room(model.dim))
+    for start in range(0, size, room):
+        points = model.evaluate(model.space.sample(min(room, size - start)))
+        alive = points.log_density().isfinite()
+        parts.append(Points(*(part[alive] for part in points)))
+    draws = map_fields(lambda *columns: torch.cat(columns), *parts)
+    total = exploration.num_draws + size
+    if len(draws.x) > room:
+        total, draws = total * room // len(draws.x), map_fields(lambda part: part[-room:], draws)
+    return exploration._replace(draws=draws, num_draws=total)

@@ -1,0 +1,103 @@
+"""Scans of one coordinate at a time across its prior, from the best summits.
+
+They find modes that differ from a known one in a single parameter, such as the period of a signal,
+even when the slopes are far too narrow for a random start. They fail where all must change at once.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.model.model import Model
+
+_GRIDS = (64, 512, 8192)
+_RESOLVED = 16  # points for each bump, below which a grid is refined
+_BUMPS = 12  # climbed from, for each summit
+_MOST_SCANS = 24
+# How many scans in a row may find nothing, on a smooth landscape and on one that needs the finest grid.
+_PATIENCE = {False: 1, True: 5}
+
+
+def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
+    """Scan from the heaviest summit not yet scanned, until that stops adding mass."""
+    quantiles, fruitless, rugged = _prior_quantiles(model), 0, False
+    for _ in range(math.ceil(_MOST_SCANS * model.effort)):
+        summits = exploration.summits
+        if summits.scanned.all() or fruitless >= _PATIENCE[rugged] * model.effort:
+            return
+        index = (~summits.scanned).nonzero()[0]
+        starts, finest = _bumps(model, summits.x[index][0], summits.heights[index], quantiles)
+        marked = summits._replace(scanned=summits.scanned.index_fill(0, index, True))
+        exploration = exploration._replace(summits=marked)
+        if len(starts):
+            exploration = climb_from(model, exploration, starts, summits.factors[index][0])
+        yield exploration
+        gain = exploration.summits.log_mass.logsumexp(0) - summits.log_mass.logsumexp(0)
+        fruitless, rugged = 0 if gain > model.tolerance else fruitless + 1, rugged or finest
+
+
+def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[Tensor, bool]:
+    """The best bumps along the axes through `x`, and whether the finest grid was needed."""
+    axes, found, size = torch.arange(model.dim, device=x.device), [], 0
+    for size in _GRIDS:
+        values = _grid(quantiles[axes], size)
+        heights = torch.cat(
+            [_profile(model, x, axes[at], values[at]) for at in _groups(model, len(axes), size)]
+        )
+        padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
+        tops = (heights > padded[:, :-2]) & (heights >= padded[:, 2:])
+        rough = (_RESOLVED * tops.sum(1) > size) & (size < _GRIDS[-1])
+        own = (values - x[axes, None]).abs().argmin(1, keepdim=True)
+        tops &= ((torch.arange(size, device=x.device) - own).abs() > 1) & ~rough[:, None]
+        found.append((axes[:, None].expand_as(tops)[tops], values[tops], heights[tops]))
+        if not len(axes := axes[rough]):
+            break
+    axes, values, heights = map(torch.cat, zip(*found, strict=True))
+    best = heights.argsort(descending=True)[:_BUMPS]
+    starts = x.repeat(len(best), 1).scatter(1, axes[best, None], values[best, None])
+    # Where coordinates act on their own, all the improvements can be had at once.
+    tallest = height.repeat(model.dim).scatter_reduce(0, axes, heights, "amax")
+    improves = heights == tallest[axes]
+    if improves.sum() > 1:
+        starts = torch.cat([starts, x.index_put((axes[improves],), values[improves])[None]])
+    return starts, size == _GRIDS[-1]
+
+
+def _groups(model: Model, count: int, size: int) -> list[slice]:
+    step = model.room(size * model.dim)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def _profile(model: Model, x: Tensor, axes: Tensor, values: Tensor) -> Tensor:
+    """`[axes, size]`: the log-density with one coordinate of `x` set to each of its values."""
+    index = axes[:, None].expand_as(values).reshape(-1, 1)
+    pieces = zip(
+        index.split(model.room(1)), values.reshape(-1, 1).split(model.room(1)), strict=True
+    )
+    heights = [model.evaluate(x.repeat(len(at), 1).scatter(1, at, to)) for at, to in pieces]
+    return torch.cat([points.log_density() for points in heights]).view_as(values)
+
+
+def _prior_quantiles(model: Model) -> Tensor:
+    """`[d, 65]`, from the least draw of each coordinate to the greatest."""
+    draws = model.space.sample(64 * max(2, min(64, model.room(64 * model.dim))) + 1)
+    return draws.sort(0).values[:: len(draws) // 64].mT
+
+
+def _grid(quantiles: Tensor, size: int) -> Tensor:
+    """Points evenly spaced in each prior, shifted at random so that no two scans share gaps."""
+    steps = torch.arange(size, device=quantiles.device) + torch.rand_like(quantiles[:, :1])
+    place = steps * (quantiles.shape[1] - 1) / size
+    below = place.long().clamp(max=quantiles.shape[1] - 2)
+    return quantiles.gather(1, below).lerp(quantiles.gather(1, below + 1), place - below)
+
+
+def _is_needed(_: Model, exploration: Exploration) -> bool:
+    return int(exploration.summits.smooth.sum()) > 1
+
+
+SCANS = Search("scans", _is_needed, scan)

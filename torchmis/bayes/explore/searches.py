@@ -1,0 +1,38 @@
+"""The searches in order of cost, and running those that a problem shows it needs."""
+
+import functools
+
+from torchmis.bayes.explore.climbs import CLIMBS
+from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.explore.population import POPULATION
+from torchmis.bayes.explore.scans import SCANS
+from torchmis.bayes.explore.tempering import TEMPERING
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model
+
+SEARCHES = (CLIMBS, SCANS, POPULATION, TEMPERING)
+
+_SHARE = 0.6  # of the limits on calls and time
+
+
+def explore(model: Model, exploration: Exploration) -> Exploration:
+    """Run each search that is wanted, or is needed and has not yet run."""
+    for search in SEARCHES if len(exploration.draws.x) else ():
+        runs = exploration.done.count(search.name)
+        if search.name in exploration.wanted or (not runs and search.is_needed(model, exploration)):
+            work = functools.partial(run_search, search, model, exploration)
+            exploration = model.ledger.step(f"{search.name}, run {runs + 1}", work)
+    return exploration
+
+
+def run_search(search: Search, model: Model, exploration: Exploration) -> Exploration:
+    """The last that a search yields, with a note if a limit cut it short."""
+    try:
+        with model.ledger.up_to(_SHARE):
+            for better in search.run(model, exploration):
+                exploration = better
+    except LimitReachedError as limit:
+        stall = f"{limit} ran out during the search by {search.name}"
+        exploration = exploration._replace(stalls=(*exploration.stalls, stall))
+    wanted = tuple(name for name in exploration.wanted if name != search.name)
+    return exploration._replace(done=(*exploration.done, search.name), wanted=wanted)

@@ -1,0 +1,125 @@
+"""Local maxima of the posterior density, with their curvature."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import Gaussians, heavy_tailed, triangular
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.ops.shapes import map_fields
+
+_MAX_SUMMITS = 1024
+_HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
+
+
+@storable
+class Summits(NamedTuple):
+    """K summits. Under a symmetry each is the sorted copy, and stands for all."""
+
+    x: Tensor  # [K, d]
+    log_prior: Tensor  # [K]
+    log_likelihood: Tensor  # [K]
+    factors: Tensor  # [K, d, d], Cholesky factors of the inverse curvature
+    hits: Tensor  # [K], the climbs that ended here
+    smooth: Tensor  # [K], false where the climb ended at a cliff or ran out of steps
+    scanned: Tensor  # [K]
+
+    @classmethod
+    def none(cls, model: Model) -> "Summits":
+        """No summits."""
+        x = model.traits.spread.new_empty(0, model.dim)
+        flags = x[:, 0].bool()
+        return cls(x, x[:, 0], x[:, 0], x.diag_embed(), flags.long(), flags, flags)
+
+    @property
+    def heights(self) -> Tensor:
+        """The log-densities."""
+        return self.log_prior + self.log_likelihood
+
+    @property
+    def log_mass(self) -> Tensor:
+        """Laplace's approximation to the mass around each."""
+        return self.heights - Gaussians(self.heights, self.x, self.factors).log_peaks()
+
+    @property
+    def mislead(self) -> bool:
+        """Whether there are none, or most of their mass is at cliffs or on plateaus."""
+        return not len(self.x) or bool(self.log_mass.softmax(0)[~self.smooth].sum() > 0.5)
+
+    def laplace(self, model: Model) -> Gaussians:
+        """Laplace's approximation to the posterior."""
+        return Gaussians(self.log_mass.log_softmax(0), self.x, self.factors, model.periods)
+
+    def select(self, index: Tensor) -> "Summits":
+        """Some of them."""
+        return map_fields(lambda part: part[index], self)
+
+    def share_hit_less_than(self, times: int) -> float:
+        """By Good and Turing, the share of those hit once is about that of those never hit."""
+        return float(self.log_mass.softmax(0)[self.hits < times].sum()) if len(self.x) else 1.0
+
+    def containing(self, model: Model, x: Tensor, heights: Tensor) -> Tensor:
+        """`[B]`: for points of these heights, the first summit whose top each lies on, or -1."""
+        if not len(self.x):
+            return torch.full_like(heights, -1, dtype=torch.long)
+        near = self.laplace(model).distances(x) < 2 + model.dim / 2
+        near &= heights <= self.heights[:, None] + _HEIGHT_SLACK
+        return torch.where(near.any(0), near.byte().argmax(0), -1)
+
+    def hit(self, index: Tensor, times: Tensor) -> "Summits":
+        """With more hits on the summits `index`, among which -1 is none."""
+        return self._replace(hits=self.hits.index_add(0, index[index >= 0], times[index >= 0]))
+
+    def distinct(self, model: Model) -> "Summits":
+        """Each summit once, with the hits of all that are the same."""
+        ranked = self.select(self.heights.argsort(descending=True, stable=True))
+        own = torch.arange(len(self.x), device=self.x.device)
+        leader = ranked.containing(model, ranked.x, ranked.heights)
+        leader = torch.where(leader < 0, own, leader.minimum(own))
+        while not torch.equal(leader, leader[leader]):
+            leader = leader[leader]
+        hits = torch.zeros_like(own).index_add(0, leader, ranked.hits)
+        return ranked._replace(hits=hits).select(leader == own)
+
+    def plus(self, model: Model, other: "Summits") -> "Summits":
+        """Both sets, heaviest first. Only if memory is full do the lightest go."""
+        both = map_fields(lambda a, b: torch.cat([a, b]), self, other)
+        room = min(math.ceil(_MAX_SUMMITS * model.effort), max(4, model.room(model.dim**2)))
+        return both.select(both.log_mass.argsort(descending=True, stable=True)[:room])
+
+    def folded(self, symmetry: Symmetry | None) -> "Summits":
+        """The sorted copy of each."""
+        if symmetry is None or not len(self.x):
+            return self
+        order = symmetry.order(self.x)
+        columns = self.factors.mT.flatten(0, 1)
+        columns = symmetry.permute(columns, order.repeat_interleave(self.x.shape[1], 0))
+        factors = triangular(columns.view_as(self.factors).mT)
+        return self._replace(x=symmetry.permute(self.x, order), factors=factors)
+
+    def converted(self, model: Model, other: Model) -> "Summits":
+        """The same summits in the coordinates of `other`."""
+        if not len(self.x):
+            return self
+        moved = self.laplace(model).converted(model.space, other.space)
+        x, factors = moved.means, moved.factors
+        return self._replace(x=x, log_prior=other.log_prior(x), factors=factors)
+
+    def nearest(self, model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The summit that each of `x[B, d]` most likely belongs to, and its squared distance."""
+        laplace, found = self.laplace(model), []
+        for part in x.split(model.room(len(self.x))):
+            distances = laplace.distances(part)
+            index = (heavy_tailed(distances, model.dim) + self.heights[:, None]).argmax(0)
+            found.append((index, distances.gather(0, index[None])[0]))
+        index, distances = map(torch.cat, zip(*found, strict=True))
+        return index, distances
+
+
+def reach(dim: int) -> float:
+    """The squared distance within which a Gaussian has all but a thousandth of its mass."""
+    return dim + 4.5 * math.sqrt(dim) + 7

@@ -1,0 +1,164 @@
+"""A curved component: each coordinate is normal about a quadratic in those before it.
+
+Its log-deviation is linear in them too. One such component follows a banana or a funnel further
+out than any sample shows it, where a mixture of Gaussians has to stop.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.em import moments
+from torchmis.bayes.densities.gaussians import heavy_tailed, heavy_tailed_noise, shortest
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import Model
+
+_MAX_DIM, _MAX_CROSSED = 64, 24  # beyond the second, products of different coordinates are left out
+_SIGNIFICANT = 3.0  # the t-statistic that a curved term needs
+_MAX_LOG_SCALE = 30.0
+_ITERATIONS = 3
+
+
+@storable
+class Curved(NamedTuple):
+    """One component, in the coordinates y of x = centre + basis · y."""
+
+    centre: Tensor  # [d]
+    basis: Tensor  # [d, d]
+    pairs: Tensor  # [2, P], the products of coordinates in use
+    location: Tensor  # [d, 1 + d + P], on 1, y and those products
+    log_scale: Tensor  # [d, 1 + d], on 1 and y
+    periods: Tensor | None
+
+    @property
+    def size(self) -> int:
+        """K."""
+        return 1
+
+    def log_densities(self, x: Tensor) -> Tensor:
+        """`[1, B]`."""
+        y = shortest(x - self.centre, self.periods) @ self.basis.inverse().mT
+        location, log_scale = self._given(y, slice(None))
+        distances = ((y - location) / log_scale.exp()).square().sum(1)
+        constant = self.basis.slogdet().logabsdet + len(self.basis) / 2 * math.log(2 * math.pi)
+        return (heavy_tailed(distances, len(self.basis)) - log_scale.sum(1) - constant)[None]
+
+    def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
+        """Points from uniform `cube[B, d + 1]`."""
+        noise = heavy_tailed_noise(cube)
+        y = torch.zeros_like(noise)
+        for axis in range(len(self.basis)):
+            location, log_scale = self._given(y, axis)
+            y[:, axis] = location + log_scale.exp() * noise[:, axis]
+        offsets = y @ self.basis.mT
+        # Squares of squares soon pass what a change of basis can undo.
+        lost = ~(y.abs().amax(1) < 1e8) | (offsets != shortest(offsets, self.periods)).any(1)
+        return (self.centre + offsets).masked_fill(lost[:, None], math.nan)
+
+    def _given(self, y: Tensor, axes: int | slice) -> tuple[Tensor, Tensor]:
+        terms = _terms(y, self.pairs)
+        location = terms.inner(self.location[axes])
+        log_scale = terms[:, : 1 + y.shape[1]].inner(self.log_scale[axes])
+        return location, log_scale.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+
+
+def fit_curved(model: Model, sample: Sample) -> tuple[Curved, ...]:
+    """One component for each promising order of the coordinates, unless it comes out straight."""
+    dim, device = model.dim, sample.x.device
+    pairs = torch.triu_indices(dim, dim, device=device)
+    if dim > _MAX_CROSSED or sample.ess < 5 * pairs.shape[1]:
+        pairs = torch.arange(dim, device=device).repeat(2, 1)
+    terms = 1 + dim + pairs.shape[1]
+    if not 2 <= dim <= _MAX_DIM or sample.ess < 5 * terms:
+        return ()
+    sample = sample.thinned(min(max(3000, 40 * terms), max(256, 4 * model.room(terms))))
+    centre = _centre(model, sample)
+    offsets = shortest(sample.x - centre, model.periods)
+    factor = moments(sample._replace(x=offsets)).factors[0]
+    natural = factor.norm(dim=1).diag()
+    bases = (natural, natural.flip(1), _straightest_first(sample, offsets, factor, pairs))
+    fits = [
+        Curved(centre, basis, *_regress(sample, offsets @ basis.inverse().mT, pairs), model.periods)
+        for basis in bases
+    ]
+    return tuple(fit for fit in fits if fit.pairs.numel() or fit.log_scale[:, 1:].any())
+
+
+def _terms(y: Tensor, pairs: Tensor) -> Tensor:
+    return torch.cat([torch.ones_like(y[:, :1]), y, y[:, pairs[0]] * y[:, pairs[1]]], 1)
+
+
+def _centre(model: Model, sample: Sample) -> Tensor:
+    """The mean, taken round the circle for an angle."""
+    weights, periods = sample.log_weights.exp(), model.traits.periods
+    turns = 2 * math.pi * sample.x / periods
+    circular = torch.atan2(weights @ turns.sin(), weights @ turns.cos()) * periods / (2 * math.pi)
+    return model.wrap(torch.where(periods > 0, circular, weights @ sample.x))
+
+
+def _straightest_first(sample: Sample, offsets: Tensor, factor: Tensor, pairs: Tensor) -> Tensor:
+    """A basis in order of how well quadratics predict each direction: canonical correlations."""
+    weights = sample.log_weights.exp()[:, None]
+    white = torch.linalg.solve_triangular(factor.mT, offsets, upper=True, left=False)
+    products = white[:, pairs[0]] * white[:, pairs[1]]
+    products = products - (weights * products).sum(0)
+    cross = (weights * products).mT @ white
+    explained = cross.mT @ _inverse((weights * products).mT @ products) @ cross
+    return factor @ torch.linalg.eigh(explained).eigenvectors
+
+
+def _regress(sample: Sample, y: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs in use, and the coefficients of each coordinate's location and log-deviation."""
+    dim, terms, weights = y.shape[1], _terms(y, pairs), sample.log_weights.exp()
+    latest = torch.cat([torch.arange(-1, dim, device=y.device), pairs[1]])
+    location, log_scale = y.new_zeros(dim, len(latest)), y.new_zeros(dim, 1 + dim)
+    for axis in range(dim):
+        earlier = (latest < axis).nonzero()[:, 0]
+        found = _regress_one(terms[:, earlier], y[:, axis], weights, 1 + axis, sample.ess)
+        location[axis, earlier], log_scale[axis, : 1 + axis] = found
+    used = location.any(0)
+    used[: 1 + dim] = True
+    return pairs[:, used[1 + dim :]], location[:, used], log_scale
+
+
+def _regress_one(
+    terms: Tensor, y: Tensor, weights: Tensor, linear: int, ess: float
+) -> tuple[Tensor, Tensor]:
+    """Weighted least squares, in turn with Fisher scoring of the log-deviation."""
+    first, log_scale = terms[:, :linear], terms.new_zeros(linear)
+    for _ in range(_ITERATIONS):
+        precision = (-2 * (first @ log_scale).clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)).exp()
+        location = _sparse_fit(terms, y, weights * precision, linear, ess)
+        squares = (y - terms @ location).square()
+        # Logs of squares give a start that outliers cannot upset. The mean of log χ² is -1.27.
+        target = (squares + 1e-6 * (weights @ squares) + 1e-200).log() / 2 + 0.635
+        log_scale = _sparse_fit(first, target, weights, 1, ess)
+        ratios = squares * (-2 * first @ log_scale).exp()
+        log_scale[0] += ((weights @ ratios.clamp(max=100)).clamp(min=1e-12)).log() / 2
+        if not log_scale[1:].any():
+            break
+    return location, log_scale
+
+
+def _sparse_fit(terms: Tensor, y: Tensor, weights: Tensor, always: int, ess: float) -> Tensor:
+    """Least squares on the first `always` terms, and on those of the rest that are significant."""
+    weighted = terms * weights[:, None]
+    gram, moment, total = weighted.mT @ terms, weighted.mT @ y, weights @ y.square()
+    kept = torch.arange(terms.shape[1], device=y.device)
+    # Correlated terms hide each other, so the bar is raised in steps.
+    for bar in (_SIGNIFICANT / 3, 2 * _SIGNIFICANT / 3, _SIGNIFICANT, 0):
+        inverse = _inverse(gram[kept][:, kept])
+        coefficients = inverse @ moment[kept]
+        if not bar or len(kept) == always:
+            break
+        noise = (total - coefficients @ moment[kept]).clamp(min=0) * inverse.diagonal() / ess
+        kept = kept[(kept < always) | (coefficients.square() > bar**2 * noise)]
+    return torch.zeros_like(moment).index_copy(0, kept, coefficients)
+
+
+def _inverse(gram: Tensor) -> Tensor:
+    ridge = (1e-12 * gram.diagonal() + 1e-200).diag()
+    return torch.linalg.inv_ex(gram + ridge).inverse.nan_to_num(0, 0, 0)

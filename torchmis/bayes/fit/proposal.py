@@ -1,0 +1,127 @@
+"""A fitted proposal, and the pool of components that draws from it and weighs against it."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical
+
+from torchmis.bayes.densities.gaussians import Gaussians, log_total
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.ops.logspace import Power, log_power, log_sum_exp, zero_if_undefined
+from torchmis.ops.shapes import join
+from torchmis.proposals.components import Components, DensitySum, Terms
+from torchmis.proposals.mixture import Mixture
+
+
+class Family(Protocol):
+    """Components of one kind. A draw that is NaN is lost, and costs no call."""
+
+    @property
+    def size(self) -> int:
+        """K."""
+
+    def log_densities(self, x: Tensor) -> Tensor:
+        """`[K, B]`."""
+
+    def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
+        """A point of each labelled component, from uniform `cube[B, d + 1]`."""
+
+
+@storable
+class Proposal(NamedTuple):
+    """Families of components with their shares, in coordinates of their own."""
+
+    plain: Tensor  # [d], which coordinates are plain
+    floor: float  # see `Model`
+    families: tuple[Family, ...]
+    shares: Tensor  # of every component, and then of the prior if there is one
+    symmetry: Symmetry | None = None
+    mixture: Gaussians | None = None  # a summary of the posterior, which shapes moves
+    sample: Sample | None = None  # what it was fitted to, in the sorted copy
+    variance: float = math.inf  # of one normalised weight, in the latest trial
+    spread: float = 0.0  # of the bulk of the log-weights in that trial
+
+    def seen_from(self, model: Model) -> Model:
+        """The model in this proposal's coordinates."""
+        return model.in_plain(self.plain).above(self.floor)
+
+    def fold(self, x: Tensor) -> Tensor:
+        """The sorted copy of each point, if labels switch."""
+        return x if self.symmetry is None else self.symmetry.fold(x)
+
+
+class Pool(Components):
+    """A proposal as components for the library's estimators. `model` is in its coordinates."""
+
+    positive_everywhere, has_rsample, dtype = True, False, torch.float64
+
+    def __init__(self, model: Model, proposal: Proposal) -> None:
+        self.model, self.proposal, self.size = model, proposal, len(proposal.shares)
+        self.event_shape, self.device = torch.Size([model.dim]), model.space.device
+
+    def mixture(self) -> Mixture:
+        """The pool with its labels."""
+        return Mixture(Categorical(self.proposal.shares, validate_args=False), self)
+
+    def spread_over(self, cube: Tensor) -> tuple[Tensor, Tensor]:
+        """Points and labels from `cube[..., d + 1]`, whose first column stratifies the labels."""
+        shares, first = self.proposal.shares, cube[..., 0].contiguous()
+        ends = shares.cumsum(0)
+        labels = torch.searchsorted(ends[:-1], first, right=True)
+        within = ((first - ends[labels]) / shares[labels] + 1).clamp(0, 1 - 2**-53)
+        return self.from_cube(labels, torch.cat([within[..., None], cube[..., 1:]], -1)), labels
+
+    def sample(self, labels: Tensor) -> Tensor:
+        cube = torch.rand(*labels.shape, self.model.dim + 1, dtype=self.dtype, device=self.device)
+        return self.from_cube(labels, cube)
+
+    def from_cube(self, labels: Tensor, cube: Tensor) -> Tensor:
+        """One point from each labelled component."""
+        flat, cube, start = labels.flatten(), cube.flatten(0, -2), 0
+        x, symmetry = torch.empty_like(cube[:, 1:]), self.proposal.symmetry
+        for family in self.proposal.families:
+            if len(rows := ((flat >= start) & (flat < start + family.size)).nonzero()[:, 0]):
+                x[rows] = self.model.wrap(family.draw(flat[rows] - start, cube[rows]))
+            start += family.size
+        if symmetry is not None:
+            x = symmetry.shuffle(x).masked_fill(~symmetry.is_sorted(x)[:, None], math.nan)
+        if len(rows := (flat >= start).nonzero()[:, 0]):
+            x[rows] = self.model.space.sample(len(rows))
+        return x.view(*labels.shape, -1)
+
+    def table(self, x: Tensor, log_prior: Tensor | None = None) -> Tensor:
+        """Every component's log-density at `x[B, d]`, as `[K, B]`."""
+        proposal, folded = self.proposal, self.proposal.fold(x)
+        rows = [family.log_densities(folded) for family in proposal.families]
+        if proposal.symmetry is not None:
+            rows = [row - proposal.symmetry.log_copies for row in rows]
+        if sum(map(len, rows)) < self.size:
+            rows.append((self.model.log_prior(x) if log_prior is None else log_prior)[None])
+        return zero_if_undefined(join(rows))
+
+    def log_density(self, x: Tensor, log_prior: Tensor) -> Tensor:
+        """The log-density of the whole pool at `x[B, d]`, where the prior's is known already."""
+        step, log_shares = self._chunk_size(), self.proposal.shares.log()[:, None]
+        parts = zip(x.split(step), log_prior.split(step), strict=True)
+        return join([log_total(self.table(*part) + log_shares) for part in parts])
+
+    def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
+        table = self.table(x.reshape(-1, x.shape[-1])).mT.reshape(*x.shape[:-1], self.size)
+        return table.take_along_dim(labels[..., None], -1)[..., 0]
+
+    def density_sum(self, terms: Terms) -> DensitySum:
+        def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
+            table = self.table(x.flatten(0, 1)).view(-1, *x.shape[:2]).transpose(0, 1)
+            log_q = table.take_along_dim(terms.labels[..., None], 1) + terms.log_scale[..., None]
+            return log_sum_exp(log_power(log_q, power) + terms.log_count[..., None], 1)
+
+        return evaluate
+
+    def _chunk_size(self) -> int:
+        # Tables of this many entries stay in the cache.
+        return max(16, min(self.model.room(self.size), max(1024, 2**17 // self.size)))

@@ -1,0 +1,55 @@
+"""The shares of a pool's components, fitted to points that the components were not fitted to."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import Gaussians, log_total
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.fit.proposal import Family, Pool
+from torchmis.bayes.model.model import Model
+
+_PRIOR_SHARE = 0.02
+_ITERATIONS, _MOST_POINTS = 25, 4000
+
+
+class Entry(NamedTuple):
+    """A family that competes for a place in the pool."""
+
+    family: Family
+    chance: float  # its share of the first trial, relative to the others
+    reserve: float = 0.0  # the share that it keeps whatever the trial says
+
+
+def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor]:
+    """The shares to try, and the part of each that is reserved."""
+    one, shares, reserved = model.traits.spread.new_ones(1), [], []
+    total = sum(entry.chance for entry in entries)
+    for family, chance, reserve in entries:
+        log_mass = family.log_mass if isinstance(family, Gaussians) else one
+        shares.append(chance / total * log_mass.softmax(0))
+        # Shares by the root of the mass keep a light mode in sight, in case it is not light.
+        reserved.append(reserve * (log_mass / 2).softmax(0))
+    if model.space.has_prior:
+        shares.append(one * (_PRIOR_SHARE if entries else 1))
+        reserved.append(one * _PRIOR_SHARE)
+    first, reserve_of = torch.cat(shares), torch.cat(reserved)
+    return first / first.sum() * (1 - reserve_of.sum()) + reserve_of, reserve_of
+
+
+def fit_shares(pool: Pool, reserved: Tensor, sample: Sample) -> Tensor:
+    """Maximise the weighted likelihood, which is concave in the shares, by EM."""
+    sample = sample.thinned(max(128, min(_MOST_POINTS, 4 * pool.model.room(pool.size))))
+    start, table = pool.proposal.shares, pool.table(sample.x)
+    densities = (
+        (table - log_total(table + start.log()[:, None])).nan_to_num(0).clamp_(-200, 200).exp_()
+    )
+    weights, spare = sample.log_weights.exp(), 1 - reserved.sum()
+    # The first shares count as a few points, so that a poor sample cannot overturn them.
+    trust, free = sample.ess / (sample.ess + 5), start
+    for _ in range(_ITERATIONS):
+        free = free * (densities @ (weights / ((reserved + spare * free) @ densities)))
+        free = free / free.sum()
+    return start.lerp(reserved + spare * free.nan_to_num(0), trust)

@@ -1,0 +1,140 @@
+"""Fitting in stages: offer components, try the pool out, fit its shares, and refit if that pays."""
+
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torchmis.bayes.densities.em import moments
+from torchmis.bayes.densities.gaussians import free_parameters
+from torchmis.bayes.densities.growth import refit
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.densities.scores import match_scores
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.fit.coordinates import choose_plain
+from torchmis.bayes.fit.curved import fit_curved
+from torchmis.bayes.fit.product import fit_product
+from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
+from torchmis.bayes.fit.start import start_from
+from torchmis.bayes.fit.trial import Trial, chain_cost, follow, try_out
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model, floor_below
+
+KINDS = (fit_product, fit_curved)
+"""What is fitted beside the Gaussian mixture. Each maps a model and a sample to some families."""
+
+_SHARE = 0.75  # of the limits on calls and time
+_FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 512, 1.6, 32_000
+_PAYS = 3  # a stage is run if the estimate would otherwise cost this many times as much
+_PATIENCE = 3  # stages that may fail to improve on the best
+_POORLY_SERVED = 3.0  # the variance of a weight above which chains help to show the posterior
+_FEWEST_CHAINS = 96
+_KEPT_POINTS = 24_000
+_SURVIVES = 0.25  # the share with which a family stays on beside its successor
+
+
+def fit(model: Model, exploration: Exploration, earlier: Proposal | None = None) -> Proposal:
+    """The best proposal that is worth its calls. `earlier` is one that has been found wanting."""
+    plain = choose_plain(model, exploration)
+    inner, standing, proposal = start_from(model, plain, exploration, earlier)
+    try:
+        with model.ledger.up_to(_SHARE):
+            for better in _stages(inner, standing, proposal, earlier is not None):
+                proposal = better
+    except LimitReachedError:
+        pass  # any proposal gives an unbiased estimate, and the checks judge that
+    return proposal
+
+
+def _stages(
+    model: Model, standing: list[Entry], proposal: Proposal, again: bool
+) -> Iterator[Proposal]:
+    fitted: list[Entry] = []
+    size, best, idle = max(_FIRST_TRIAL, 8 * len(proposal.shares)), math.inf, 0
+    if proposal.sample is not None:
+        proposal, fitted = _refitted(model, proposal, None)
+        size = max(size, (8 if again else 2) * _FIRST_TRIAL)
+    while True:
+        entries = [*standing, *fitted]
+        shares, reserved = first_shares(model, entries)
+        untried = proposal._replace(
+            families=tuple(entry.family for entry in entries), shares=shares
+        )
+        if proposal.variance == math.inf:
+            yield untried
+        size = min(size, _LARGEST_TRIAL, max(256, 2 * model.room(model.dim)))
+        pool = Pool(model.above(untried.floor), untried)
+        trial = try_out(pool, max(1, min(size, model.ledger.calls_left())))
+        if not len(trial.points.x):
+            return
+        proposal = untried._replace(shares=fit_shares(pool, reserved, trial.sample))
+        proposal = _measured(model, proposal, trial)
+        yield proposal
+
+        best, idle = (proposal.variance, 0) if proposal.variance < 0.8 * best else (best, idle + 1)
+        size = max(int(_GROWTH * size), min(4 * free_parameters(model.dim), _LARGEST_TRIAL // 4))
+        if idle >= _PATIENCE or not _pays(model, proposal, trial, size):
+            return
+        samples, slopes = [trial.sample], None
+        if proposal.mixture is not None and (proposal.variance > _POORLY_SERVED or _heavy(trial)):
+            chains, slopes = follow(
+                pool, trial.sample, max(2 * size, chain_cost(pool, _FEWEST_CHAINS))
+            )
+            samples.append(chains)
+            proposal = proposal._replace(shares=fit_shares(pool, reserved, Sample.pooled(samples)))
+        survivors = _survivors(proposal, entries, len(standing))
+        proposal = _with_samples(model, proposal, samples)
+        proposal, fitted = _refitted(
+            model, proposal, None if slopes is None else (chains.x, slopes)
+        )
+        fitted += survivors
+
+
+def _heavy(trial: Trial) -> bool:
+    """Whether the weights have a tail that stands out, so that their variance is in doubt."""
+    return trial.pareto_k > 0.5 and float(trial.log_weights.softmax(0).max()) * trial.size > 10
+
+
+def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
+    log_prior = trial.points.log_prior[trial.sample.resampled(1024)]
+    floor = min(proposal.floor, floor_below(log_prior))
+    variance = trial.variance(Pool(model, proposal))
+    return proposal._replace(floor=floor, variance=variance, spread=trial.spread)
+
+
+def _pays(model: Model, proposal: Proposal, trial: Trial, size: int) -> bool:
+    needed = min(proposal.variance / model.tolerance**2, model.ledger.calls_left())
+    # A trial that rests on few points understates the variance.
+    return needed > _PAYS * size or _heavy(trial) or trial.size < 50 * (1 + proposal.variance)
+
+
+def _survivors(proposal: Proposal, entries: list[Entry], standing: int) -> list[Entry]:
+    sizes = [entry.family.size for entry in entries]
+    totals = [float(part.sum()) for part in proposal.shares[: sum(sizes)].split(sizes)]
+    ranked = sorted(zip(totals[standing:], range(standing, len(entries)), strict=True))
+    return [Entry(entries[at].family, share) for share, at in ranked[-1:] if share > _SURVIVES]
+
+
+def _with_samples(model: Model, proposal: Proposal, samples: list[Sample]) -> Proposal:
+    pooled = Sample.pooled([*samples, *([] if proposal.sample is None else [proposal.sample])])
+    pooled = pooled.thinned(max(256, min(_KEPT_POINTS, 2 * model.room(model.dim))))
+    floor = floor_below(model.log_prior(pooled.x[pooled.resampled(1024)]))
+    return proposal._replace(sample=pooled, floor=min(proposal.floor, floor))
+
+
+def _refitted(
+    model: Model, proposal: Proposal, scores: tuple[Tensor, Tensor] | None
+) -> tuple[Proposal, list[Entry]]:
+    """New families for the proposal's sample. `scores` are points, and the slopes at them."""
+    sample = proposal.sample
+    assert sample is not None
+    mixture = proposal.mixture or moments(sample, model.periods)
+    few = sample.ess < 4 * free_parameters(model.dim) and mixture.size == 1
+    if scores is not None and few and model.traits.differentiable and model.periods is None:
+        mixture = match_scores(mixture, *scores)
+    else:
+        mixture = refit(model, mixture, sample)
+    others = [family for kind in KINDS for family in kind(model, sample)]
+    entries = [Entry(mixture, 1.0, 0.1), *(Entry(family, 0.3) for family in others)]
+    return proposal._replace(mixture=mixture), entries

@@ -1,0 +1,68 @@
+"""The first proposal, from all that the searches found, carried into the chosen coordinates."""
+
+import functools
+
+from torch import Tensor
+
+from torchmis.bayes.densities.em import moments
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.fit.laplace import on_summits, widened
+from torchmis.bayes.fit.proposal import Proposal
+from torchmis.bayes.fit.shares import Entry, first_shares
+from torchmis.bayes.model.model import Model, floor_below
+
+_SEEDS = 24  # the summits from which the Gaussian mixture grows
+# A search whose own log Z is this far below the summits' has lost the mass.
+_LOST = 5.0
+
+
+def start_from(
+    model: Model, plain: Tensor, exploration: Exploration, earlier: Proposal | None
+) -> tuple[Model, list[Entry], Proposal]:
+    """The model in these coordinates, the families that always stay, and a proposal of them."""
+    inner, symmetry = model.in_plain(plain), exploration.symmetry
+    guesses = [guess.converted(model.space, inner.space) for guess in exploration.guesses]
+    standing = [Entry(guess._replace(periods=inner.periods), 0.5, 0.1) for guess in guesses]
+    seeds, reached = [], []
+    if len(exploration.summits.x):
+        summits = exploration.summits.converted(model, inner)
+        laplace = on_summits(inner, summits.select(summits.log_mass.isfinite()))
+        standing += [Entry(laplace, 1.0, 0.06), Entry(widened(inner, laplace), 0.15, 0.03)]
+        seeds.append(laplace.select(laplace.log_mass.topk(min(laplace.size, _SEEDS)).indices))
+        reached.append(inner.log_prior(laplace.means))
+
+    samples = [_converted(visit, model, inner) for visit in _useful_visits(exploration)]
+    if earlier is not None and earlier.mixture is not None:
+        before = earlier.seen_from(model)
+        seeds.append(earlier.mixture.converted(before.space, inner.space))
+        samples += [] if earlier.sample is None else [_converted(earlier.sample, before, inner)]
+    sample = Sample.pooled(samples) if samples else None
+    if sample is not None:
+        sample = sample._replace(x=sample.x if symmetry is None else symmetry.fold(sample.x))
+        seeds += [moments(sample, inner.periods)] if earlier is None else []
+        reached.append(inner.log_prior(sample.x[sample.resampled(1024)]))
+
+    floor = min([inner.floor, *(floor_below(part[part.isfinite()]) for part in reached)])
+    families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]
+    mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
+    return inner, standing, Proposal(plain, floor, families, shares, symmetry, mixture, sample)
+
+
+def _useful_visits(exploration: Exploration) -> list[Sample]:
+    summits, symmetry = exploration.summits, exploration.symmetry
+    known = [visit.log_z for visit in exploration.visits if visit.log_z is not None]
+    if not summits.mislead:
+        copies = 0.0 if symmetry is None else symmetry.log_copies
+        known.append(float(summits.log_mass.logsumexp(0)) + copies)
+    return [
+        visit.sample
+        for visit in exploration.visits
+        if len(visit.sample.x) and (visit.log_z is None or visit.log_z > max(known) - _LOST)
+    ]
+
+
+def _converted(sample: Sample, model: Model, other: Model) -> Sample:
+    x = model.space.convert(sample.x, other.space)
+    return Sample.of(x, sample.log_likelihood, sample.log_weights + 0 * other.log_prior(x))

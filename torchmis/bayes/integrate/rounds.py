@@ -1,0 +1,108 @@
+"""Running the estimator in rounds, each sized by those before."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.integrate.designs import Design, annealed_design, plain_design
+from torchmis.bayes.model.model import Model
+from torchmis.results.diagnostics import log_mean_and_error
+from torchmis.results.result import Result
+from torchmis.results.summarise import summarise
+from torchmis.results.tally import Tally
+from torchmis.running.blocks import run_replicates
+
+ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a simpler shape."
+
+_SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
+_MARGIN = 1.2  # on the number of draws that the tolerance seems to need
+_SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
+
+
+class Estimate(NamedTuple):
+    """A result whose samples are still in the pool's coordinates."""
+
+    pool: Pool
+    result: Result
+    sample: Sample  # in the sorted copy
+    is_plain: bool  # whether the weights are the posterior over the pool
+    gave_up: bool  # whether it stopped because the weights were far worse than in the trial
+
+
+def integrate(model: Model, proposal: Proposal, name: str, may_give_up: bool) -> Estimate:
+    """Estimate Z to the tolerance, or as nearly as the limits allow."""
+    ledger, pool = model.ledger, Pool(proposal.seen_from(model), proposal)
+    run, capacity = ledger.run, ledger.run.budget.capacity(pool)
+    # A run that the clock cut short may come back with another proposal.
+    name = f"{name} ({float(proposal.shares.square().sum()):.9f})"
+    with ledger.up_to(_SHARE):
+        allowed = ledger.step(f"{name}, size", functools.partial(_allowed, model))
+        with run.stream(f"{name}, tuning"):
+            design = annealed_design(pool, allowed) or plain_design(pool, allowed // 2)
+        ledger.add(ledger.function.take_usage(), 0)
+        tally, gave_up = _rounds(model, name, design, capacity, may_give_up and design.plan is None)
+    tally = tally._replace(usage=ledger.usage)
+    result = summarise(tally, design.task, design.estimator, run.seed, capacity, ADVICE)
+    with run.stream(f"{name}, sample"):
+        sample = _sample(pool, tally, design)
+    return Estimate(pool, result, sample, design.plan is None, gave_up)
+
+
+def _allowed(model: Model) -> int:
+    return int(min(model.ledger.calls_left(), model.ledger.calls_in_time()))
+
+
+def _rounds(
+    model: Model, name: str, design: Design, capacity: int, may_give_up: bool
+) -> tuple[Tally, bool]:
+    ledger, parts, replicates = model.ledger, [], design.replicates
+    while replicates > 0:
+        stage = f"{name}, round {len(parts) + 1}"
+        task, estimator, plan = design.task, design.estimator, design.plan
+        parts.append(
+            run_replicates(ledger.run, stage, ledger.function, task, estimator, plan, replicates)
+        )
+        ledger.add(parts[-1].usage, _blocks(model, design, replicates))
+        tally = Tally.merge(parts, capacity)
+        done, (_, error) = len(tally.log_z), log_mean_and_error(tally, task.num_samples)
+        if error <= max(model.tolerance, tally.usage.rounding / 2) or error == math.inf:
+            break
+        wanted = _MARGIN * done * (error / model.tolerance) ** 2
+        allowed = ledger.step(f"{stage}, next", functools.partial(_allowed, model))
+        affordable = allowed // design.calls_per_replicate
+        if may_give_up and wanted > _SURPRISE * design.replicates and affordable > 4 * done:
+            return tally, True
+        replicates = min(math.ceil(wanted) - done, 3 * done, affordable)
+    return tally, False
+
+
+def _blocks(model: Model, design: Design, replicates: int) -> int:
+    """How many batches of calls, one after another, these replicates take."""
+    size = design.task.num_samples
+    block = model.ledger.run.budget.block_size(
+        design.task.proposal.pool.components, size, replicates
+    )
+    return math.ceil(replicates / block) * (design.calls_per_replicate // size)
+
+
+def _sample(pool: Pool, tally: Tally, design: Design) -> Sample:
+    """The kept points. Their likelihood follows from their weights, if those are plain."""
+    x, log_weights = tally.x.to(pool.device), tally.log_weights.to(pool.device)
+    if len(x) < tally.num_positive:
+        corrected = log_weights.maximum(tally.log_priorities.min().to(pool.device))
+    else:
+        corrected = log_weights
+    sample = Sample.of(x, log_weights, corrected).thinned(
+        max(256, min(40_000, 2 * pool.model.room(x.shape[1])))
+    )
+    if design.plan is not None or not len(x):
+        return sample._replace(log_likelihood=sample.log_likelihood * math.nan)
+    log_prior = pool.model.log_prior(sample.x)
+    log_pool = pool.log_density(sample.x, log_prior) + math.log(design.task.num_samples)
+    return Sample(
+        pool.proposal.fold(sample.x),
+        sample.log_weights,
+        sample.log_likelihood + log_pool - log_prior,
+    )

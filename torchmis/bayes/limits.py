@@ -1,0 +1,62 @@
+"""What the user asks of a run, checked, and the model that is set up under it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmis.bayes.model.ledger import Ledger
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.checks import positive_number, whole_number
+from torchmis.running.function import UserFunction
+from torchmis.running.run import Run
+
+DEFAULT_MAX_CALLS = 5_000_000
+_MIN_CALLS = 100
+
+
+class Limits(NamedTuple):
+    """The arguments that say how far to go."""
+
+    tolerance: float
+    max_calls: int
+    max_seconds: float | None
+    effort: float
+
+    @classmethod
+    def checked(
+        cls, tolerance: Any, max_calls: Any, max_seconds: Any, effort: Any = 1.0
+    ) -> "Limits":
+        """From the user's arguments."""
+        max_calls = DEFAULT_MAX_CALLS if max_calls is None else max_calls
+        return cls(
+            positive_number("tolerance", tolerance),
+            whole_number("max_calls", max_calls, _MIN_CALLS),
+            None if max_seconds is None else positive_number("max_seconds", max_seconds),
+            positive_number("effort", effort),
+        )
+
+    def claim(
+        self,
+        run: Run,
+        space: Space,
+        function: UserFunction,
+        call: str,
+        given: str,
+        fingerprint: Callable[[], Tensor],
+    ) -> Model:
+        """Claim the run's checkpoint. `fingerprint` recognises the argument named `given`."""
+        settings = {
+            "call": call,
+            "seed": run.seed,
+            "memory_budget": run.budget.num_bytes,
+            "tolerance": self.tolerance,
+            "max_calls": self.max_calls,
+            "nan": function.nan,
+            "effort": self.effort,
+        }
+        run.checkpoint.stored.get("settings", {}).setdefault("effort", self.effort)  # version 1
+        run.checkpoint.claim(lambda: settings | {given: fingerprint()}, function, space.device)
+        ledger = Ledger(run, function, self.max_calls, self.max_seconds)
+        return Model.of(space, ledger, self.tolerance, self.effort)

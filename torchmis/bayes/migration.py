@@ -1,0 +1,116 @@
+"""Opening checkpoints of format version 1, whose pilots become the start of an exploration."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.exploration import Exploration, Visit
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.priors.space import Space
+from torchmis.results.tally import Tally, Usage
+from torchmis.running.run import Run
+
+_PILOTS = ("pilot", "pilot 1", "pilot 2", "pilot with moves", "refinement")
+_SOURCE = "a checkpoint of version 1"
+
+
+def prior_fingerprint(run: Run, space: Space) -> Tensor:
+    """Numbers that change if the prior does, as the checkpoint has them if they are the same.
+
+    Version 1 took them in whichever coordinates it tried first, and that tells which those were.
+    """
+    stored = run.checkpoint.stored.get("settings", {}).get("prior")
+    standard, plain = (_fingerprint(run, option) for option in _spaces(space))
+    matches = stored is not None and stored.shape == plain.shape and stored.dtype == plain.dtype
+    return plain if matches and _distance(stored, plain) < _distance(stored, standard) else standard
+
+
+def with_version_1(model: Model, exploration: Exploration) -> Exploration:
+    """With the fits and the points of an old checkpoint, whose calls then count as this run's."""
+    progress = model.ledger.run.checkpoint.stored.get("progress", {})
+    if not any(name in progress for name in _PILOTS):
+        return exploration
+    return model.ledger.step(_SOURCE, partial(_migrate, model, exploration, progress))
+
+
+def _spaces(space: Space) -> list[Space]:
+    plain = space.mask(lambda of: of.example.plain is not None)
+    return [space.with_plain(torch.zeros_like(plain)), space.with_plain(plain)]
+
+
+def _fingerprint(run: Run, space: Space) -> Tensor:
+    with run.stream("settings"):
+        return space.fingerprint(space.sample(16))
+
+
+def _distance(first: Tensor, second: Tensor) -> float:
+    return float((first - second).nan_to_num(0, 0, 0).abs().sum())
+
+
+def _migrate(model: Model, exploration: Exploration, progress: dict[str, Any]) -> Exploration:
+    run, spaces, device = model.ledger.run, _spaces(model.space), model.space.device
+    if model.space.has_prior:
+        first = prior_fingerprint(run, model.space)
+        spaces = spaces if torch.equal(first, _fingerprint(run, spaces[0])) else spaces[::-1]
+    pilots = [(progress[name], spaces[name == "pilot 2"]) for name in _PILOTS if name in progress]
+    tallies = [Tally.from_state(state) for state in progress.values() if "log_priorities" in state]
+    for usage in [
+        *(Usage(*pilot["usage"]) for pilot, _ in pilots),
+        *(part.usage for part in tallies),
+    ]:
+        model.ledger.add(usage, 0)
+
+    # The estimate ran on the pool of the pilot that had come furthest.
+    best, space = max(pilots, key=lambda pair: _merit(pair[0]))
+    samples = [sample for pilot, own in pilots for sample in _samples(model, pilot, own)]
+    for tally in tallies:
+        x = space.convert(tally.x.to(device), model.space)
+        # Their likelihoods were not kept. To the fit they are all equally high.
+        samples.append(Sample.of(x, -model.log_prior(x), tally.log_weights.to(device)))
+    visits = [
+        Visit(_SOURCE, sample.truncated()) for sample in samples if sample.ess > 2 * model.dim
+    ]
+    exploration = exploration._replace(visits=(*exploration.visits, *visits))
+    if best["fit"] is None:
+        return exploration
+    guess = Gaussians(*(part.to(device) for part in best["fit"])).converted(space, model.space)
+    guess = guess.select(model.log_prior(guess.means).isfinite().nonzero()[:, 0])
+    if not guess.size:
+        return exploration
+    exploration = exploration._replace(guesses=(*exploration.guesses, guess))
+    try:
+        with model.ledger.up_to(0.6):
+            return (
+                climb_from(model, exploration, guess.means)
+                if len(exploration.draws.x)
+                else exploration
+            )
+    except LimitReachedError:
+        return exploration
+
+
+def _merit(pilot: dict[str, Any]) -> tuple[float, float]:
+    return pilot["beta"], -pilot["variance"] * (4 if pilot["heavy_tailed"] else 1)
+
+
+def _samples(model: Model, pilot: dict[str, Any], space: Space) -> Iterator[Sample]:
+    """The points of a pilot's last stages, weighted for the posterior."""
+    stages = [[part.to(space.device) for part in stage[2:]] for stage in pilot["window"]]
+    if stages:
+        u, log_prior, log_likelihood = (
+            torch.cat(parts) for parts in list(zip(*stages, strict=True))[:3]
+        )
+        log_proposal = torch.cat([stage[3].logsumexp(0) for stage in stages])
+        yield Sample.of(
+            space.convert(u, model.space), log_likelihood, log_prior + log_likelihood - log_proposal
+        )
+    if pilot["particles"] is not None and pilot["beta"] == 1:
+        x = space.convert(pilot["particles"].to(space.device), model.space)
+        yield Sample.of(x, -model.log_prior(x))

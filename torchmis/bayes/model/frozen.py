@@ -1,0 +1,34 @@
+"""Frozen values as plain containers and tensors, which a checkpoint reads without running code."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Kind = TypeVar("Kind", bound=type)
+
+_KINDS: dict[str, type] = {}
+
+
+def storable(kind: Kind) -> Kind:
+    """Let checkpoints hold this `NamedTuple`. Its name and fields become part of their format."""
+    _KINDS[kind.__name__] = kind
+    return kind
+
+
+def pack(value: Any) -> Any:
+    """`value` with every named tuple in it turned into a dict."""
+    if hasattr(value, "_fields"):
+        fields = {name: pack(part) for name, part in value._asdict().items()}
+        return {"kind": _KINDS[type(value).__name__].__name__, "fields": fields}
+    return tuple(map(pack, value)) if isinstance(value, tuple) else value
+
+
+def unpack(packed: Any, device: torch.device) -> Any:
+    """The inverse of `pack`."""
+    if isinstance(packed, dict):
+        fields = {name: unpack(part, device) for name, part in packed["fields"].items()}
+        return _KINDS[packed["kind"]](**fields)
+    if isinstance(packed, tuple):
+        return tuple(unpack(part, device) for part in packed)
+    return packed.to(device) if isinstance(packed, Tensor) else packed

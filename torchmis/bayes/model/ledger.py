@@ -1,0 +1,139 @@
+"""The account of one run: it limits, shares out, counts and remembers the likelihood's calls.
+
+A checkpoint holds the outcome of each finished step, and a journal of the values computed since.
+Steps are deterministic given those values, so an interrupted one is replayed at no cost in calls.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.model.frozen import pack, unpack
+from torchmis.results.tally import Usage
+from torchmis.running.function import UserFunction
+from torchmis.running.run import Run
+
+Value = TypeVar("Value")
+
+_JOURNAL = "journal"
+_JOURNAL_SHARE = 0.125  # of the memory budget
+
+
+class LimitReachedError(Exception):
+    """A step asked for more calls or time than it may have. The text names the limit."""
+
+
+class Ledger:
+    """The one mutable part of a run."""
+
+    def __init__(
+        self, run: Run, function: UserFunction, max_calls: int, max_seconds: float | None = None
+    ) -> None:
+        self.run, self.function, self.usage = run, function, Usage()
+        self.max_calls, self.max_seconds = max_calls, max_seconds
+        self.batches = 0
+        """How often the likelihood was called in sequence."""
+        self.timed_out = False
+        self._start, self._share, self._step = time.monotonic(), 1.0, ""
+        self._journal: list[tuple[float, Tensor, tuple]] = []
+        self._replayed = self._journal_bytes = 0
+        self._timed_calls = 0
+
+    @contextlib.contextmanager
+    def up_to(self, share: float) -> Iterator[None]:
+        """Inside, the run may reach only this share of its limits."""
+        before, self._share = self._share, share
+        try:
+            yield
+        finally:
+            self._share = before
+
+    def calls_left(self) -> int:
+        """How many more calls the limit on calls allows."""
+        return max(0, int(self._share * self.max_calls) - self.usage.calls)
+
+    def calls_in_time(self) -> float:
+        """How many more calls the time allows, at the pace so far. The first process decides."""
+        if self.max_seconds is None:
+            return math.inf
+        spent = self.run.processes.first(lambda: time.monotonic() - self._start)
+        left = self._share * self.max_seconds - spent
+        if not self._timed_calls:
+            return math.inf if left > 0 else 0
+        return max(0, left / spent * self._timed_calls)
+
+    def add(self, usage: Usage, batches: int = 1) -> None:
+        """Count calls that were made just now."""
+        self.usage, self.batches = self.usage.plus(usage), self.batches + batches
+        self._timed_calls += usage.calls
+
+    def step(self, name: str, work: Callable[[], Value]) -> Value:
+        """Do `work` on a random stream of its own, unless the checkpoint has its outcome."""
+        run, stored = self.run, self.run.checkpoint.restore(name)
+        if stored is not None:
+            self.usage, self.batches = Usage(*stored["usage"]), stored["batches"]
+            outcome: Value = unpack(stored["outcome"], run.budget.device)
+            return outcome
+        journal = run.checkpoint.restore(_JOURNAL)
+        self._journal = list(journal["entries"]) if journal and journal["step"] == name else []
+        self._step, self._replayed, self._journal_bytes = name, 0, 0
+        run.progress.start(name, "calls", done=self.usage.calls)
+        with run.stream(name):
+            outcome = work()
+        # What the clock cut short is not final: a later call may have more time.
+        if not self.timed_out:
+            state = {"usage": tuple(self.usage), "batches": self.batches, "outcome": pack(outcome)}
+            run.checkpoint.discard(_JOURNAL)
+            run.checkpoint.record(name, lambda: state)
+        return outcome
+
+    def evaluate(self, x: Tensor, work: Callable[[slice], Tensor]) -> Tensor:
+        """A table with a row for each of `x`, of which each process works out some rows."""
+        if len(x) > self.calls_left():
+            raise LimitReachedError(f"max_calls = {self.max_calls}")
+        key = 0.0 if self.run.checkpoint.path is None else float(x.nan_to_num(0, 0, 0).sum())
+        if self._replayed < len(self._journal):
+            stored_key, table, usage = self._journal[self._replayed]
+            if stored_key == key and len(table) == len(x):
+                self.usage, self.batches = self.usage.plus(Usage(*usage)), self.batches + 1
+                self._replayed += 1
+                self._journal_bytes += table.nbytes
+                return table.to(x.device)
+            del self._journal[self._replayed :]  # another machine rounds differently
+        if self.calls_in_time() < len(x):
+            self.timed_out = True
+            raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
+        table, used = self._share_out(len(x), work)
+        self.add(used)
+        self.run.progress.advance(used.calls)
+        self._remember((key, table, tuple(used)))
+        return table.to(x.device)
+
+    def _share_out(self, size: int, work: Callable[[slice], Tensor]) -> tuple[Tensor, Usage]:
+        rank, count = self.run.processes
+
+        def own_part() -> tuple[Tensor, Usage]:
+            # A likelihood that draws random numbers must not shift those of the method.
+            with self.run.stream(f"calls in process {rank}", self.batches):
+                table = work(slice(size * rank // count, size * (rank + 1) // count))
+            return table if count == 1 else table.cpu(), self.function.take_usage()
+
+        parts, usage = self.run.processes.each(own_part), Usage()
+        for _, used in parts:
+            usage = usage.plus(used)
+        return torch.cat([table for table, _ in parts]), usage
+
+    def _remember(self, entry: tuple[float, Tensor, tuple]) -> None:
+        self._journal_bytes += entry[1].nbytes
+        full = self._journal_bytes > _JOURNAL_SHARE * self.run.budget.num_bytes
+        if self.run.checkpoint.path is None or full or self.timed_out:
+            return
+        self._journal.append((entry[0], entry[1].to("cpu", copy=True), entry[2]))
+        self._replayed += 1
+        state: dict[str, Any] = {"step": self._step, "entries": self._journal}
+        self.run.checkpoint.record(_JOURNAL, lambda: state)

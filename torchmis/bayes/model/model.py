@@ -1,0 +1,176 @@
+"""The posterior as the method sees it: prior draws, and densities and slopes at points."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.ledger import Ledger
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.gradients import finite_or_zero, gradient
+from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import join, rows_of
+
+# Likelihoods return such numbers as -1e30 for "impossible".
+_IMPOSSIBLE = -1e29
+
+
+@storable
+class Points(NamedTuple):
+    """Evaluated points."""
+
+    x: Tensor  # [B, d]
+    log_prior: Tensor  # [B]
+    log_likelihood: Tensor  # [B]
+
+    def log_density(self, power: float = 1.0) -> Tensor:
+        """log(prior × likelihood^power), for a power above 0."""
+        return self.log_prior + power * self.log_likelihood
+
+
+@storable
+class Traits(NamedTuple):
+    """What is known of a model before any search. A wrong guess costs only efficiency."""
+
+    spread: Tensor  # [d], the prior's typical deviation
+    starts: Tensor  # [d], where the range of each angle starts
+    periods: Tensor  # [d], and its length; 0 for a coordinate that does not wrap
+    typical: float = 0.0  # the median log prior of the prior's draws
+    extreme: float = -math.inf  # a log prior far below all of theirs
+    differentiable: bool = False
+    noisy: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A space with its likelihood, and what the user asked of the run.
+
+    Attributes:
+        floor: the log prior below which the likelihood is not asked. Heavy tails reach values that
+            no user expects, at which solvers hang and sums cancel to nonsense.
+    """
+
+    space: Space
+    ledger: Ledger
+    traits: Traits
+    tolerance: float = 0.01
+    effort: float = 1.0
+    floor: float = -math.inf
+
+    @classmethod
+    def of(
+        cls, space: Space, ledger: Ledger, tolerance: float = 0.01, effort: float = 1.0
+    ) -> "Model":
+        """A model in standard coordinates, of which nothing is known yet."""
+        zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
+        model = cls(space, ledger, Traits(zeros + 1, zeros, zeros), tolerance, effort)
+        return model.in_plain(zeros.bool()).above(-math.inf)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.space.dim
+
+    @property
+    def periods(self) -> Tensor | None:
+        """`[d]`, or `None` if nothing wraps."""
+        return self.traits.periods if self.traits.periods.any() else None
+
+    def in_plain(self, plain: Tensor) -> "Model":
+        """The same model with these coordinates plain, and its prior measured in them."""
+        space = self.space.with_plain(plain)
+        if not space.has_prior:
+            return dataclasses.replace(self, space=space, floor=self.traits.extreme)
+        with seeded(0, space.device):
+            traits = self.traits._replace(**measure_prior(space))
+        return dataclasses.replace(self, space=space, traits=traits, floor=traits.extreme)
+
+    def above(self, floor: float) -> "Model":
+        """The same model with this floor."""
+        return dataclasses.replace(self, floor=floor)
+
+    def room(self, numbers_each: int) -> int:
+        """How many items of this size a step may hold, leaving space for its temporaries."""
+        return max(1, self.ledger.run.budget.num_bytes // (8 * 16 * numbers_each))
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """`x` with its angles brought back into their ranges."""
+        if self.periods is None:
+            return x
+        starts, periods = self.traits.starts, self.traits.periods
+        return torch.where(periods > 0, starts + (x - starts) % periods, x)
+
+    def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
+        """The densities at `x[B, d]`. `floor[B]` replaces the model's own."""
+        table = self.ledger.evaluate(x, lambda rows: self._table(x, rows, floor, None))
+        return Points(x, table[:, 0], table[:, 1])
+
+    def evaluate_with_slope(
+        self, x: Tensor, power: float = 1.0, floor: Tensor | None = None
+    ) -> tuple[Points, Tensor]:
+        """The same, with the gradient of `log_density(power)`, if the model is differentiable."""
+        table = self.ledger.evaluate(x, lambda rows: self._table(x, rows, floor, power))
+        return Points(x, table[:, 0], table[:, 1]), table[:, 2:]
+
+    def log_prior(self, x: Tensor) -> Tensor:
+        """The log prior alone, which costs no calls."""
+        return join([self.space.decode(part)[1] for part in x.split(self._chunk_size)])
+
+    def target(self, x: Tensor) -> Tensor:
+        """`x[R, N, d] -> [R, N]`, for estimators, which keep their own account of calls."""
+        log_prior, log_likelihood = self.parts(x.flatten(0, 1))
+        return (log_prior + log_likelihood).view(x.shape[:2])
+
+    def parts(self, x: Tensor, floor: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The log prior and the log-likelihood, outside the ledger."""
+        values, log_prior = self.space.decode(x)
+        function, wanted = (
+            self.ledger.function,
+            log_prior > (self.floor if floor is None else floor),
+        )
+        ordinary = wanted & (log_prior > self.traits.extreme)
+        if ordinary.all():
+            log_likelihood = function(values)
+        else:
+            log_likelihood = torch.full_like(log_prior, -math.inf)
+            for chosen, call in ((ordinary, function), (wanted & ~ordinary, function.leniently)):
+                if len(rows := chosen.nonzero()[:, 0]):
+                    log_likelihood = log_likelihood.index_put((rows,), call(rows_of(values, rows)))
+        return log_prior, log_likelihood.masked_fill(log_likelihood < _IMPOSSIBLE, -math.inf)
+
+    @property
+    def _chunk_size(self) -> int:
+        return max(16, min(self.ledger.function.chunk_size, self.room(self.dim)))
+
+    def _table(self, x: Tensor, rows: slice, floor: Tensor | None, power: float | None) -> Tensor:
+        pieces = [x.new_empty(0, 2 if power is None else 2 + self.dim)]
+        for start in range(rows.start, rows.stop, self._chunk_size):
+            chunk = slice(start, min(rows.stop, start + self._chunk_size))
+            with torch.set_grad_enabled(power is not None):
+                part = x[chunk].detach().requires_grad_(power is not None)
+                parts = self.parts(part, None if floor is None else floor[chunk])
+                columns = [torch.stack(parts, 1).detach()]
+                if power is not None:
+                    columns.append(gradient(finite_or_zero(parts[0] + power * parts[1]), part))
+            pieces.append(torch.cat(columns, 1))
+        return torch.cat(pieces)
+
+
+def floor_below(log_prior: Tensor) -> float:
+    """A log prior far beneath those of these points."""
+    lowest, highest = (float(value) for value in log_prior.aminmax())
+    return lowest - 4 * (highest - lowest) - 30
+
+
+def measure_prior(space: Space) -> dict[str, Any]:
+    """The fields of `Traits` that follow from the prior's draws."""
+    x = space.sample(256)
+    log_prior = space.decode(x)[1]
+    x, log_prior = x[log_prior.isfinite()].sort(0).values, log_prior[log_prior.isfinite()]
+    # Quartiles, because a prior may have no variance. Those of a normal are 1.35 deviations apart.
+    spread = (x[3 * len(x) // 4] - x[len(x) // 4]).clamp(min=1e-300) / 1.35
+    typical = float(log_prior.sort().values[len(x) // 2])
+    return {"spread": spread, "typical": typical, "extreme": floor_below(log_prior)}

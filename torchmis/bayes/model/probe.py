@@ -1,0 +1,72 @@
+"""Learning a model's traits from a few calls: its gradients, its noise and its angles."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.model.model import Model, Points, Traits
+from torchmis.ops.gradients import has_gradient
+
+_PROBES = 3
+
+
+def probe(model: Model, points: Points) -> Traits:
+    """The traits of a model in standard coordinates, from points where its density is not 0."""
+    best = points.log_density().topk(min(_PROBES, len(points.x))).indices
+    x, before = points.x[best], points.log_likelihood[best]
+    noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
+    traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
+    return (
+        traits
+        if noisy or not model.space.has_prior
+        else _with_angles(dataclasses.replace(model, traits=traits), x, before)
+    )
+
+
+def agree(model: Model, first: Tensor, second: Tensor) -> Tensor:
+    """Whether log-densities are finite, and equal but for rounding."""
+    epsilon = max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
+    return (first - second).abs() <= epsilon**0.6 * (1 + first.abs().minimum(second.abs()))
+
+
+def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
+    """Whether autograd works, and agrees with differences. A part may have been detached."""
+
+    def works(rows: slice) -> Tensor:
+        found = rows.stop > rows.start and has_gradient(lambda at: model.parts(at)[1], x[:1])
+        return x.new_full((rows.stop - rows.start, 1), found)
+
+    if not model.ledger.evaluate(x[:1], works).all():
+        return False
+    if noisy:
+        return True
+    epsilon = max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
+    step = epsilon**0.4 * model.traits.spread * torch.randn_like(x)
+    up, down = model.evaluate(torch.cat([x + step, x - step])).log_density().chunk(2)
+    slope = model.evaluate_with_slope(x)[1]
+    missed = ((up - down) / 2 - (slope * step).sum(1)).abs()
+    allowed = 0.05 * (slope * step).norm(dim=1) + 4 * epsilon * up.abs()
+    # A kink or a cliff may lie beside one of the points.
+    return int((missed > allowed).sum()) <= len(x) // 2
+
+
+def _with_angles(model: Model, x: Tensor, middle: Tensor) -> Traits:
+    """A uniform coordinate wraps if the likelihood depends on it, yet is the same at both ends."""
+    space, traits = model.space, model.traits
+    boxed = space.mask(lambda of: of.example.plain == "box" and not of.dependent)
+    candidates = boxed.nonzero()[:, 0]
+    far = 8.2  # the standard coordinate of a box's edge, to the precision of float64
+    # The very edge is where likelihoods take the log of 0.
+    lenient = dataclasses.replace(model, traits=traits._replace(extreme=math.inf), floor=-math.inf)
+    for point, value in zip(x, middle, strict=True):
+        if not len(candidates):
+            return traits
+        rows = point.repeat(len(candidates), 1)
+        ends = torch.cat([rows.scatter(1, candidates[:, None], edge) for edge in (-far, far)])
+        low, high = lenient.evaluate(ends).log_likelihood.chunk(2)
+        candidates = candidates[agree(model, low, high) & ~agree(model, low, value)]
+    edges = space.convert(x.new_tensor([[-far], [far]]) * boxed, space.with_plain(boxed))
+    wraps = torch.zeros_like(boxed).index_fill(0, candidates, True)
+    return traits._replace(starts=edges[0] * wraps, periods=(edges[1] - edges[0]) * wraps)

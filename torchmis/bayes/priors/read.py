@@ -1,0 +1,169 @@
+"""Reading a prior in any of its forms."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from torchmis.bayes.priors.codings import Coding, coding_of, interior
+from torchmis.bayes.priors.from_scipy import discrete_refusal, from_scipy
+from torchmis.bayes.priors.space import Parameter, Space
+from torchmis.ops.checks import kind_of
+from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import flatten_from, rows_of
+from torchmis.proposals.batched import placement
+from torchmis.proposals.parameters import unvalidated
+from torchmis.proposals.support import support_of
+
+# An unlikely length for a parameter, so that it shows which dimension is the batch.
+_PROBE = 37
+
+
+@torch.inference_mode(False)
+def read_prior(prior: Any, exact: bool = False) -> Space:
+    """Check a prior and give it coordinates. With `exact`, values stay in float64."""
+    named = isinstance(prior, Mapping)
+    entries = dict(prior) if named else {"x": prior}
+    if not entries:
+        raise ValueError("prior is an empty dict: it needs at least one parameter")
+    dtype, device = _placement(entries)
+    parameters: list[Parameter] = []
+    probe: dict[str, Tensor] = {}
+    with seeded(0, device), torch.no_grad():
+        for key, entry in entries.items():
+            name = f"prior[{key!r}]" if named else "prior"
+            dependent = named and callable(entry) and not _is_scipy(entry)
+            dependent &= not isinstance(entry, type)
+            if dependent:
+                coding = _dependent_coding(name, entry, probe, dtype)
+            else:
+                law = _law(name, entry, device)
+                coding = _fixed_coding(name, law)
+            probe[key] = _checked_draws(name, coding(probe), device)
+            parameters.append(Parameter(key, coding, coding(probe), dependent))
+    return Space(parameters, named, torch.float64 if exact else dtype, device)
+
+
+def _is_scipy(entry: Any) -> bool:
+    return type(entry).__module__.startswith("scipy.stats")
+
+
+def _placement(entries: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
+    laws = [entry for entry in entries.values() if isinstance(entry, Distribution)]
+    try:
+        placed = [placement(law, "prior") for law in laws]
+    except NotImplementedError:  # it cannot be sampled, which `_checked_draws` reports by name
+        placed = []
+    devices = {device for _, device in placed} or {torch.device("cpu")}
+    if len(devices) > 1:
+        raise ValueError(f"prior must be on one device, got {sorted(map(str, devices))}")
+    dtypes = [dtype for dtype, _ in placed]
+    if not dtypes or any(map(_is_scipy, entries.values())):
+        dtypes.append(torch.float64)
+    return max(dtypes, key=lambda dtype: dtype.itemsize), devices.pop()
+
+
+def _law(name: str, entry: Any, device: torch.device) -> Distribution:
+    if _is_scipy(entry):
+        entry = from_scipy(name, entry, device)
+    if not isinstance(entry, Distribution):
+        raise TypeError(
+            f"{name} must be a torch distribution or a frozen SciPy one; a prior may also be a "
+            f"dict of them, or of functions of the entries before. Got {kind_of(entry)}"
+        )
+    if support_of(entry).is_discrete:
+        raise ValueError(discrete_refusal(name, _family(entry)))
+    return unvalidated(entry, torch.float64)
+
+
+def _family(law: Distribution) -> str:
+    return _family(law.base_dist) if isinstance(law, Independent) else type(law).__name__
+
+
+def _coding(name: str, law: Distribution, shape: torch.Size) -> Coding:
+    try:
+        return coding_of(law, shape)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"{name} is {_family(law)}, whose support {support_of(law)} cannot be unconstrained"
+        ) from error
+
+
+def _fixed_coding(name: str, law: Distribution) -> Callable[[Any], Coding]:
+    coding = _coding(name, law, law.batch_shape + law.event_shape)
+    return lambda _: coding
+
+
+def _dependent_coding(
+    name: str,
+    build: Callable[[Any], Any],
+    probe: dict[str, Tensor],
+    dtype: torch.dtype,
+) -> Callable[[Any], Coding]:
+    def law_at(values: dict[str, Tensor], input_dtype: torch.dtype) -> Distribution:
+        # Valid but extreme values, such as a scale that underflows, are weighed as zero later.
+        with _no_validation():
+            built = build({key: value.to(input_dtype) for key, value in values.items()})
+        return _law(name, built, next(iter(values.values())).device)
+
+    if not probe:
+        raise ValueError(f"{name} is a function of the entries before it, but it comes first")
+    try:
+        law, dtype = law_at(probe, torch.float64), torch.float64
+    except KeyError as error:
+        raise ValueError(f"{name} uses {error}, but only {list(probe)} come before it") from error
+    except RuntimeError:  # it holds float32 constants
+        law = law_at(probe, dtype)
+    _validate(name, build, {key: value.to(dtype) for key, value in probe.items()})
+    batched = law.batch_shape[:1] == (_PROBE,)
+    shape = (law.batch_shape + law.event_shape)[batched:]
+    fewer = law_at({key: value[:-1] for key, value in probe.items()}, dtype)
+    if fewer.batch_shape + fewer.event_shape == (_PROBE, *shape) and batched:
+        shape = law.batch_shape + law.event_shape  # that length was its own after all
+    elif (fewer.batch_shape + fewer.event_shape)[batched:] != shape:
+        raise ValueError(
+            f"{name} must have the batch of B = {_PROBE} points as its first dimension only, got "
+            f"shape {list(law.batch_shape + law.event_shape)}. Index scalars as p[...][:, None]"
+        )
+    return lambda values: _coding(name, law_at(values, dtype), shape)
+
+
+def _validate(name: str, build: Callable[[Any], Any], probe: dict[str, Tensor]) -> None:
+    """Let torch check the function's arguments once, at the draws that are not extreme."""
+    sizes = torch.cat([flatten_from(value, 1) for value in probe.values()], 1).abs()
+    moderate = ((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e12))).all(1)
+    try:
+        if moderate.any():
+            build(rows_of(probe, moderate))
+    except ValueError as error:
+        reason = str(error).partition(", but found")[0]
+        raise ValueError(
+            f"{name} is not a valid distribution at some prior draws: {reason}"
+        ) from error
+
+
+@contextlib.contextmanager
+def _no_validation() -> Iterator[None]:
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+
+
+def _checked_draws(name: str, coding: Coding, device: torch.device) -> Tensor:
+    improper = f"{name} must be a proper distribution: with an improper prior there is no evidence"
+    like = torch.empty(_PROBE, *coding.latent_shape, dtype=torch.float64, device=device)
+    if not like.numel():
+        raise ValueError(f"{name} has nothing to vary: its shape is {list(coding.shape)}")
+    try:
+        x, log_prob = coding.decode(coding.sample(like))
+    except NotImplementedError as error:
+        raise ValueError(f"{improper}, and it cannot be sampled") from error
+    if not (log_prob.isfinite() & x.reshape(_PROBE, -1).isfinite().all(1)).any():
+        raise ValueError(f"{improper}, and its draws are not finite")
+    return interior(x, coding.support, torch.float64)
