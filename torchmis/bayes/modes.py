@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.population import POPULATION
@@ -17,7 +18,8 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 
 _SMALLEST = 1e-4  # the share below which a mode is not listed
-_MOST_COPIES, _MOST_MODES = 720, 5040
+_MOST_MODES = 5040
+_ACROSS = 0.05  # the part of a mode that must overlap its copy for the two to be one
 
 
 def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Tensor, Tensor]:
@@ -45,7 +47,7 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
     shares, summits = shares[shares > _SMALLEST], summits.select(order[shares > _SMALLEST])
     if proposal.symmetry is None or not len(shares):
         return shares, summits.x
-    return _all_copies(inner, proposal.symmetry, shares, summits)
+    return _all_copies(inner, proposal.symmetry, shares, summits, sample)
 
 
 def _on_means(model: Model, mixture: Gaussians) -> Summits:
@@ -67,18 +69,24 @@ def _leaves_modes_out(model: Model, summits: Summits, distances: Tensor, weights
 
 
 def _all_copies(
-    model: Model, symmetry: Symmetry, shares: Tensor, summits: Summits
+    model: Model, symmetry: Symmetry, shares: Tensor, summits: Summits, sample: Sample
 ) -> tuple[Tensor, Tensor]:
     """Each mode's permuted copies, unless they are too many to list."""
-    count = math.factorial(symmetry.size)
-    if count > _MOST_COPIES or count * len(shares) > _MOST_MODES:
+    size, count, device = symmetry.size, math.factorial(symmetry.size), shares.device
+    if count * len(shares) > _MOST_MODES:
         return shares, summits.x
-    orders = torch.tensor(list(itertools.permutations(range(symmetry.size))), device=shares.device)
+    orders = torch.tensor(list(itertools.permutations(range(size))), device=device)
     copies = symmetry.permute(summits.x.repeat_interleave(count, 0), orders.repeat(len(shares), 1))
-    copies = copies.view(len(shares), count, -1)
-    # A mode that lies across the fold is its own copy.
-    white = copies @ summits.laplace(model).whiteners().mT
-    repeats = (torch.cdist(white, white).square() < 2 + model.dim / 2).tril(-1).any(2)
+    owner, weights = summits.nearest(model, sample.x)[0], sample.log_weights.exp()
+    repeats = torch.zeros(len(shares), count, dtype=torch.bool, device=device)
+    for label in range(size - 1):
+        # A mode that reaches across the swap of two neighbours is its own copy under that swap.
+        swap = orders[0].index_copy(0, orders[0, label : label + 2], orders[0, label : label + 2].flip(0))
+        index, distances = summits.nearest(model, symmetry.permute(sample.x, swap.expand(len(owner), -1)))
+        stays = weights * ((index == owner) & (distances < reach(model.dim) / 2))
+        across = torch.zeros_like(shares).index_add(0, owner, stays) > _ACROSS * shares
+        places = orders.argsort(1)
+        repeats |= across[:, None] & (places[:, label] > places[:, label + 1])
     each = (shares / (~repeats).sum(1))[:, None].expand_as(repeats)[~repeats]
     each, order = each.sort(descending=True, stable=True)
-    return each, copies[~repeats][order]
+    return each, copies[~repeats.flatten()][order]

@@ -19,7 +19,8 @@ from torchmis.bayes.model.model import Model
 _MAX_DIM, _MAX_CROSSED = 64, 24  # beyond the second, products of different coordinates are left out
 _SIGNIFICANT = 3.0  # the t-statistic that a curved term needs
 _MAX_LOG_SCALE = 30.0
-_ITERATIONS = 3
+_ITERATIONS, _TURNS = 3, 6
+_WORTHWHILE = 0.01  # a gain in mean log-density
 
 
 @storable
@@ -41,7 +42,7 @@ class Curved(NamedTuple):
     def log_densities(self, x: Tensor) -> Tensor:
         """`[1, B]`."""
         y = shortest(x - self.centre, self.periods) @ self.basis.inverse().mT
-        location, log_scale = self._given(y, slice(None))
+        location, log_scale = self.given(y, slice(None))
         distances = ((y - location) / log_scale.exp()).square().sum(1)
         constant = self.basis.slogdet().logabsdet + len(self.basis) / 2 * math.log(2 * math.pi)
         return (heavy_tailed(distances, len(self.basis)) - log_scale.sum(1) - constant)[None]
@@ -51,14 +52,15 @@ class Curved(NamedTuple):
         noise = heavy_tailed_noise(cube)
         y = torch.zeros_like(noise)
         for axis in range(len(self.basis)):
-            location, log_scale = self._given(y, axis)
+            location, log_scale = self.given(y, axis)
             y[:, axis] = location + log_scale.exp() * noise[:, axis]
         offsets = y @ self.basis.mT
         # Squares of squares soon pass what a change of basis can undo.
         lost = ~(y.abs().amax(1) < 1e8) | (offsets != shortest(offsets, self.periods)).any(1)
         return (self.centre + offsets).masked_fill(lost[:, None], math.nan)
 
-    def _given(self, y: Tensor, axes: int | slice) -> tuple[Tensor, Tensor]:
+    def given(self, y: Tensor, axes: int | slice) -> tuple[Tensor, Tensor]:
+        """The location and log-deviation of these coordinates, given those before them."""
         terms = _terms(y, self.pairs)
         location = terms.inner(self.location[axes])
         log_scale = terms[:, : 1 + y.shape[1]].inner(self.log_scale[axes])
@@ -74,17 +76,50 @@ def fit_curved(model: Model, sample: Sample) -> tuple[Curved, ...]:
     terms = 1 + dim + pairs.shape[1]
     if not 2 <= dim <= _MAX_DIM or sample.ess < 5 * terms:
         return ()
-    sample = sample.thinned(min(max(3000, 40 * terms), max(256, 4 * model.room(terms))))
+    sample = sample.thinned(min(max(3000, 40 * terms), max(256, 4 * model.room(terms + dim**2))))
     centre = _centre(model, sample)
     offsets = shortest(sample.x - centre, model.periods)
     factor = moments(sample._replace(x=offsets)).factors[0]
     natural = factor.norm(dim=1).diag()
-    bases = (natural, natural.flip(1), _straightest_first(sample, offsets, factor, pairs))
-    fits = [
-        Curved(centre, basis, *_regress(sample, offsets @ basis.inverse().mT, pairs), model.periods)
-        for basis in bases
-    ]
-    return tuple(fit for fit in fits if fit.pairs.numel() or fit.log_scale[:, 1:].any())
+    fits = [_in_basis(model, sample, centre, basis, pairs) for basis in (natural, natural.flip(1))]
+    turned = _in_basis(model, sample, centre, _straightest_first(sample, offsets, factor, pairs), pairs)
+    weights = sample.log_weights.exp()
+
+    def merit(fit: Curved) -> float:
+        return float(fit.log_densities(sample.x)[0] @ weights)
+
+    for _ in range(_TURNS if dim <= _MAX_CROSSED and merit(turned) > max(map(merit, fits)) else 0):
+        before, turned = turned, _in_basis(model, sample, centre, _sheared(turned, offsets, weights), pairs)
+        if not merit(turned) > merit(before) + _WORTHWHILE:
+            turned = max(before, turned, key=merit)
+            break
+    return tuple(fit for fit in (*fits, turned) if fit.pairs.numel() or fit.log_scale[:, 1:].any())
+
+
+def _in_basis(model: Model, sample: Sample, centre: Tensor, basis: Tensor, pairs: Tensor) -> Curved:
+    y = shortest(sample.x - centre, model.periods) @ basis.inverse().mT
+    return Curved(centre, basis, *_regress(sample, y, pairs), model.periods)
+
+
+def _sheared(fit: Curved, offsets: Tensor, weights: Tensor) -> Tensor:
+    """A Gauss-Newton step on the basis, which mixes later coordinates into earlier ones.
+
+    Squaring magnifies a slightly wrong direction, so correlations alone do not fix it well enough.
+    """
+    y, dim = offsets @ fit.basis.inverse().mT, len(fit.basis)
+    location, log_scale = fit.given(y, slice(None))
+    quadratic = y.new_zeros(dim, dim, dim)
+    quadratic[:, fit.pairs[0], fit.pairs[1]] = fit.location[:, 1 + dim :]
+    identity = torch.eye(dim, dtype=y.dtype, device=y.device)
+    slopes = identity - fit.location[:, 1 : 1 + dim] - y.inner(quadratic + quadratic.mT)
+    slopes, residuals = slopes / log_scale.exp()[..., None], (y - location) / log_scale.exp()
+    weighted = weights[:, None, None] * slopes.mT
+    rows, columns = torch.triu_indices(dim, dim, 1, device=y.device)
+    gradient = ((weighted @ residuals[..., None])[..., 0].mT @ y)[rows, columns]
+    curvature = (weighted @ slopes).flatten(1).mT @ (y[:, :, None] * y[:, None]).flatten(1)
+    curvature = curvature.view(dim, dim, dim, dim)[rows[:, None], rows, columns[:, None], columns]
+    shear = identity.index_put((rows, columns), -_inverse(curvature) @ gradient)
+    return fit.basis @ shear.inverse()
 
 
 def _terms(y: Tensor, pairs: Tensor) -> Tensor:

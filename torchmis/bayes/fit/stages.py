@@ -29,7 +29,7 @@ _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 512, 1.6, 32_000
 _PAYS = 3  # a stage is run if the estimate would otherwise cost this many times as much
 _PATIENCE = 3  # stages that may fail to improve on the best
 _POORLY_SERVED = 3.0  # the variance of a weight above which chains help to show the posterior
-_FEWEST_CHAINS = 96
+_FEWEST_CHAINS, _SMALL_MIXTURE = 96, 12
 _KEPT_POINTS = 24_000
 _SURVIVES = 0.25  # the share with which a family stays on beside its successor
 
@@ -74,21 +74,24 @@ def _stages(
 
         best, idle = (proposal.variance, 0) if proposal.variance < 0.8 * best else (best, idle + 1)
         size = max(int(_GROWTH * size), min(4 * free_parameters(model.dim), _LARGEST_TRIAL // 4))
-        if idle >= _PATIENCE or not _pays(model, proposal, trial, size):
+        pays = _pays(model, proposal, trial, size)
+        if idle >= _PATIENCE + again or not (pays or again):
             return
-        samples, slopes = [trial.sample], None
-        if proposal.mixture is not None and (proposal.variance > _POORLY_SERVED or _heavy(trial)):
-            chains, slopes = follow(
-                pool, trial.sample, max(2 * size, chain_cost(pool, _FEWEST_CHAINS))
-            )
-            samples.append(chains)
+        samples, scores = [trial.sample], None
+        if proposal.mixture is not None and (proposal.variance > _POORLY_SERVED or _heavy(trial) or again):
+            chains = follow(pool, trial, max(2 * size, chain_cost(pool, _FEWEST_CHAINS)))
+            # After a failed check, only chains that stay within the pool's reach end the fit.
+            if not pays and chains.escaped < model.tolerance / 2:
+                return
+            samples, scores = [*samples, chains.typical], (chains.typical.x, chains.slopes)
             proposal = proposal._replace(shares=fit_shares(pool, reserved, Sample.pooled(samples)))
-        survivors = _survivors(proposal, entries, len(standing))
-        proposal = _with_samples(model, proposal, samples)
-        proposal, fitted = _refitted(
-            model, proposal, None if slopes is None else (chains.x, slopes)
-        )
-        fitted += survivors
+            samples.append(chains.outlying)
+        totals = _totals(proposal, entries)[len(standing) :]
+        # A mixture that loses to the other kinds is not worth the time that growing it takes.
+        grow = not totals or totals[0] > _SURVIVES or proposal.mixture.size < _SMALL_MIXTURE
+        share, survivor = max(zip(totals, fitted, strict=True), key=lambda pair: pair[0], default=(0, None))
+        proposal, fitted = _refitted(model, _with_samples(model, proposal, samples), scores, grow)
+        fitted += [Entry(survivor.family, share / 2)] if share > _SURVIVES else []
 
 
 def _heavy(trial: Trial) -> bool:
@@ -109,11 +112,9 @@ def _pays(model: Model, proposal: Proposal, trial: Trial, size: int) -> bool:
     return needed > _PAYS * size or _heavy(trial) or trial.size < 50 * (1 + proposal.variance)
 
 
-def _survivors(proposal: Proposal, entries: list[Entry], standing: int) -> list[Entry]:
+def _totals(proposal: Proposal, entries: list[Entry]) -> list[float]:
     sizes = [entry.family.size for entry in entries]
-    totals = [float(part.sum()) for part in proposal.shares[: sum(sizes)].split(sizes)]
-    ranked = sorted(zip(totals[standing:], range(standing, len(entries)), strict=True))
-    return [Entry(entries[at].family, share) for share, at in ranked[-1:] if share > _SURVIVES]
+    return [float(part.sum()) for part in proposal.shares[: sum(sizes)].split(sizes)]
 
 
 def _with_samples(model: Model, proposal: Proposal, samples: list[Sample]) -> Proposal:
@@ -124,7 +125,7 @@ def _with_samples(model: Model, proposal: Proposal, samples: list[Sample]) -> Pr
 
 
 def _refitted(
-    model: Model, proposal: Proposal, scores: tuple[Tensor, Tensor] | None
+    model: Model, proposal: Proposal, scores: tuple[Tensor, Tensor] | None, grow: bool = True
 ) -> tuple[Proposal, list[Entry]]:
     """New families for the proposal's sample. `scores` are points, and the slopes at them."""
     sample = proposal.sample
@@ -134,7 +135,7 @@ def _refitted(
     if scores is not None and few and model.traits.differentiable and model.periods is None:
         mixture = match_scores(mixture, *scores)
     else:
-        mixture = refit(model, mixture, sample)
+        mixture = refit(model, mixture, sample, grow)
     others = [family for kind in KINDS for family in kind(model, sample)]
     entries = [Entry(mixture, 1.0, 0.1), *(Entry(family, 0.3) for family in others)]
     return proposal._replace(mixture=mixture), entries

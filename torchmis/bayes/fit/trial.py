@@ -11,11 +11,10 @@ from torchmis.bayes.densities.moves import sweep_cost, wander
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Pool
 from torchmis.bayes.model.model import Points
-from torchmis.ops.shapes import map_fields
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.results.pareto import pareto_shape
 
-_SWEEPS = 9
+_SWEEPS = 12
 
 
 class Trial(NamedTuple):
@@ -60,22 +59,32 @@ def try_out(pool: Pool, size: int) -> Trial:
     return Trial(points, log_weights[alive], size)
 
 
-def follow(pool: Pool, sample: Sample, calls: int) -> tuple[Sample, Tensor]:
-    """The later states of chains that start from `sample`, and the slopes there."""
+class Followed(NamedTuple):
+    """Where chains went from a trial."""
+
+    typical: Sample  # those that started from the weighted sample
+    outlying: Sample  # those that started from its highest weights, at the edge of the pool's reach
+    slopes: Tensor  # at the typical ones
+    escaped: float  # the share of the typical ones with a higher weight than any of the trial
+
+
+def follow(pool: Pool, trial: Trial, calls: int) -> Followed:
+    """Run chains from the trial's points, and keep their later states."""
     model, proposal = pool.model, pool.proposal
     assert proposal.mixture is not None
-    count = max(2, min(calls // (_SWEEPS * sweep_cost(model) + 1), model.room(model.dim)))
-    starts = sample.resampled(count)
-    points = Points(
-        sample.x[starts], model.log_prior(sample.x[starts]), sample.log_likelihood[starts]
-    )
+    count = max(4, min(calls // chain_cost(pool, 1), model.room(model.dim)))
+    highest = trial.log_weights.topk(math.ceil(len(trial.log_weights) / 500)).indices
+    edge = highest[torch.arange(count // 4, device=highest.device) % len(highest)]
+    starts = torch.cat([edge, trial.sample.resampled(count - len(edge))])
+    points = Points(*(part[starts] for part in trial.points))
     walk = wander(model, proposal.mixture, points, symmetry=proposal.symmetry)
-    states = list(itertools.islice(walk, _SWEEPS // 3, _SWEEPS))
-    x, _, log_likelihood = map_fields(
-        lambda *parts: torch.cat(parts), *(state.points for state in states)
-    )
-    equal = torch.full_like(log_likelihood, -math.log(len(x)))
-    return Sample(x, equal, log_likelihood), torch.cat([state.slope for state in states])
+    states = [(*state.points, state.slope) for state in itertools.islice(walk, _SWEEPS // 3, _SWEEPS)]
+    columns = [torch.stack(parts) for parts in zip(*states, strict=True)]
+    x, log_prior, log_likelihood, slopes = (part[:, len(edge) :].flatten(0, 1) for part in columns)
+    outlying = Sample.of(*(columns[at][:, : len(edge)].flatten(0, 1) for at in (0, 2)))
+    log_weights = log_prior + log_likelihood - pool.log_density(x, log_prior)
+    escaped = float((log_weights > trial.log_weights.max() + 1e-6).double().mean())
+    return Followed(Sample.of(x, log_likelihood), outlying, slopes, escaped)
 
 
 def chain_cost(pool: Pool, count: int) -> int:

@@ -16,7 +16,7 @@ from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 
 _REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 32, 1024, 4096
-_MAX_VARIANCE = 100
+_MAX_VARIANCE, _SHARE_OF_CALLS = 100, 0.15
 _ANNEAL_ABOVE = 12  # the variance of one plain weight
 _MANY_DIMENSIONS = 80  # in which a sample badly underestimates that variance
 _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 24, 40
@@ -57,6 +57,8 @@ def plain_design(pool: Pool, max_calls: int) -> Design:
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
     # However loose the tolerance, the checks need some hundreds of effective points.
     draws = max(_MIN_DRAWS, 400 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
+    # What was hard to find deserves a closer look at its tails.
+    draws = max(draws, _SHARE_OF_CALLS * model.ledger.usage.calls)
     draws = max(2, int(min(draws, max_calls)))
     largest = min(
         _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)

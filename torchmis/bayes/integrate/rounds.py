@@ -72,7 +72,8 @@ def _rounds(
         wanted = _MARGIN * done * (error / model.tolerance) ** 2
         allowed = ledger.step(f"{stage}, next", functools.partial(_allowed, model))
         affordable = allowed // design.calls_per_replicate
-        if may_give_up and wanted > _SURPRISE * design.replicates and affordable > 4 * done:
+        surprising = wanted > _SURPRISE * design.replicates and affordable > 4 * done
+        if may_give_up and surprising and wanted * design.calls_per_replicate > ledger.usage.calls:
             return tally, True
         replicates = min(math.ceil(wanted) - done, 3 * done, affordable)
     return tally, False
