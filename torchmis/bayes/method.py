@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from torchmis.bayes.checks.doubt import Doubt
+from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.searches import explore
@@ -47,7 +47,7 @@ def _needs_tempering(model: Model, exploration: Exploration, proposal: Proposal)
 def _worth_another(model: Model, estimate: Estimate, doubts: tuple[Doubt, ...]) -> bool:
     """Whether something is wrong that a refit might cure, with enough of the limits left for it."""
     ledger, result = model.ledger, estimate.result
-    wrong = bool(doubts) or estimate.gave_up or not result.reliable
+    wrong = bool(serious(doubts)) or estimate.gave_up or not result.reliable
     curable = len(estimate.sample.x) > 0 and ledger.usage.rounding < model.tolerance
     left = min(ledger.calls_left(), ledger.calls_in_time())
     return wrong and curable and left > ledger.usage.calls

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.population import POPULATION
@@ -16,10 +15,10 @@ from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.ops.shapes import map_fields
 
 _SMALLEST = 1e-4  # the share below which a mode is not listed
 _MOST_MODES = 5040
-_ACROSS = 0.05  # the part of a mode that must overlap its copy for the two to be one
 
 
 def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Tensor, Tensor]:
@@ -27,7 +26,7 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
     summits = exploration.summits.converted(model, inner)
     try:
-        if summits.mislead and proposal.mixture is not None:
+        if exploration.summits_mislead and proposal.mixture is not None:
             summits = _on_means(inner, proposal.mixture)
         if not len(summits.x) or not len(sample.x):
             return sample.log_weights[:0], sample.x[:0]
@@ -38,16 +37,19 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
         ):
             weights = weights * (distances < reach(model.dim))
         shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
-        leaders = basins(inner, summits, shares * (shares > _SMALLEST / 10))
+        own = shares * (shares > _SMALLEST / 10)
+        leaders = basins(inner, summits, own)
+        totals = torch.zeros_like(shares).index_add(0, leaders, shares)
+        listed = (totals > _SMALLEST).nonzero()[:, 0]
+        shares, x = totals[listed], summits.x[listed]
+        symmetry = proposal.symmetry
+        if symmetry is not None and 0 < math.factorial(symmetry.size) * len(x) <= _MOST_MODES:
+            joined = _joined_to_copies(inner, symmetry, summits, leaders, own)[listed]
+            shares, x = _all_copies(symmetry, shares, x, joined)
     except LimitReachedError:
         return sample.log_weights[:0], sample.x[:0]
-    shares, order = (
-        torch.zeros_like(shares).index_add(0, leaders, shares).sort(descending=True, stable=True)
-    )
-    shares, summits = shares[shares > _SMALLEST], summits.select(order[shares > _SMALLEST])
-    if proposal.symmetry is None or not len(shares):
-        return shares, summits.x
-    return _all_copies(inner, proposal.symmetry, shares, summits, sample)
+    shares, order = shares.sort(descending=True, stable=True)
+    return shares, x[order]
 
 
 def _on_means(model: Model, mixture: Gaussians) -> Summits:
@@ -68,25 +70,27 @@ def _leaves_modes_out(model: Model, summits: Summits, distances: Tensor, weights
     )
 
 
+def _joined_to_copies(
+    model: Model, symmetry: Symmetry, summits: Summits, leaders: Tensor, shares: Tensor
+) -> Tensor:
+    """`[K, k - 1]`: whether each mode is its own copy under the swap of two neighbouring labels."""
+    joined = []
+    for label in range(symmetry.size - 1):
+        swap = torch.arange(symmetry.size, device=shares.device)
+        swap[label], swap[label + 1] = label + 1, label
+        copies = summits.permuted(symmetry, swap.expand(len(shares), -1))
+        both = map_fields(lambda *parts: torch.cat(parts), summits, copies)
+        own, others = basins(model, both, shares.repeat(2)).chunk(2)
+        joined.append(torch.zeros_like(own).index_add(0, leaders, (own == others).long()) > 0)
+    return torch.stack(joined, 1)
+
+
 def _all_copies(
-    model: Model, symmetry: Symmetry, shares: Tensor, summits: Summits, sample: Sample
+    symmetry: Symmetry, shares: Tensor, x: Tensor, joined: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each mode's permuted copies, unless they are too many to list."""
-    size, count, device = symmetry.size, math.factorial(symmetry.size), shares.device
-    if count * len(shares) > _MOST_MODES:
-        return shares, summits.x
-    orders = torch.tensor(list(itertools.permutations(range(size))), device=device)
-    copies = symmetry.permute(summits.x.repeat_interleave(count, 0), orders.repeat(len(shares), 1))
-    owner, weights = summits.nearest(model, sample.x)[0], sample.log_weights.exp()
-    repeats = torch.zeros(len(shares), count, dtype=torch.bool, device=device)
-    for label in range(size - 1):
-        # A mode that reaches across the swap of two neighbours is its own copy under that swap.
-        swap = orders[0].index_copy(0, orders[0, label : label + 2], orders[0, label : label + 2].flip(0))
-        index, distances = summits.nearest(model, symmetry.permute(sample.x, swap.expand(len(owner), -1)))
-        stays = weights * ((index == owner) & (distances < reach(model.dim) / 2))
-        across = torch.zeros_like(shares).index_add(0, owner, stays) > _ACROSS * shares
-        places = orders.argsort(1)
-        repeats |= across[:, None] & (places[:, label] > places[:, label + 1])
-    each = (shares / (~repeats).sum(1))[:, None].expand_as(repeats)[~repeats]
-    each, order = each.sort(descending=True, stable=True)
-    return each, copies[~repeats.flatten()][order]
+    """Each mode's separate copies, which divide its share."""
+    orders = torch.tensor(list(itertools.permutations(range(symmetry.size))), device=x.device)
+    copies = symmetry.permute(x.repeat_interleave(len(orders), 0), orders.repeat(len(x), 1))
+    separate = ~(joined[:, None] & (orders.argsort(1).diff() < 0)).any(2)
+    each = (shares / separate.sum(1))[:, None].expand_as(separate)
+    return each[separate], copies[separate.flatten()]

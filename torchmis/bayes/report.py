@@ -1,11 +1,12 @@
 """Giving a result back in the user's own parameters, with what the searches and checks add."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
 
-from torchmis.bayes.checks.doubt import Doubt
+from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
@@ -26,7 +27,7 @@ def report(
 ) -> Result:
     """Decode the samples and the modes, and add the warnings that are particular to `evidence`."""
     result, space, usage = estimate.result, estimate.pool.model.space, model.ledger.usage
-    findings = [Finding(doubt.text) for doubt in doubts]
+    findings = [Finding(doubt.text) for doubt in serious(doubts)]
     findings += [
         Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
         for stall in exploration.stalls[:1]
@@ -42,8 +43,10 @@ def report(
         places = _decoded(space, modes[1])
         for index, share in enumerate(modes[0].tolist()):
             found.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
+    widened = math.hypot(result.std_error, *(doubt.slack or 0 for doubt in doubts))
     return dataclasses.replace(
         result,
+        std_error=max(result.std_error, min(widened, model.tolerance)),
         samples=samples,
         modes=found,
         num_calls=usage.calls,

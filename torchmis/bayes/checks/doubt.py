@@ -17,9 +17,15 @@ class Doubt(NamedTuple):
     text: str  # what was seen, and what to do
     leads: Sample | None = None  # points that the pool served badly, in its coordinates
     searches: tuple[str, ...] = ()  # that may find what is missing
+    slack: float | None = None  # if the estimate may stand, by how much to widen its error bar
 
 
 Check = Callable[[Model, Exploration, Estimate], Doubt | None]
+
+
+def serious(doubts: tuple[Doubt, ...]) -> list[Doubt]:
+    """Those that no wider error bar can settle."""
+    return [doubt for doubt in doubts if doubt.slack is None]
 
 
 def matters(model: Model, estimate: Estimate) -> float:

@@ -56,7 +56,7 @@ def learn(
     # Leads are few, but they are what the refit is for.
     x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
     sample = Sample.of(x, log_likelihood, log_weights)
-    if not exploration.summits.mislead:
+    if not exploration.summits_mislead:
         log_prior = pool.model.log_prior(sample.x)
         excess = log_prior + sample.log_likelihood - pool.log_density(sample.x, log_prior)
         worst = sample.x[excess.topk(min(_CLIMBS, len(excess))).indices]

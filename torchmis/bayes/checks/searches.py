@@ -1,16 +1,11 @@
 """Did a search see more mass than the estimate? Tempering and the prior's draws each give a Z."""
 
-import math
-
 from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.exploration import Exploration, Visit
+from torchmis.bayes.explore.exploration import FAR_TOO_HIGH, Exploration, Visit
 from torchmis.bayes.explore.tempering import TEMPERING
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
-
-# By Markov's inequality, an unbiased estimate is this far too high in under 1% of runs.
-_TOO_HIGH = 5.0
 
 
 def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
@@ -20,11 +15,10 @@ def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -
         exploration.draws,
     )
     if len(draws.x):
-        log_z = float(draws.log_likelihood.logsumexp(0)) - math.log(exploration.num_draws)
         sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
-        visits.append(Visit("draws from the prior", sample, log_z))
+        visits.append(Visit("draws from the prior", sample, exploration.rough_log_z))
     for source, sample, log_z in sorted(visits, key=lambda visit: -visit.log_z):  # type: ignore[operator]
-        if log_z > estimate.result.log_z + _TOO_HIGH:
+        if log_z > estimate.result.log_z + FAR_TOO_HIGH:
             text = (
                 f"The search by {source} put log Z near {log_z:.1f}, far above the estimate, which "
                 "has therefore missed mass. Raise effort and max_calls, or reparameterise."

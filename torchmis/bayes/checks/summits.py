@@ -41,8 +41,9 @@ def check_summits(model: Model, exploration: Exploration, estimate: Estimate) ->
     x, log_likelihood, log_weights = _measure(estimate, laplace.select(suspects))
     weights = (log_weights - log_z).clamp(max=50).exp()
     own, given = weights.mean(1), given[suspects]  # type: ignore[index]
-    noise = 3 * (own / sample.ess).sqrt()
-    starved = (given < _STARVED * own) & (own - given > least / 2 + noise.clamp(max=own / 2))
+    surely = own - 2 * weights.std(1) / math.sqrt(_DRAWS)
+    noise = (3 * (own / sample.ess).sqrt()).clamp(max=own / 2)
+    starved = (given < _STARVED * surely) & (own - given > least / 2 + noise)
     if not starved.any():
         return None
     worst = (own - given).masked_fill(~starved, 0).argmax()

@@ -3,7 +3,7 @@
 import torch
 
 from torchmis.bayes.checks.doubt import Doubt, matters
-from torchmis.bayes.explore.basins import basins
+from torchmis.bayes.explore.basins import with_shared_hits
 from torchmis.bayes.explore.climbs import CLIMBS
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.population import POPULATION
@@ -16,7 +16,7 @@ from torchmis.bayes.model.model import Model
 def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
     """By Good and Turing, modes never hit hold about as much as those that were hit once."""
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
-    if exploration.summits.mislead or not (exploration.summits.hits == 1).any():
+    if exploration.summits_mislead or not (exploration.summits.hits == 1).any():
         return None
     summits = exploration.summits.converted(model, inner)
     index, distances = summits.nearest(inner, sample.x)
@@ -29,9 +29,8 @@ def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> 
         hits[index[distances < reach(model.dim)]] += 1
     if shares[hits == 1].sum() < 2 * matters(model, estimate):
         return None
-    # Several summits on one ridge were one find.
-    basin = basins(inner, summits, shares)
-    lucky = float(shares[torch.zeros_like(hits).index_add(0, basin, hits)[basin] == 1].sum())
+    hits = with_shared_hits(inner, summits._replace(hits=hits), shares).hits
+    lucky = float(shares[hits == 1].sum())
     if lucky < 2 * matters(model, estimate):
         return None
     text = (

@@ -5,7 +5,7 @@ That leaves π as it is, while modes and necks of very different sizes each get 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.model.model import Model, Points
-from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.counting import invert_cumulative
 from torchmis.ops.shapes import choose
 
@@ -41,11 +40,11 @@ def wander(
     start: Points,
     power: float = 1.0,
     step_size: float | None = None,
-    symmetry: Symmetry | None = None,
+    allowed: Callable[[Points], Tensor] | None = None,
 ) -> Iterator[Chains]:
     """The chains after each sweep under prior × likelihood^power, for as long as they are asked.
 
-    With a `symmetry` they keep to its sorted copy.
+    They keep to the points that are `allowed`.
     """
     smooth, cost = model.traits.differentiable, sweep_cost(model)
     slope = torch.zeros_like(start.x)
@@ -54,7 +53,7 @@ def wander(
     chains = Chains(start, slope, step_size or (0.6 / cost**0.5 if smooth else 1.5 / cost**0.5))
     while True:
         for _ in range(1 if smooth else cost):
-            chains = _move(model, fit, chains, power, symmetry)
+            chains = _move(model, fit, chains, power, allowed)
         yield chains
 
 
@@ -64,7 +63,7 @@ def metropolis(log_ratio: Tensor) -> Tensor:
 
 
 def _move(
-    model: Model, fit: Gaussians, chains: Chains, power: float, symmetry: Symmetry | None
+    model: Model, fit: Gaussians, chains: Chains, power: float, allowed: Callable[[Points], Tensor] | None
 ) -> Chains:
     old, smooth = chains.points, model.traits.differentiable
     responsibilities = _log_responsibilities(fit, old.x)
@@ -80,8 +79,8 @@ def _move(
     rate = float(log_ratio.clamp(max=0).exp().nan_to_num(0).mean())
     log_ratio += (_log_responsibilities(fit, new.x) - responsibilities).gather(1, labels)[:, 0]
     accepted = metropolis(log_ratio)
-    if symmetry is not None:
-        accepted &= symmetry.is_sorted(new.x)
+    if allowed is not None:
+        accepted &= allowed(new)
     return Chains(
         choose(accepted, new, old),
         torch.where(accepted[:, None], slope, chains.slope),

@@ -37,6 +37,12 @@ class Sample(NamedTuple):
         x, log_weights, log_likelihood = map(torch.cat, zip(*scaled, strict=True))
         return cls.of(x, log_likelihood, log_weights)
 
+    def mixed(self, other: "Sample", share: float) -> "Sample":
+        """Both samples as one, with this share of the weight on `other`."""
+        x, _, log_likelihood = map(torch.cat, zip(self, other, strict=True))
+        parts = [self.log_weights + math.log1p(-share), other.log_weights + math.log(share)]
+        return Sample(x, torch.cat(parts), log_likelihood)
+
     @property
     def ess(self) -> float:
         """The effective sample size."""

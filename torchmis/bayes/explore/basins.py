@@ -1,4 +1,4 @@
-"""Which summits are one mode: those with no deep valley on the straight line between them."""
+"""Which summits are one mode: those with no deep valley on a path between them."""
 
 import torch
 from torch import Tensor
@@ -8,40 +8,83 @@ from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
 
 _DEEP = 2.0  # in log-density, below the lower of two tops
-_NEIGHBOURS, _MOST_SUMMITS = 3, 256
-_STOPS = (0.22, 0.47, 0.76)  # uneven, so that they do not fall on a lattice of other modes
+_NEIGHBOURS, _MOST_SUMMITS, _MOST_ROUNDS = 3, 256, 4
+_STOPS = (0.47, 0.22, 0.76)  # uneven, so that they do not fall on a lattice of other modes
 
 
 def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
-    """`[K]`: for each summit, the highest of its mode. Those with no share are left on their own."""
-    leaders, heights = list(range(len(shares))), summits.heights.tolist()
-    affordable = model.ledger.calls_left() // (_NEIGHBOURS * len(_STOPS))
+    """`[K]`: for each summit, the highest of its mode. Those with no share stay on their own."""
+    leaders = torch.arange(len(shares), device=shares.device)
+    affordable = model.ledger.calls_left() // (2 * _NEIGHBOURS * len(_STOPS) * _MOST_ROUNDS)
     chosen = shares.topk(min(_MOST_SUMMITS, int((shares > 0).sum()), affordable)).indices
+    if len(chosen) < 2:
+        return leaders
+    summits, own = summits.select(chosen), leaders[: len(chosen)]
+    gaps = shortest(summits.x[:, None] - summits.x, model.periods) / model.traits.spread
+    untried, groups = gaps.norm(dim=2), own
+    for _ in range(_MOST_ROUNDS):
+        untried = untried.masked_fill(groups[:, None] == groups, torch.inf)
+        distances, near = untried.topk(min(_NEIGHBOURS, len(own) - 1), largest=False)
+        edges = torch.stack([own[:, None].expand_as(near), near], 2)[distances.isfinite()]
+        if not len(edges):
+            break
+        edges = edges.sort(1).values.unique(dim=0)
+        untried[edges, edges.flip(1)] = torch.inf
+        before, groups = groups, _flood(groups, summits, edges, _passes(model, summits, edges))
+        if torch.equal(before, groups):
+            break
+    return leaders.index_copy(0, chosen, chosen[groups])
+
+
+def with_shared_hits(model: Model, summits: Summits, shares: Tensor) -> Summits:
+    """A flat ridge has many summits, and a hit on any of them found it. Three hits are plenty."""
+    basin = basins(model, summits, shares)
+    totals = torch.zeros_like(summits.hits).index_add(0, basin, summits.hits)
+    return summits._replace(hits=summits.hits.maximum(totals[basin].clamp(max=3)))
+
+
+def _flood(groups: Tensor, summits: Summits, edges: Tensor, passes: Tensor) -> Tensor:
+    """Join from the highest pass down, so that a low bump cannot bridge two high modes."""
+    leaders, heights = groups.tolist(), summits.heights.tolist()
 
     def leader(index: int) -> int:
         while leaders[index] != index:
             index = leaders[index]
         return index
 
-    if len(chosen) > 1:
-        edges, passes = _passes(model, summits.select(chosen))
-        # Flood from the top down, so that a low bump cannot bridge two high modes.
-        order = passes.argsort(descending=True, stable=True)
-        for ends, height in zip(chosen[edges[order]].tolist(), passes[order].tolist(), strict=True):
-            low, high = sorted(map(leader, ends), key=heights.__getitem__)
-            if height > heights[low] - _DEEP:
-                leaders[low] = high
-    return torch.tensor([leader(index) for index in range(len(leaders))], device=shares.device)
+    passes, order = passes.sort(descending=True, stable=True)
+    for ends, height in zip(edges[order].tolist(), passes.tolist(), strict=True):
+        low, high = sorted(map(leader, ends), key=heights.__getitem__)
+        if height > heights[low] - _DEEP:
+            leaders[low] = high
+    return groups.new_tensor([leader(index) for index in range(len(leaders))])
 
 
-def _passes(model: Model, summits: Summits) -> tuple[Tensor, Tensor]:
-    """Pairs `[E, 2]` of neighbours, and the lowest log-density on the way between each."""
-    distances = summits.laplace(model).distances(summits.x)
-    distances = distances.minimum(distances.mT).fill_diagonal_(torch.inf)
-    near = distances.topk(min(_NEIGHBOURS, len(distances) - 1), largest=False).indices
-    own = torch.arange(len(near), device=near.device)[:, None].expand_as(near)
-    edges = torch.stack([own.minimum(near), own.maximum(near)], 2).flatten(0, 1).unique(dim=0)
+def _passes(model: Model, summits: Summits, edges: Tensor) -> Tensor:
+    """The lowest log-density between the ends of `edges[E, 2]`, on the better of two paths.
+
+    One is straight. The other is a parabola that leaves each summit along its ridge.
+    """
     first, second = summits.x[edges].unbind(1)
-    steps = first.new_tensor(_STOPS)[:, None, None] * shortest(second - first, model.periods)
-    between = model.evaluate(model.wrap((first + steps).flatten(0, 1))).log_density()
-    return edges, between.view(len(_STOPS), -1).amin(0).minimum(summits.heights[edges].amin(1))
+    chord = shortest(second - first, model.periods)
+    bends = [
+        _corner(summits.factors[part], way) - way / 2
+        for part, way in zip(*(x.split(model.room(model.dim**2)) for x in (edges, chord)), strict=True)
+    ]
+    lower = summits.heights[edges].amin(1)
+    passes = torch.full_like(lower, -torch.inf)
+    for bend in (torch.zeros_like(chord), torch.cat(bends)):
+        lowest = lower.masked_fill(passes > lower - _DEEP, -torch.inf)
+        for stop in _STOPS:
+            if len(rows := (lowest > lower - _DEEP).nonzero()[:, 0]):
+                x = first[rows] + stop * chord[rows] + 2 * stop * (1 - stop) * bend[rows]
+                heights = model.evaluate(model.wrap(x)).log_density()
+                lowest[rows] = lowest[rows].minimum(heights)
+        passes = passes.maximum(lowest)
+    return passes
+
+
+def _corner(factors: Tensor, chord: Tensor) -> Tensor:
+    """Where two Gaussians `factors[E, 2, d, d]` overlap most, as an offset from the first."""
+    first, second = (factors @ factors.mT).unbind(1)
+    return (first @ torch.linalg.solve_ex(first + second, chord[..., None]).result)[..., 0]

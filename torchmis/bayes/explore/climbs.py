@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.basins import with_shared_hits
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.explore.summits import Summits
@@ -38,16 +39,22 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
         summits, spent = exploration.summits, model.ledger.usage.calls - calls
         used, total, size = torch.cat([used, starts]), total + size, 2 * size
-        several = len(summits.x) > 1
+        several = len(summits.x) > 1 and not exploration.summits_mislead
         if total >= _FEWEST[several] * model.effort * min(1, 100 / model.dim):
-            saturated = summits.share_hit_less_than(3) < model.tolerance / 2
-            if saturated or 2 * spent > allowed or _hopeless(summits, total):
+            if not _saturated(model, summits):
+                summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
+                yield (exploration := exploration._replace(summits=summits))
+            if 2 * spent > allowed or _hopeless(summits, total) or _saturated(model, summits):
                 return
         if not len(starts) or spent > allowed:
             return
         wanted = min(_DRAWS_PER_START * (total + size), math.ceil(_MOST_DRAWS * model.effort))
         missing = max(wanted * several, 2 * (total + size)) - exploration.num_draws
         exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
+
+
+def _saturated(model: Model, summits: Summits) -> bool:
+    return summits.share_hit_less_than(3) < model.tolerance / 2
 
 
 def _hopeless(summits: Summits, climbs: int) -> bool:

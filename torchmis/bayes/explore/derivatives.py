@@ -13,6 +13,7 @@ from torchmis.ops.shapes import join
 
 _PASSES = 5
 _MOST_GROWTH = 100.0  # of a deviation, in one pass
+_TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 _WIDEST = 2.0  # a deviation, in those of the prior
 
 
@@ -44,7 +45,8 @@ def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -
         # Differences are good enough if they were taken on about the right scale.
         grew = after.slogdet().logabsdet - before.slogdet().logabsdet > 1
         active = active[(scales.amin(1) < 0.25) | ((scales.amax(1) > 4) & grew)]
-    return triangular(roots)
+    parts = zip(*(part.split(group) for part in (x, heights, roots)), strict=True)
+    return triangular(join([_within_ridge(model, *part) for part in parts]))
 
 
 def _curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
@@ -73,6 +75,18 @@ def _heights(model: Model, x: Tensor) -> Tensor:
     if not x.numel():
         return x[..., 0]
     return model.evaluate(model.wrap(x.flatten(0, 1))).log_density().view(x.shape[:2])
+
+
+def _within_ridge(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
+    """A curved ridge is flat at its top, but falls as the fourth power along a tangent."""
+    spread, count = model.traits.spread[:, None], min(model.dim, _TANGENTS)
+    directions, widths, _ = torch.linalg.svd(roots / spread)
+    roots = spread * directions * widths[:, None]
+    tangents = roots.mT[:, :count]
+    ahead, behind = _heights(model, x[:, None] + torch.cat([tangents, -tangents], 1)).chunk(2, 1)
+    fall = (heights[:, None] - ahead.maximum(behind)).nan_to_num(0, 0, 0)
+    shrink = (fall / _STEEP).clamp(min=1) ** -0.25
+    return roots * torch.nn.functional.pad(shrink, (0, model.dim - count), value=1)[:, None]
 
 
 def _within_prior(model: Model, roots: Tensor) -> Tensor:

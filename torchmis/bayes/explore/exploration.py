@@ -1,5 +1,6 @@
 """All that the searches have learnt, in standard coordinates with plain angles."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
+
+# By Markov's inequality, an unbiased estimate is this log-factor too high in under 1% of runs.
+FAR_TOO_HIGH = 5.0
 
 
 @storable
@@ -33,6 +37,25 @@ class Exploration(NamedTuple):
     wanted: tuple[str, ...] = ()  # searches that a later step asks for, even if they have run
     done: tuple[str, ...] = ()
     stalls: tuple[str, ...] = ()  # why any step ended early
+
+    @property
+    def rough_log_z(self) -> float:
+        """The mean likelihood of the prior's draws, which is unbiased but usually far too low."""
+        return float(self.draws.log_likelihood.logsumexp(0)) - math.log(max(1, self.num_draws))
+
+    @property
+    def laplace_log_z(self) -> float:
+        """The mass around the summits and their copies."""
+        copies = 0.0 if self.symmetry is None else self.symmetry.log_copies
+        return float(self.summits.log_mass.logsumexp(0)) + copies
+
+    @property
+    def summits_mislead(self) -> bool:
+        """Whether the mass is elsewhere: at cliffs, on plateaus, or in the mouth of a funnel."""
+        summits = self.summits
+        if not len(summits.x) or summits.log_mass.softmax(0)[~summits.smooth].sum() > 0.5:
+            return True
+        return self.rough_log_z > self.laplace_log_z + FAR_TOO_HIGH
 
 
 class Search(NamedTuple):

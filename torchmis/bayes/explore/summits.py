@@ -45,11 +45,6 @@ class Summits(NamedTuple):
         """Laplace's approximation to the mass around each."""
         return self.heights - Gaussians(self.heights, self.x, self.factors).log_peaks()
 
-    @property
-    def mislead(self) -> bool:
-        """Whether there are none, or most of their mass is at cliffs or on plateaus."""
-        return not len(self.x) or bool(self.log_mass.softmax(0)[~self.smooth].sum() > 0.5)
-
     def laplace(self, model: Model) -> Gaussians:
         """Laplace's approximation to the posterior."""
         return Gaussians(self.log_mass.log_softmax(0), self.x, self.factors, model.periods)
@@ -95,7 +90,10 @@ class Summits(NamedTuple):
         """The sorted copy of each."""
         if symmetry is None or not len(self.x):
             return self
-        order = symmetry.order(self.x)
+        return self.permuted(symmetry, symmetry.order(self.x))
+
+    def permuted(self, symmetry: Symmetry, order: Tensor) -> "Summits":
+        """Each with its labels in its own row of `order[K, k]`."""
         columns = self.factors.mT.flatten(0, 1)
         columns = symmetry.permute(columns, order.repeat_interleave(self.x.shape[1], 0))
         factors = triangular(columns.view_as(self.factors).mT)

@@ -66,7 +66,7 @@ def temper(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _is_needed(_: Model, exploration: Exploration) -> bool:
-    return exploration.summits.mislead
+    return exploration.summits_mislead
 
 
 TEMPERING = Search("tempering", _is_needed, temper)

@@ -20,7 +20,7 @@ def choose_plain(model: Model, exploration: Exploration) -> Tensor:
     lines = space.mask(
         lambda of: of.example.plain == "line" and (of.dependent or not of.example.is_linear)
     )
-    if not summits.mislead:
+    if not exploration.summits_mislead:
         top = summits.select(summits.log_mass.topk(min(8, len(summits.x))).indices)
         laplace = top.laplace(model)
         given_the_rest, mass = laplace.whiteners().norm(dim=1).reciprocal(), laplace.log_mass.exp()

@@ -10,7 +10,7 @@ from torch.distributions import Categorical
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.frozen import storable
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.logspace import Power, log_power, log_sum_exp, zero_if_undefined
 from torchmis.ops.shapes import join
@@ -53,6 +53,10 @@ class Proposal(NamedTuple):
     def fold(self, x: Tensor) -> Tensor:
         """The sorted copy of each point, if labels switch."""
         return x if self.symmetry is None else self.symmetry.fold(x)
+
+    def is_sorted(self, x: Tensor) -> Tensor:
+        """`[B]`: whether each point is in that copy."""
+        return x.isfinite().all(1) if self.symmetry is None else self.symmetry.is_sorted(x)
 
 
 class Pool(Components):
@@ -109,6 +113,10 @@ class Pool(Components):
         step, log_shares = self._chunk_size(), self.proposal.shares.log()[:, None]
         parts = zip(x.split(step), log_prior.split(step), strict=True)
         return join([log_total(self.table(*part) + log_shares) for part in parts])
+
+    def log_weights(self, points: Points) -> Tensor:
+        """The log of the posterior density over the pool's."""
+        return points.log_density() - self.log_density(points.x, points.log_prior)
 
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
         table = self.table(x.reshape(-1, x.shape[-1])).mT.reshape(*x.shape[:-1], self.size)

@@ -8,16 +8,18 @@ from torch import Tensor
 from torchmis.bayes.densities.em import moments
 from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.growth import refit
+from torchmis.bayes.densities.moves import sweep_cost
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.coordinates import choose_plain
 from torchmis.bayes.fit.curved import fit_curved
+from torchmis.bayes.fit.frontier import Frontier, probe_frontier, too_high_for
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import Pool, Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
 from torchmis.bayes.fit.start import start_from
-from torchmis.bayes.fit.trial import Trial, chain_cost, follow, try_out
+from torchmis.bayes.fit.trial import Trial, follow, try_out
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 
@@ -29,7 +31,9 @@ _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 512, 1.6, 32_000
 _PAYS = 3  # a stage is run if the estimate would otherwise cost this many times as much
 _PATIENCE = 3  # stages that may fail to improve on the best
 _POORLY_SERVED = 3.0  # the variance of a weight above which chains help to show the posterior
-_FEWEST_CHAINS, _SMALL_MIXTURE = 96, 12
+_MOST_STAGES, _SMALL_MIXTURE = 14, 12
+_FRONTIER_SWEEPS = 400  # of all its chains together, at least
+_OUTLYING = 0.2  # the most weight that they get in a fit
 _KEPT_POINTS = 24_000
 _SURVIVES = 0.25  # the share with which a family stays on beside its successor
 
@@ -52,15 +56,14 @@ def _stages(
 ) -> Iterator[Proposal]:
     fitted: list[Entry] = []
     size, best, idle = max(_FIRST_TRIAL, 8 * len(proposal.shares)), math.inf, 0
+    suspect = again  # whether a tail may be missing
     if proposal.sample is not None:
         proposal, fitted = _refitted(model, proposal, None)
         size = max(size, (8 if again else 2) * _FIRST_TRIAL)
-    while True:
+    for _ in range(_MOST_STAGES):
         entries = [*standing, *fitted]
         shares, reserved = first_shares(model, entries)
-        untried = proposal._replace(
-            families=tuple(entry.family for entry in entries), shares=shares
-        )
+        untried = proposal._replace(families=tuple(part.family for part in entries), shares=shares)
         if proposal.variance == math.inf:
             yield untried
         size = min(size, _LARGEST_TRIAL, max(256, 2 * model.room(model.dim)))
@@ -74,29 +77,53 @@ def _stages(
 
         best, idle = (proposal.variance, 0) if proposal.variance < 0.8 * best else (best, idle + 1)
         size = max(int(_GROWTH * size), min(4 * free_parameters(model.dim), _LARGEST_TRIAL // 4))
-        pays = _pays(model, proposal, trial, size)
-        if idle >= _PATIENCE + again or not (pays or again):
+        pays = idle < _PATIENCE and _pays(model, proposal, trial, size)
+        poor = proposal.variance > _POORLY_SERVED and proposal.mixture is not None
+        frontier = _frontier(pool, trial, size) if poor or suspect or trial.is_heavy else None
+        suspect = frontier is not None and frontier.found > model.tolerance / 4
+        if not (pays or suspect):
             return
         samples, scores = [trial.sample], None
-        if proposal.mixture is not None and (proposal.variance > _POORLY_SERVED or _heavy(trial) or again):
-            chains = follow(pool, trial, max(2 * size, chain_cost(pool, _FEWEST_CHAINS)))
-            # After a failed check, only chains that stay within the pool's reach end the fit.
-            if not pays and chains.escaped < model.tolerance / 2:
-                return
-            samples, scores = [*samples, chains.typical], (chains.typical.x, chains.slopes)
+        if poor and _chains_pay(model, proposal, trial):
+            chains, slopes = follow(pool, trial, size)
+            samples, scores = [*samples, chains], (chains.x, slopes)
             proposal = proposal._replace(shares=fit_shares(pool, reserved, Sample.pooled(samples)))
-            samples.append(chains.outlying)
-        totals = _totals(proposal, entries)[len(standing) :]
-        # A mixture that loses to the other kinds is not worth the time that growing it takes.
-        grow = not totals or totals[0] > _SURVIVES or proposal.mixture.size < _SMALL_MIXTURE
-        share, survivor = max(zip(totals, fitted, strict=True), key=lambda pair: pair[0], default=(0, None))
-        proposal, fitted = _refitted(model, _with_samples(model, proposal, samples), scores, grow)
-        fitted += [Entry(survivor.family, share / 2)] if share > _SURVIVES else []
+        proposal = _with_samples(model, proposal, samples, frontier if suspect else None)
+        proposal, fitted = _succeeded(model, proposal, entries, len(standing), scores)
 
 
-def _heavy(trial: Trial) -> bool:
-    """Whether the weights have a tail that stands out, so that their variance is in doubt."""
-    return trial.pareto_k > 0.5 and float(trial.log_weights.softmax(0).max()) * trial.size > 10
+def _chains_pay(model: Model, proposal: Proposal, trial: Trial) -> bool:
+    """Whether they give more effective points a call than draws do, or the draws gave too few."""
+    few = trial.sample.ess < 4 * free_parameters(model.dim)
+    return few or proposal.variance > 2 * sweep_cost(model)
+
+
+def _frontier(pool: Pool, trial: Trial, calls: int) -> Frontier | None:
+    """What an estimate from this pool would be unlikely to draw."""
+    tolerance = pool.model.tolerance
+    draws = max(trial.size, min(trial.variance(pool), _POORLY_SERVED) / tolerance**2)
+    too_high = too_high_for(draws, trial.log_z, tolerance)
+    calls = max(calls, _FRONTIER_SWEEPS * sweep_cost(pool.model))
+    return probe_frontier(pool, trial.weighted, too_high, calls)
+
+
+def _succeeded(
+    model: Model,
+    proposal: Proposal,
+    entries: list[Entry],
+    first_fitted: int,
+    scores: tuple[Tensor, Tensor] | None,
+) -> tuple[Proposal, list[Entry]]:
+    """New fitted families, and the best of the old ones if it did well."""
+    sizes = [entry.family.size for entry in entries]
+    totals = [float(part.sum()) for part in proposal.shares[: sum(sizes)].split(sizes)]
+    old = list(zip(totals, entries, strict=True))[first_fitted:]
+    # A mixture that loses to the other kinds is not worth the time that growing it takes.
+    grow = not old or old[0][0] > _SURVIVES or old[0][1].family.size < _SMALL_MIXTURE
+    proposal, fitted = _refitted(model, proposal, scores, grow)
+    best = sorted(old, key=lambda pair: pair[0])[-1:]
+    kept = [Entry(entry.family, share / 2) for share, entry in best if share > _SURVIVES]
+    return proposal, fitted + kept
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
@@ -109,16 +136,15 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
 def _pays(model: Model, proposal: Proposal, trial: Trial, size: int) -> bool:
     needed = min(proposal.variance / model.tolerance**2, model.ledger.calls_left())
     # A trial that rests on few points understates the variance.
-    return needed > _PAYS * size or _heavy(trial) or trial.size < 50 * (1 + proposal.variance)
+    return needed > _PAYS * size or trial.size < 50 * (1 + proposal.variance)
 
 
-def _totals(proposal: Proposal, entries: list[Entry]) -> list[float]:
-    sizes = [entry.family.size for entry in entries]
-    return [float(part.sum()) for part in proposal.shares[: sum(sizes)].split(sizes)]
-
-
-def _with_samples(model: Model, proposal: Proposal, samples: list[Sample]) -> Proposal:
+def _with_samples(
+    model: Model, proposal: Proposal, samples: list[Sample], frontier: Frontier | None
+) -> Proposal:
     pooled = Sample.pooled([*samples, *([] if proposal.sample is None else [proposal.sample])])
+    if frontier is not None:
+        pooled = pooled.mixed(frontier.sample, min(_OUTLYING, 4 * frontier.found + 0.03))
     pooled = pooled.thinned(max(256, min(_KEPT_POINTS, 2 * model.room(model.dim))))
     floor = floor_below(model.log_prior(pooled.x[pooled.resampled(1024)]))
     return proposal._replace(sample=pooled, floor=min(proposal.floor, floor))

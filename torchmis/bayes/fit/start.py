@@ -51,11 +51,9 @@ def start_from(
 
 
 def _useful_visits(exploration: Exploration) -> list[Sample]:
-    summits, symmetry = exploration.summits, exploration.symmetry
     known = [visit.log_z for visit in exploration.visits if visit.log_z is not None]
-    if not summits.mislead:
-        copies = 0.0 if symmetry is None else symmetry.log_copies
-        known.append(float(summits.log_mass.logsumexp(0)) + copies)
+    if not exploration.summits_mislead:
+        known.append(exploration.laplace_log_z)
     return [
         visit.sample
         for visit in exploration.visits

@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     pool: Pool
     result: Result
     sample: Sample  # in the sorted copy
+    num_draws: int
     is_plain: bool  # whether the weights are the posterior over the pool
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
 
@@ -47,7 +48,8 @@ def integrate(model: Model, proposal: Proposal, name: str, may_give_up: bool) ->
     result = summarise(tally, design.task, design.estimator, run.seed, capacity, ADVICE)
     with run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
-    return Estimate(pool, result, sample, design.plan is None, gave_up)
+    num_draws = len(tally.log_z) * design.task.num_samples
+    return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
 
 
 def _allowed(model: Model) -> int:
