@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmis.ops.extras import optional_import
 from torchmis.ops.seeding import seeded
-from torchmis.ops.shapes import flatten_from
+from torchmis.ops.shapes import Batch, flatten_from, map_batch
 from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
@@ -20,34 +20,55 @@ from torchmis.running.function import UserFunction
 __all__ = ["comparison", "diagnostics", "posterior", "proposal", "schedule"]
 
 _BLUE, _ORANGE = "#1f77b4", "#e6801a"
-_MAX_COLUMNS = 8
+_MAX_COLUMNS, _MAX_MODES = 8, 200
+_RING: dict[str, Any] = {"facecolors": "none", "edgecolors": _ORANGE, "zorder": 3}
 
 
 def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
-    """Marginals and pairs of the coordinates in `names`, such as `"z[0]"`, or the first eight."""
-    draws, columns = result.resample(20_000, result.seed), {}
-    for name, values in (draws if isinstance(draws, dict) else {"x": draws}).items():
-        for index, column in enumerate(flatten_from(values, 1).mT.double().cpu().numpy()):
-            columns[str(name) if values.ndim == 1 else f"{name}[{index}]"] = column
+    """Marginals and pairs of the coordinates in `names`, such as `"z[0]"`, or the first eight.
+
+    If there are several modes, each is marked by a ring whose area grows with its share.
+    """
+    columns = _columns(result.resample(20_000, result.seed))
+    modes = result.modes[:_MAX_MODES] if len(result.modes) > 1 else []
+    marks = _columns(map_batch(lambda *at: torch.stack(at), *(m.location for m in modes))) if modes else {}
+    areas = [12 + 200 * mode.share for mode in modes]
     names = list(columns)[:_MAX_COLUMNS] if names is None else list(names)
     if not names or not set(names) <= set(columns):
         raise ValueError(f"names must be some of {list(columns)}, got {names}")
 
     figure, axes = _grid(len(names), len(names), 1.7, 1.7)
     ranges = {name: _range(columns[name]) for name in names}
+    for name in names if modes else ():
+        low, high = min(ranges[name][0], marks[name].min()), max(ranges[name][1], marks[name].max())
+        ranges[name] = (low - (high - low) / 20, high + (high - low) / 20)
     for (row, column), panel in np.ndenumerate(axes):
         across, up = names[column], names[row]
         if column > row:
             panel.set_axis_off()
         elif column == row:
             panel.hist(columns[up], 40, range=ranges[up], color=_BLUE)
+            if modes:
+                panel.scatter(marks[up], np.zeros(len(modes)), areas, clip_on=False, **_RING)
         else:
             span = (ranges[across], ranges[up])
             panel.hist2d(columns[across], columns[up], 40, range=span, cmap="Blues")
+            if modes:
+                panel.scatter(marks[across], marks[up], areas, **_RING)
         panel.tick_params(labelbottom=row == len(names) - 1, labelleft=column == 0 < row)
         panel.set_xlabel(across if row == len(names) - 1 else "", parse_math=False)
         panel.set_ylabel(up if column == 0 < row else "", parse_math=False)
+    if modes:
+        figure.suptitle(f"{len(result.modes)} modes", color=_ORANGE)
     return figure
+
+
+def _columns(points: Batch) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, values in (points if isinstance(points, dict) else {"x": points}).items():
+        for index, column in enumerate(flatten_from(values, 1).mT.double().cpu().numpy()):
+            columns[str(name) if values.ndim == 1 else f"{name}[{index}]"] = column
+    return columns
 
 
 def diagnostics(result: Result) -> Any:

@@ -10,7 +10,7 @@ from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.population import POPULATION
-from torchmis.bayes.explore.summits import Summits, reach
+from torchmis.bayes.explore.summits import TOO_MANY_UNSEEN, Summits, reach
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
@@ -32,9 +32,9 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
             return sample.log_weights[:0], sample.x[:0]
         index, distances = summits.nearest(inner, sample.x)
         weights = sample.log_weights.exp()
-        if POPULATION.name in exploration.done and _leaves_modes_out(
-            inner, summits, distances, weights
-        ):
+        # Among more modes than can be listed, a point far from every summit is in another.
+        many = exploration.summits.share_hit_less_than(2) > TOO_MANY_UNSEEN
+        if many and POPULATION.name in exploration.done and not exploration.summits_mislead:
             weights = weights * (distances < reach(model.dim))
         shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
         own = shares * (shares > _SMALLEST / 10)
@@ -58,16 +58,6 @@ def _on_means(model: Model, mixture: Gaussians) -> Summits:
     flags = torch.ones_like(points.log_prior, dtype=torch.bool)
     summits = Summits(*points, mixture.factors, flags.long(), flags, flags)
     return summits.select(summits.heights.isfinite())
-
-
-def _leaves_modes_out(model: Model, summits: Summits, distances: Tensor, weights: Tensor) -> bool:
-    """Whether most of the mass is out of every summit's reach, and most were found just once."""
-    far = weights[distances > reach(model.dim)].sum()
-    return bool(
-        far > 0.2
-        and (summits.hits == 1).double().mean() > 0.5
-        and summits.share_hit_less_than(2) > 0.1
-    )
 
 
 def _joined_to_copies(

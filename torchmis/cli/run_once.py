@@ -31,7 +31,8 @@ def run_evidence(settings: Evidence, out: Path | None, writes: bool) -> None:
     """Estimate the evidence, and write the run if this is the process that `writes`."""
     with torch.device(settings.device):
         model = (build(settings.log_likelihood), build_model_part(settings.prior))
-    result = evidence(*model, settings.tolerance, settings.max_calls, **_shared(settings))
+    options = _shared(settings) | {"effort": settings.effort, "max_seconds": settings.max_seconds}
+    result = evidence(*model, settings.tolerance, settings.max_calls, **options)
     if writes:
         _report("evidence", settings, out, result)
 
@@ -49,6 +50,9 @@ def _report(command: str, settings: Resumable, out: Path | None, result: Result)
     with events.open_writer(path) as writer:
         events.write_statistics(writer, result, command)
         events.write_trace(writer, result, command)
+        events.write_modes(writer, result, command)
+        if events.HAS_MATPLOTLIB and result.modes:
+            events.write_figure(writer, "pictures/posterior", plots.posterior(result))
         if events.HAS_MATPLOTLIB:
             events.write_figure(writer, "pictures/diagnostics", plots.diagnostics(result))
     print(f"Saved in {path}")

@@ -71,12 +71,16 @@ class Evidence(Resumable):
         prior: A distribution, or a mapping from names to distributions.
         tolerance: The standard error of log Z to reach.
         max_calls: The most evaluations of the likelihood.
+        effort: Scales the search for modes.
+        max_seconds: The time after which to return what there is.
     """
 
     log_likelihood: Spec
     prior: Spec
     tolerance: float = 0.01
     max_calls: int | None = None
+    effort: float = 1.0
+    max_seconds: float | None = None
 
 
 @dataclass(kw_only=True)

@@ -67,6 +67,16 @@ def write_trace(writer: Any, result: Result, group: str) -> None:
                 writer.add_scalar(f"{group}_by_annealing_step/{name}", value, step)
 
 
+def write_modes(writer: Any, result: Result, group: str) -> None:
+    """The list of modes, and a curve of their shares whose step is the rank."""
+    if not result.modes:
+        return
+    writer.add_scalar(f"{group}/num_modes", len(result.modes))
+    write_text(writer, f"{group}/modes", "\n".join(map(str, result.modes)))
+    for rank, mode in enumerate(result.modes, 1):
+        writer.add_scalar(f"{group}_by_mode/share", mode.share, rank)
+
+
 def write_text(writer: Any, tag: str, text: str, step: int = 0) -> None:
     """TensorBoard renders Markdown and HTML, but shows an indented block as it stands."""
     writer.add_text(tag, textwrap.indent(text, "    ", lambda _: True), step)

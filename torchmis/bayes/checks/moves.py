@@ -8,7 +8,7 @@ from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
 
 _SHARE, _MOST_SWEEPS = 0.12, 6000  # of the calls so far, and of all chains together
-_UNDERSTATED = 2.0  # by chains that are too short to cross the tail
+
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
@@ -27,4 +27,4 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
         f"{frontier.drawn:.1%}, so a tail was missed and log_z is too low. {ADVICE}"
     )
     missed = frontier.found - frontier.drawn
-    return Doubt(text, frontier.sample, slack=_UNDERSTATED * missed if missed < least / 2 else None)
+    return Doubt(text, frontier.sample, slack=missed if missed < least else None)

@@ -50,4 +50,5 @@ def _moments(fit: Gaussians, x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]
         weighted = offsets * own[:, None]
         first += weighted.sum(2)
         second.baddbmm_(weighted, offsets.mT)
-    return fit.means + first, second - first[:, :, None] * first[:, None]
+    rounding = (1e-14 * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
+    return fit.means + first, second - first[:, :, None] * first[:, None] + rounding

@@ -13,13 +13,13 @@ from torchmis.bayes.densities.gaussians import shortest
 from torchmis.bayes.densities.moves import metropolis
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.smc import run_smc
+from torchmis.bayes.explore.summits import TOO_MANY_UNSEEN
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import invert_cumulative
 from torchmis.ops.shapes import choose
 
 _PARTICLES = 800
 _FRACTIONS = (1.0, 0.3, 0.05)  # of the difference
-_UNSEEN = 0.1  # the share of the mass on summits hit once, above which climbs are not enough
 
 
 class _DifferentialMoves:
@@ -64,7 +64,7 @@ def evolve(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 def _is_needed(_: Model, exploration: Exploration) -> bool:
     summits = exploration.summits
-    return summits.smooth.sum() > 1 and summits.share_hit_less_than(2) > _UNSEEN  # type: ignore[return-value]
+    return int(summits.smooth.sum()) > 1 and summits.share_hit_less_than(2) > TOO_MANY_UNSEEN
 
 
 POPULATION = Search("a population", _is_needed, evolve)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.explore.summits import TOO_MANY_UNSEEN
 from torchmis.bayes.model.model import Model
 
 _GRIDS = (64, 512, 8192)
@@ -37,6 +38,9 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
             exploration = climb_from(model, exploration, starts, summits.factors[index][0])
         yield exploration
         gain = exploration.summits.log_mass.logsumexp(0) - summits.log_mass.logsumexp(0)
+        # Among a multitude of modes every scan adds some. Only a heavier one is news then.
+        if index > 2 and exploration.summits.share_hit_less_than(2) > TOO_MANY_UNSEEN:
+            gain = exploration.summits.log_mass.max() - summits.log_mass.max()
         fruitless, rugged = 0 if gain > model.tolerance else fruitless + 1, rugged or finest
 
 

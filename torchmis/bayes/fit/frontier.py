@@ -15,12 +15,14 @@ from torch import Tensor
 from torchmis.bayes.densities.moves import sweep_cost, wander
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Pool
-from torchmis.bayes.model.model import Points
+from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.shapes import map_fields
 
-_NEAR = 0.04  # the mass of the near part
-_FEWEST_CHAINS, _MOST_CHAINS = 8, 192
+_SHARE_OF_CALLS = 0.15
+_NEAR, _NEAR_POINTS = 0.04, 48  # the most mass and the most points in the near part
+_MOST_EXCESS = 4.0
+_TEAM, _MOST_TEAMS = 8, 24  # a team of chains shares a start
 _FEWEST_SWEEPS, _MOST_SWEEPS, _KEPT_SWEEPS = 6, 120, 24
 
 
@@ -35,32 +37,40 @@ class Frontier(NamedTuple):
 def probe_frontier(pool: Pool, sample: Sample, too_high: float, calls: int) -> Frontier | None:
     """From a weighted sample of the pool. The far part has log-weights above `too_high`."""
     model, proposal, cost = pool.model, pool.proposal, sweep_cost(pool.model)
-    count = min(_MOST_CHAINS, calls // (_FEWEST_SWEEPS * cost + 1), model.room(model.dim))
+    teams = min(calls // (_FEWEST_SWEEPS * cost + 1), model.room(model.dim)) // _TEAM
+    teams, count = min(teams, _MOST_TEAMS), _TEAM * min(teams, _MOST_TEAMS)
     points = Points(sample.x, model.log_prior(sample.x), sample.log_likelihood)
     log_weights, order = pool.log_weights(points).sort(descending=True)
     masses, far = sample.log_weights.exp()[order], log_weights > too_high
-    near = ~far & ((masses * ~far).cumsum(0) - masses < _NEAR)
-    if proposal.mixture is None or model.traits.noisy or count < _FEWEST_CHAINS or not near.any():
+    near = ~far & ((masses * ~far).cumsum(0) - masses < _NEAR) & ((~far).cumsum(0) <= _NEAR_POINTS)
+    if proposal.mixture is None or model.traits.noisy or not teams or not near.any():
         return None
     lowest = log_weights[near].min()
 
     def confined(at: Points) -> Tensor:
         return proposal.is_sorted(at.x) & (pool.log_weights(at) >= lowest)
 
-    starts = order[near][systematic_indices(masses[near].log(), count)]
+    starts = order[near][systematic_indices(masses[near].log(), teams)].repeat(_TEAM)
     walk = wander(
         model, proposal.mixture, Points(*(part[starts] for part in points)), allowed=confined
     )
     sweeps = min(_MOST_SWEEPS, (calls // count - 1) // cost)
     later = itertools.islice(walk, sweeps // 2, sweeps, math.ceil(sweeps / 2 / _KEPT_SWEEPS))
     states = map_fields(lambda *parts: torch.cat(parts), *(state.points for state in later))
-    beyond = float((pool.log_weights(states) > too_high).double().mean())
-    # One chain's worth is discounted, since a single one may stray by chance.
-    odds = max(0.0, beyond - 1 / count) / (1 - beyond + 1 / count)
-    found, drawn = odds * float(masses[near].sum()), float(masses[far].sum())
+    excess = (pool.log_weights(states) - too_high).view(-1, teams)
+    # The region may be in many pieces, so each start has odds of its own.
+    inside = (excess <= 0).double().mean(0) + 1 / _TEAM
+    # A chain that is far beyond the pool's reach shows a slope, of which it has seen only the start.
+    beyond = ((excess > 0) * (1 + excess.clamp(0, _MOST_EXCESS))).mean(0)
+    found, drawn = float((beyond / inside).mean() * masses[near].sum()), float(masses[far].sum())
     return Frontier(Sample.of(states.x, states.log_likelihood), found, drawn)
 
 
+def fewest_draws(model: Model) -> float:
+    """For an estimate: what was hard to find deserves a closer look at its tails."""
+    return _SHARE_OF_CALLS * model.ledger.usage.calls
+
+
 def too_high_for(draws: float, log_z: float, error: float) -> float:
-    """The log-weight at which one of so many draws moves log Z by a fair part of `error`."""
-    return log_z + math.log(max(3.0, draws * error / 4))
+    """The log-weight at which one of so many draws moves log Z by half of `error`."""
+    return log_z + math.log(max(3.0, draws * error / 2))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.frozen import storable
@@ -16,6 +17,9 @@ from torchmis.bayes.model.model import Model
 
 _BEYOND = (0.04, 0.12, 0.3, 1.0)  # the knots past the outermost points, in units of their range
 _SPARE_POINTS = 0.3  # in every bin, so that none is empty
+_PENALTY = 5.0  # times Akaike's, because points from chains are worth less than they seem
+_SMOOTH_BINS, _TAIL_STRETCH = 160, 1.4
+_FITTED, _REACH = 2.8, 6.0  # in deviations of a normal: where the cubic ends, and the tails
 
 
 @storable
@@ -32,10 +36,12 @@ class Product(NamedTuple):
 
     def log_densities(self, x: Tensor) -> Tensor:
         """`[1, B]`."""
-        heights = (self.masses / self.knots.diff()).log()
-        heights = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
-        bins = torch.searchsorted(self.knots, x.mT.contiguous(), right=True)
-        return heights.gather(1, bins).sum(0, keepdim=True)
+        return self.log_heights(x.mT.contiguous()).sum(0, keepdim=True)
+
+    def log_heights(self, values: Tensor) -> Tensor:
+        """Each coordinate's log-density at `values[d, B]`."""
+        heights = pad((self.masses / self.knots.diff()).log(), (1, 1), value=-math.inf)
+        return heights.gather(1, torch.searchsorted(self.knots, values, right=True))
 
     def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
         """Points from uniform `cube[B, d + 1]`."""
@@ -47,30 +53,54 @@ class Product(NamedTuple):
 
 
 def fit_product(model: Model, sample: Sample) -> tuple[Product]:
-    """Half the knots are quantiles, which resolve modes, and half are even, which resolve gaps."""
+    """For each coordinate a smooth histogram, unless a free one fits far better."""
     values, order = sample.x.mT.contiguous().sort(1)
-    cumulative = sample.log_weights.exp()[order].cumsum(1)
+    weights = sample.log_weights.exp()[order]
+    free = _free(model, values, weights.cumsum(1), sample.ess)
+    smooth = _smooth(values, weights, max(_SMOOTH_BINS, free.masses.shape[1]))
+    gain = ((free.log_heights(values) - smooth.log_heights(values)).clamp(max=20) * weights).sum(1)
+    rough = (~(gain < _PENALTY * free.masses.shape[1] / sample.ess) | (model.traits.periods > 0))[:, None]
+    extra = (0, smooth.masses.shape[1] - free.masses.shape[1])
+    knots = torch.where(rough, pad(free.knots, extra, "replicate"), smooth.knots)
+    return (Product(knots, torch.where(rough, pad(free.masses, extra), smooth.masses)),)
+
+
+def _smooth(values: Tensor, weights: Tensor, bins: int) -> Product:
+    """Quantiles that are a cubic in those of a normal, and go straight on in the tails."""
+    scores = torch.special.ndtri((weights.cumsum(1) - weights / 2).clamp(1e-6, 1 - 1e-6))
+    degrees = torch.arange(4, device=values.device)
+    terms = scores[..., None] ** degrees
+    weighted = terms.mT * weights[:, None]
+    cubic = torch.linalg.solve_ex(weighted @ terms, weighted @ values[..., None]).result[..., 0]
+    grid = torch.linspace(-_REACH, _REACH, bins + 1, dtype=values.dtype, device=values.device)
+    inner = grid.clamp(-_FITTED, _FITTED)[:, None]
+    slopes = (cubic[:, 1:] * degrees[1:]) @ (inner ** degrees[:-1]).mT
+    slopes = slopes.maximum(cubic[:, 1:2] / 4)
+    knots = cubic @ (inner**degrees).mT + _TAIL_STRETCH * slopes * (grid - inner[:, 0])
+    knots = knots.nan_to_num(0, 0, 0).sort(1).values
+    return Product(knots, torch.special.ndtr(grid).diff().expand(len(knots), -1))
+
+
+def _free(model: Model, values: Tensor, cumulative: Tensor, ess: float) -> Product:
+    """Half the knots are quantiles, which resolve modes, and half are even, which resolve gaps."""
+
+    def quantiles(levels: Tensor) -> Tensor:
+        index = torch.searchsorted(cumulative, levels.repeat(model.dim, 1))
+        return values.gather(1, index.clamp(max=values.shape[1] - 1))
+
     # Bins that balance bias and noise grow in number as the cube root of the sample.
-    count = max(3, math.ceil(1.5 * sample.ess ** (1 / 3)))
+    count = max(3, math.ceil(1.5 * ess ** (1 / 3)))
     levels = torch.linspace(0, 1, count + 1, dtype=values.dtype, device=values.device)
-    at_levels = torch.searchsorted(cumulative, levels[1:-1].repeat(model.dim, 1))
     # Outliers of no weight must not stretch the even knots.
-    outermost = levels.new_tensor([0.25 / sample.ess, 1 - 0.25 / sample.ess]).repeat(model.dim, 1)
-    last = values.shape[1] - 1
-    low, high = values.gather(1, torch.searchsorted(cumulative, outermost).clamp(max=last)).split(
-        1, 1
-    )
+    low, high = quantiles(levels.new_tensor([0.25 / ess, 1 - 0.25 / ess])).split(1, 1)
     width = (high - low).maximum(1e-9 * model.traits.spread[:, None])
     beyond = width * values.new_tensor(_BEYOND)
-    quantiles = values.gather(1, at_levels.clamp(max=last))
-    knots = (
-        torch.cat([low - beyond, low + width * levels, quantiles, high + beyond], 1).sort(1).values
-    )
+    parts = [low - beyond, low + width * levels, quantiles(levels[1:-1]), high + beyond]
+    knots = torch.cat(parts, 1).sort(1).values
 
     starts, periods = model.traits.starts[:, None], model.traits.periods[:, None]
     knots = torch.where(periods > 0, knots.clamp(starts, starts + periods), knots)
-    below = torch.nn.functional.pad(cumulative, (1, 0)).gather(1, torch.searchsorted(values, knots))
+    below = pad(cumulative, (1, 0)).gather(1, torch.searchsorted(values, knots))
     # Spare points in slivers would only make spikes.
-    spare = (knots.diff() * count / width).clamp(max=1) * _SPARE_POINTS / sample.ess
-    masses = below.diff() + spare
-    return (Product(knots, masses / masses.sum(1, keepdim=True)),)
+    masses = below.diff() + (knots.diff() * count / width).clamp(max=1) * _SPARE_POINTS / ess
+    return Product(knots, masses / masses.sum(1, keepdim=True))

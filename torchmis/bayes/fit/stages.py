@@ -14,7 +14,7 @@ from torchmis.bayes.densities.scores import match_scores
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.coordinates import choose_plain
 from torchmis.bayes.fit.curved import fit_curved
-from torchmis.bayes.fit.frontier import Frontier, probe_frontier, too_high_for
+from torchmis.bayes.fit.frontier import Frontier, fewest_draws, probe_frontier, too_high_for
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import Pool, Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
@@ -101,7 +101,8 @@ def _chains_pay(model: Model, proposal: Proposal, trial: Trial) -> bool:
 def _frontier(pool: Pool, trial: Trial, calls: int) -> Frontier | None:
     """What an estimate from this pool would be unlikely to draw."""
     tolerance = pool.model.tolerance
-    draws = max(trial.size, min(trial.variance(pool), _POORLY_SERVED) / tolerance**2)
+    planned = min(trial.variance(pool), _POORLY_SERVED) / tolerance**2
+    draws = max(trial.size, planned, fewest_draws(pool.model))
     too_high = too_high_for(draws, trial.log_z, tolerance)
     calls = max(calls, _FRONTIER_SWEEPS * sweep_cost(pool.model))
     return probe_frontier(pool, trial.weighted, too_high, calls)

@@ -8,6 +8,7 @@ import torch
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.annealing.moves import HMC, Move, RandomWalk
 from torchmis.annealing.plan import Plan
+from torchmis.bayes.fit.frontier import fewest_draws
 from torchmis.bayes.fit.proposal import Pool
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task, Weighted
@@ -16,7 +17,7 @@ from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 
 _REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 32, 1024, 4096
-_MAX_VARIANCE, _SHARE_OF_CALLS = 100, 0.15
+_MAX_VARIANCE = 100
 _ANNEAL_ABOVE = 12  # the variance of one plain weight
 _MANY_DIMENSIONS = 80  # in which a sample badly underestimates that variance
 _ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 24, 40
@@ -57,9 +58,7 @@ def plain_design(pool: Pool, max_calls: int) -> Design:
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
     # However loose the tolerance, the checks need some hundreds of effective points.
     draws = max(_MIN_DRAWS, 400 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
-    # What was hard to find deserves a closer look at its tails.
-    draws = max(draws, _SHARE_OF_CALLS * model.ledger.usage.calls)
-    draws = max(2, int(min(draws, max_calls)))
+    draws = max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
     largest = min(
         _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)
     )
