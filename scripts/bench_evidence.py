@@ -14,6 +14,8 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import data_models
 import numpy as np
+import peaks
+import planets
 from scipy import special, stats
 
 import torchmis as tm
@@ -25,11 +27,37 @@ PROBLEMS = {
     "eight_schools": bayesian.eight_schools,
     "egg_box": bayesian.egg_box,
     "shells": bayesian.shells,
+    "peaks": peaks.peaks,
+    "planet": data_models.planet_search,
 }
 
 
 def log_normal(x, mean, scale):
     return -(((x - mean) / scale) ** 2) / 2 - np.log(scale) - math.log(2 * math.pi) / 2
+
+
+def one_planet():
+    star = data_models.star()
+    times, velocities = star.time.numpy(), star.velocity.numpy()
+    variances, directions = np.linalg.eigh(planets.Activity().covariance(star).numpy())
+
+    def evaluate(u):
+        offset, jitter = np.median(velocities) + 2000 * u[0] - 1000, 100 ** u[1] - 1
+        period, amplitude = 1.25 * 8000 ** u[2], 1000 ** u[3] - 1
+        e = min(0.99, 0.2 * math.sqrt(-2 * math.log1p(-u[4])))
+        mean = math.tau * (times / period + u[6])
+        anomaly = mean + e * np.sin(mean) / np.sqrt(1 + e * e - 2 * e * np.cos(mean))
+        for _ in range(3):
+            anomaly -= (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))
+        true = 2 * np.arctan(math.sqrt((1 + e) / (1 - e)) * np.tan(anomaly / 2))
+        curve = offset + amplitude * (
+            np.cos(true + math.tau * u[5]) + e * math.cos(math.tau * u[5])
+        )
+        return log_normal(
+            (velocities - curve) @ directions, 0, np.sqrt(variances + jitter**2)
+        ).sum()
+
+    return evaluate
 
 
 def numpy_model(name):
@@ -57,6 +85,10 @@ def numpy_model(name):
             return log_normal(y, theta, sigma).sum()
 
         return 10, schools
+    if name == "peaks":
+        return 16, peaks.one_point()
+    if name == "planet":
+        return 7, one_planet()
     if name == "egg_box":
         return 2, lambda u: (2 + np.cos(5 * math.pi * u).prod()) ** 5
     centres = np.outer([-3.5, 3.5], np.eye(5)[0])

@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import planets
 import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Gamma, MultivariateNormal, Normal
@@ -98,3 +99,16 @@ def pines() -> Problem:
     mean = torch.full_like(counts, math.log(126) - 0.955)
     prior = MultivariateNormal(mean, 1.91 * (-33 * distances / 30).exp())
     return Problem(lambda f: f @ counts - f.exp().sum(1) / 900, prior, 497.63)
+
+
+def star(data_set: int = 1) -> planets.Star:
+    """Simulated velocities from the challenge of Nelson et al. (2020)."""
+    return planets.read_star(DATA / "planets.csv", str(data_set))
+
+
+def planet_search(count: int = 1, data_set: int = 1) -> Problem:
+    """The references are good to 0.007 for one planet and 0.02 for two."""
+    references = {1: (-445.952, -386.078, -376.136), 2: (-398.792, -381.760, -366.711)}
+    seen = star(data_set)
+    likelihood = planets.log_likelihood(seen, planets.Activity())
+    return Problem(likelihood, planets.prior(count, seen), references[count][data_set - 1])

@@ -31,7 +31,11 @@ def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
     """
     columns = _columns(result.resample(20_000, result.seed))
     modes = result.modes[:_MAX_MODES] if len(result.modes) > 1 else []
-    marks = _columns(map_batch(lambda *at: torch.stack(at), *(m.location for m in modes))) if modes else {}
+    marks = (
+        _columns(map_batch(lambda *at: torch.stack(at), *(m.location for m in modes)))
+        if modes
+        else {}
+    )
     areas = [12 + 200 * mode.share for mode in modes]
     names = list(columns)[:_MAX_COLUMNS] if names is None else list(names)
     if not names or not set(names) <= set(columns):

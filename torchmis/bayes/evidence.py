@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchmis.bayes.explore.prior_draws import begin, with_traits
+from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin, with_traits
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
 from torchmis.bayes.migration import prior_fingerprint, with_version_1
@@ -61,6 +61,6 @@ def evidence(
         model = limits.claim(
             run, space, function, "evidence", "prior", partial(prior_fingerprint, run, space)
         )
-        traits, exploration = model.ledger.step("draws from the prior", partial(begin, model))
+        traits, exploration = model.ledger.step(PRIOR_DRAWS, partial(begin, model))
         model = with_traits(model, traits)
         return solve(model, with_version_1(model, exploration))

@@ -7,8 +7,9 @@ from torchmis.bayes.fit.frontier import probe_frontier, too_high_for
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
 
-_SHARE, _MOST_SWEEPS = 0.12, 6000  # of the calls so far, and of all chains together
-
+_SHARE = 0.1  # of the calls so far
+_FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
+_LEFT_OF_A_TAIL = 0.7  # in tolerances; the mean shortfall on Rosenbrock's function and the funnel
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
@@ -16,15 +17,19 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     ledger, result, least = model.ledger, estimate.result, matters(model, estimate)
     if not estimate.is_plain:
         return None
-    calls = min(_SHARE * ledger.usage.calls, ledger.calls_left() / 2, ledger.calls_in_time() / 2)
-    calls = min(calls, _MOST_SWEEPS * sweep_cost(model))
+    sweeps = min(max(_SHARE * ledger.usage.calls / sweep_cost(model), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    calls = min(sweeps * sweep_cost(model), ledger.calls_left() / 2, ledger.calls_in_time() / 2)
     too_high = too_high_for(estimate.num_draws, result.log_z, min(least, result.std_error))
     frontier = probe_frontier(estimate.pool, estimate.sample, too_high, int(calls))
-    if frontier is None or frontier.found <= frontier.drawn:
-        return None
-    text = (
-        f"Markov moves found {frontier.found:.1%} of the mass where the weights put "
-        f"{frontier.drawn:.1%}, so a tail was missed and log_z is too low. {ADVICE}"
+    found, drawn = (
+        (0.0, 0.0) if frontier is None else (max(frontier.found, frontier.escaped), frontier.drawn)
     )
-    missed = frontier.found - frontier.drawn
-    return Doubt(text, frontier.sample, slack=missed if missed < least else None)
+    if frontier is not None and found - drawn > least:
+        text = (
+            f"Markov moves found {found:.1%} of the mass where the weights put {drawn:.1%}, so a "
+            f"tail was missed and log_z is too low. {ADVICE}"
+        )
+        return Doubt(text, frontier.sample)
+    # A tail is chased until the chains find little more, which is not to say to its end.
+    slack = max(found - drawn, _LEFT_OF_A_TAIL * least * estimate.pool.proposal.chased)
+    return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None

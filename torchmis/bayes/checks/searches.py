@@ -3,6 +3,7 @@
 from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import FAR_TOO_HIGH, Exploration, Visit
+from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS
 from torchmis.bayes.explore.tempering import TEMPERING
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
@@ -16,7 +17,7 @@ def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -
     )
     if len(draws.x):
         sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
-        visits.append(Visit("draws from the prior", sample, exploration.rough_log_z))
+        visits.append(Visit(PRIOR_DRAWS, sample, exploration.rough_log_z))
     for source, sample, log_z in sorted(visits, key=lambda visit: -visit.log_z):  # type: ignore[operator]
         if log_z > estimate.result.log_z + FAR_TOO_HIGH:
             text = (

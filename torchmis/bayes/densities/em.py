@@ -44,11 +44,19 @@ def moments(sample: Sample, periods: Tensor | None = None) -> Gaussians:
 
 
 def _moments(fit: Gaussians, x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    centre = fit.common_centre(fit.whiteners())
     first, second = torch.zeros_like(fit.means), torch.zeros_like(fit.factors)
-    for part, own in zip(x.split(fit.chunk_size()), shares.split(fit.chunk_size(), 1), strict=True):
-        offsets = fit.offsets(part)
-        weighted = offsets * own[:, None]
-        first += weighted.sum(2)
-        second.baddbmm_(weighted, offsets.mT)
+    if centre is None:
+        centre, step = fit.means, fit.chunk_size()
+        for part, own in zip(x.split(step), shares.split(step, 1), strict=True):
+            offsets = fit.offsets(part)
+            weighted = offsets * own[:, None]
+            first += weighted.sum(2)
+            second.baddbmm_(weighted, offsets.mT)
+    else:
+        step = max(64, fit.chunk_size() * fit.size // x.shape[1])
+        for part, own in zip((x - centre).split(step), shares.split(step, 1), strict=True):
+            first += own @ part
+            second += (own @ (part[:, :, None] * part[:, None]).flatten(1)).view_as(second)
     rounding = (1e-14 * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
-    return fit.means + first, second - first[:, :, None] * first[:, None] + rounding
+    return centre + first, second - first[:, :, None] * first[:, None] + rounding

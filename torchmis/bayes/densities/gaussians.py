@@ -1,6 +1,8 @@
 """Gaussian mixtures with a covariance for each component, and heavy tails for drawing."""
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,6 +16,8 @@ from torchmis.ops.tiles import tile_elements
 # As a proposal, a component is a normal core and Student-t shells that reach past the points that
 # were fitted. Each shell is (share, scale).
 CORE, SHELLS, FREEDOM = 0.84, ((0.13, 1.1), (0.03, 2.5)), 4
+_MANY, _FARTHEST = 6, 5e5  # components, and deviations between one and their centre
+_LARGE = 100  # dimensions
 
 
 @storable
@@ -98,10 +102,29 @@ class Gaussians(NamedTuple):
         """How many points' offsets fit the cache."""
         return max(16, tile_elements(self.means.device) // (4 * self.means.numel()))
 
+    def common_centre(self, whiteners: Tensor) -> Tensor | None:
+        """A point from which all can be measured by one matrix product, if that loses few digits."""
+        centre = self.means.sort(0).values[self.size // 2]
+        few = self.size < max(_MANY, self.means.shape[1])
+        far = (whiteners.abs() @ (self.means - centre).abs()[..., None]).amax() > _FARTHEST
+        return None if few or self.periods is not None or far else centre
+
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances `[K, B]` of `x[B, d]`."""
-        whiteners, parts = self.whiteners(), x.split(self.chunk_size())
-        return join([(whiteners @ self.offsets(part)).square().sum(1) for part in parts], 1)
+        if self.means.shape[1] > _LARGE:  # an inverse would cost more than it saves
+            solve = functools.partial(torch.linalg.solve_triangular, self.factors, upper=False)
+            parts = x.split(self.chunk_size())
+            return join([solve(self.offsets(part)).square().sum(1) for part in parts], 1)
+        whiteners = self.whiteners()
+        if (centre := self.common_centre(whiteners)) is None:
+            parts = x.split(self.chunk_size())
+            return join([(whiteners @ self.offsets(part)).square().sum(1) for part in parts], 1)
+        # Each is a quadratic in x, so all are linear in the same few terms.
+        shifts = whiteners @ (centre - self.means)[..., None]
+        roots = torch.cat([whiteners, shifts], 2)
+        rows, columns = torch.triu_indices(*[x.shape[1] + 1] * 2, device=x.device)
+        forms = (roots.mT @ roots)[:, rows, columns] * (2 - (rows == columns).to(x))
+        return join([forms @ terms for terms in quadratic_terms(x - centre)], 1).clamp_(min=0)
 
     def log_terms(self, x: Tensor) -> Tensor:
         """log(mass · normal density), `[K, B]`."""
@@ -134,6 +157,14 @@ class Gaussians(NamedTuple):
         return join([(factors[at] * part[:, None]).sum(2) for at, part in pieces])
 
 
+def quadratic_terms(x: Tensor) -> Iterator[Tensor]:
+    """`[P, b]` for each few of `x[B, d]`: the products of pairs among its coordinates and 1."""
+    rows, columns = torch.triu_indices(*[x.shape[1] + 1] * 2, device=x.device)
+    for part in x.split(max(64, tile_elements(x.device) // (4 * len(rows)))):
+        padded = torch.nn.functional.pad(part, (0, 1), value=1).mT.contiguous()
+        yield padded[rows] * padded[columns]
+
+
 def shortest(offsets: Tensor, periods: Tensor | None) -> Tensor:
     """Offsets reduced to within half a period, wherever that is not 0."""
     if periods is None:
@@ -147,8 +178,9 @@ def heavy_tailed(distances: Tensor, dim: int) -> Tensor:
     constant -= dim / 2 * math.log(FREEDOM / 2)
     parts = [math.log(CORE) - distances / 2]
     for share, scale in SHELLS:
-        shell = (1 + distances / (FREEDOM * scale**2)).log() * -((FREEDOM + dim) / 2)
-        parts.append(shell + (constant + math.log(share) - dim * math.log(scale)))
+        height = constant + math.log(share) + (FREEDOM + dim) / 2 * math.log(FREEDOM * scale**2)
+        shell = (distances + FREEDOM * scale**2).log().mul_(-(FREEDOM + dim) / 2)
+        parts.append(shell.add_(height - dim * math.log(scale)))
     return log_total(torch.stack(parts))
 
 

@@ -63,7 +63,11 @@ def metropolis(log_ratio: Tensor) -> Tensor:
 
 
 def _move(
-    model: Model, fit: Gaussians, chains: Chains, power: float, allowed: Callable[[Points], Tensor] | None
+    model: Model,
+    fit: Gaussians,
+    chains: Chains,
+    power: float,
+    allowed: Callable[[Points], Tensor] | None,
 ) -> Chains:
     old, smooth = chains.points, model.traits.differentiable
     responsibilities = _log_responsibilities(fit, old.x)

@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.gaussians import Gaussians, triangular
+from torchmis.bayes.model.model import Model
+
+_PAIRS, _ROUNDS = 512, 4
+_MOST_CHANGE = 2.0  # of a precision, in one round
 
 
 def match_scores(before: Gaussians, x: Tensor, slopes: Tensor) -> Gaussians:
@@ -18,3 +22,25 @@ def match_scores(before: Gaussians, x: Tensor, slopes: Tensor) -> Gaussians:
     half = factor @ torch.linalg.solve_triangular(curvature.mT, roots, upper=True)
     covariance = half @ half.mT
     return Gaussians.single(x.mean(0) + covariance @ slopes.mean(0), covariance, before.periods)
+
+
+def variational(model: Model, fit: Gaussians) -> Gaussians:
+    """Newton's steps towards the Gaussian under which slope and curvature are right on average.
+
+    In many dimensions a slight skew in each puts all the mass far from the summit. This follows it.
+    """
+    mean, root = fit.means[0], fit.factors[0]
+    size = min(_PAIRS, model.room(2 * model.dim))
+    identity = torch.eye(model.dim, dtype=mean.dtype, device=mean.device)
+    for remaining in reversed(range(_ROUNDS)):
+        z = torch.randn(size, model.dim, dtype=mean.dtype, device=mean.device)
+        z = torch.cat([z, -z])  # opposite pairs keep the skew out of the curvature
+        # What the Gaussian itself explains is taken off, and most of the noise with it.
+        rest = model.evaluate_with_slope(mean + z @ root.mT)[1] @ root + z
+        bend = rest.mT @ z / len(z)
+        values, vectors = torch.linalg.eigh(identity - (bend + bend.mT) / 2)
+        # A curvature from fewer pairs than dimensions is noisy, so it is only partly believed.
+        trust = size / (size + model.dim) if remaining else size / (size + 2 * model.dim)
+        turn = vectors * values.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** (-trust / 2)
+        mean, root = mean + root @ (turn @ (turn.mT @ rest.mean(0))), root @ turn
+    return fit._replace(means=mean[None], factors=triangular(root[None]))

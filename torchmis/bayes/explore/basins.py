@@ -69,7 +69,9 @@ def _passes(model: Model, summits: Summits, edges: Tensor) -> Tensor:
     chord = shortest(second - first, model.periods)
     bends = [
         _corner(summits.factors[part], way) - way / 2
-        for part, way in zip(*(x.split(model.room(model.dim**2)) for x in (edges, chord)), strict=True)
+        for part, way in zip(
+            *(x.split(model.room(model.dim**2)) for x in (edges, chord)), strict=True
+        )
     ]
     lower = summits.heights[edges].amin(1)
     passes = torch.full_like(lower, -torch.inf)

@@ -14,14 +14,14 @@ from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import with_shared_hits
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
-from torchmis.bayes.explore.summits import Summits
+from torchmis.bayes.explore.summits import Summits, most_summits
 from torchmis.bayes.model.model import Model
 
 _FIRST_BATCH = 8
 # The fewest starts, while there seems to be one summit and once there are several.
 _FEWEST = {False: 56, True: 248}
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
-_GRADIENTS = 80_000  # that the batches may cost
+_GRADIENTS = 500_000  # that the batches may cost
 
 
 def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
@@ -44,7 +44,11 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
             if not _saturated(model, summits):
                 summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
                 yield (exploration := exploration._replace(summits=summits))
-            if 2 * spent > allowed or _hopeless(summits, total) or _saturated(model, summits):
+            if (
+                2 * spent > allowed
+                or _hopeless(model, summits, total)
+                or _saturated(model, summits)
+            ):
                 return
         if not len(starts) or spent > allowed:
             return
@@ -57,11 +61,12 @@ def _saturated(model: Model, summits: Summits) -> bool:
     return summits.share_hit_less_than(3) < model.tolerance / 2
 
 
-def _hopeless(summits: Summits, climbs: int) -> bool:
-    """Nearly every climb ends somewhere new, or most end at no proper summit."""
-    return bool(
-        (summits.hits == 1).sum() > 0.8 * climbs or summits.hits[~summits.smooth].sum() > climbs / 2
-    )
+def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:
+    """There are too many summits to list, or most climbs end at no proper one."""
+    once, twice = (int((summits.hits == times).sum()) for times in (1, 2))
+    # Chao's estimate of how many there are, as of species from a catch.
+    too_many = len(summits.x) + once * (once - 1) / (2 * twice + 2) > most_summits(model)
+    return too_many or bool(summits.hits[~summits.smooth].sum() > climbs / 2)
 
 
 def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Tensor:

@@ -5,15 +5,19 @@ import math
 
 import torch
 
-from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points, Traits
 from torchmis.bayes.model.probe import probe
 from torchmis.ops.shapes import map_fields
 
+PRIOR_DRAWS = "draws from the prior"
+
 # A region with 1% of the prior escapes this many draws once in 2,000 runs.
 _FIRST_DRAWS = 768
+_ENOUGH = 6  # effective points for each dimension
 _FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20
 
 
@@ -38,7 +42,12 @@ def begin(model: Model) -> tuple[Traits, Exploration]:
     angular = with_traits(model, traits)
     x = model.space.convert(exploration.draws.x, angular.space)
     draws = exploration.draws._replace(x=x, log_prior=angular.log_prior(x) if len(x) else x[:, 0])
-    return traits, exploration._replace(draws=draws, stalls=stalls)
+    exploration = exploration._replace(draws=draws, stalls=stalls)
+    sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
+    if sample.ess > _ENOUGH * (model.dim + 4):  # the data say little, and these show the posterior
+        visit = Visit(PRIOR_DRAWS, sample, exploration.rough_log_z)
+        exploration = exploration._replace(visits=(visit,))
+    return traits, exploration
 
 
 def with_traits(model: Model, traits: Traits) -> Model:

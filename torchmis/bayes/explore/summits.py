@@ -12,9 +12,11 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.shapes import map_fields
 
-TOO_MANY_UNSEEN = 0.1  # the share of the mass on summits hit once, above which they cannot be listed
+TOO_MANY_UNSEEN = (
+    0.1  # the share of the mass on summits hit once, above which they cannot be listed
+)
 
-_MAX_SUMMITS = 1024
+_MAX_SUMMITS = 1536
 _HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
 
 
@@ -85,8 +87,8 @@ class Summits(NamedTuple):
     def plus(self, model: Model, other: "Summits") -> "Summits":
         """Both sets, heaviest first. Only if memory is full do the lightest go."""
         both = map_fields(lambda a, b: torch.cat([a, b]), self, other)
-        room = min(math.ceil(_MAX_SUMMITS * model.effort), max(4, model.room(model.dim**2)))
-        return both.select(both.log_mass.argsort(descending=True, stable=True)[:room])
+        order = both.log_mass.argsort(descending=True, stable=True)
+        return both.select(order[: most_summits(model)])
 
     def folded(self, symmetry: Symmetry | None) -> "Summits":
         """The sorted copy of each."""
@@ -118,6 +120,11 @@ class Summits(NamedTuple):
             found.append((index, distances.gather(0, index[None])[0]))
         index, distances = map(torch.cat, zip(*found, strict=True))
         return index, distances
+
+
+def most_summits(model: Model) -> int:
+    """How many are kept."""
+    return min(math.ceil(_MAX_SUMMITS * model.effort), max(4, model.room(model.dim**2)))
 
 
 def reach(dim: int) -> float:

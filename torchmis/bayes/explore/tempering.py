@@ -17,6 +17,7 @@ from torchmis.bayes.densities.moves import metropolis, wander
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores
 from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS
 from torchmis.bayes.explore.smc import run_smc
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import systematic_indices
@@ -66,7 +67,8 @@ def temper(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _is_needed(_: Model, exploration: Exploration) -> bool:
-    return exploration.summits_mislead
+    shown = any(visit.source == PRIOR_DRAWS for visit in exploration.visits)
+    return exploration.summits_mislead and not shown
 
 
 TEMPERING = Search("tempering", _is_needed, temper)

@@ -82,14 +82,19 @@ def fit_curved(model: Model, sample: Sample) -> tuple[Curved, ...]:
     factor = moments(sample._replace(x=offsets)).factors[0]
     natural = factor.norm(dim=1).diag()
     fits = [_in_basis(model, sample, centre, basis, pairs) for basis in (natural, natural.flip(1))]
-    turned = _in_basis(model, sample, centre, _straightest_first(sample, offsets, factor, pairs), pairs)
+    turned = _in_basis(
+        model, sample, centre, _straightest_first(sample, offsets, factor, pairs), pairs
+    )
     weights = sample.log_weights.exp()
 
     def merit(fit: Curved) -> float:
         return float(fit.log_densities(sample.x)[0] @ weights)
 
     for _ in range(_TURNS if dim <= _MAX_CROSSED and merit(turned) > max(map(merit, fits)) else 0):
-        before, turned = turned, _in_basis(model, sample, centre, _sheared(turned, offsets, weights), pairs)
+        before, turned = (
+            turned,
+            _in_basis(model, sample, centre, _sheared(turned, offsets, weights), pairs),
+        )
         if not merit(turned) > merit(before) + _WORTHWHILE:
             turned = max(before, turned, key=merit)
             break

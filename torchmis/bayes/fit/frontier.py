@@ -21,9 +21,9 @@ from torchmis.ops.shapes import map_fields
 
 _SHARE_OF_CALLS = 0.15
 _NEAR, _NEAR_POINTS = 0.04, 48  # the most mass and the most points in the near part
-_MOST_EXCESS = 4.0
+_RELEASE, _MOST_EXCESS = 3, 4.0  # sweeps, and a log-weight
 _TEAM, _MOST_TEAMS = 8, 24  # a team of chains shares a start
-_FEWEST_SWEEPS, _MOST_SWEEPS, _KEPT_SWEEPS = 6, 120, 24
+_FEWEST_SWEEPS, _MOST_SWEEPS, _KEPT_SWEEPS = 8, 120, 24
 
 
 class Frontier(NamedTuple):
@@ -32,6 +32,11 @@ class Frontier(NamedTuple):
     sample: Sample  # their later states
     found: float  # the far part's mass according to them, as a share of the estimated Z
     drawn: float  # and according to the weights
+    escaped: float  # a guess at the mass that lies ahead of chains that did not come back
+
+    def lacks(self, tolerance: float) -> bool:
+        """Whether the pool should reach further. Mass that chains only visit is sometimes drawn."""
+        return self.found > 1.5 * tolerance or self.escaped > tolerance / 2
 
 
 def probe_frontier(pool: Pool, sample: Sample, too_high: float, calls: int) -> Frontier | None:
@@ -45,25 +50,30 @@ def probe_frontier(pool: Pool, sample: Sample, too_high: float, calls: int) -> F
     near = ~far & ((masses * ~far).cumsum(0) - masses < _NEAR) & ((~far).cumsum(0) <= _NEAR_POINTS)
     if proposal.mixture is None or model.traits.noisy or not teams or not near.any():
         return None
-    lowest = log_weights[near].min()
+    lowest = float(log_weights[near].min())
 
-    def confined(at: Points) -> Tensor:
+    def allowed(at: Points) -> Tensor:
         return proposal.is_sorted(at.x) & (pool.log_weights(at) >= lowest)
 
     starts = order[near][systematic_indices(masses[near].log(), teams)].repeat(_TEAM)
-    walk = wander(
-        model, proposal.mixture, Points(*(part[starts] for part in points)), allowed=confined
-    )
-    sweeps = min(_MOST_SWEEPS, (calls // count - 1) // cost)
+    points = Points(*(part[starts] for part in points))
+    walk = wander(model, proposal.mixture, points, allowed=allowed)
+    sweeps = min(_MOST_SWEEPS, (calls // count - 1) // cost) - _RELEASE
     later = itertools.islice(walk, sweeps // 2, sweeps, math.ceil(sweeps / 2 / _KEPT_SWEEPS))
     states = map_fields(lambda *parts: torch.cat(parts), *(state.points for state in later))
-    excess = (pool.log_weights(states) - too_high).view(-1, teams)
+    excess = (pool.log_weights(states) - too_high).view(-1, count)
+    beyond = (excess > 0).to(excess)
+
+    # A chain that stays out when it is set free is on a slope, and has seen only the start of it.
+    lowest, stays = -math.inf, beyond[-1]
+    if stays.any():
+        stays = pool.log_weights(next(itertools.islice(walk, _RELEASE - 1, None)).points) > too_high
+    ahead = stays * beyond * 2 * (1 + excess.clamp(0, _MOST_EXCESS))
     # The region may be in many pieces, so each start has odds of its own.
-    inside = (excess <= 0).double().mean(0) + 1 / _TEAM
-    # A chain that is far beyond the pool's reach shows a slope, of which it has seen only the start.
-    beyond = ((excess > 0) * (1 + excess.clamp(0, _MOST_EXCESS))).mean(0)
-    found, drawn = float((beyond / inside).mean() * masses[near].sum()), float(masses[far].sum())
-    return Frontier(Sample.of(states.x, states.log_likelihood), found, drawn)
+    each = masses[near].sum() / teams / (1 - beyond.view(-1, teams).mean(0) + 1 / _TEAM)
+    found, escaped = (float(part.view(-1, teams).mean(0) @ each) for part in (beyond, ahead))
+    visited = Sample.of(states.x, states.log_likelihood)
+    return Frontier(visited, found, float(masses[far].sum()), escaped)
 
 
 def fewest_draws(model: Model) -> float:

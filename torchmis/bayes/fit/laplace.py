@@ -10,14 +10,14 @@ from torchmis.bayes.model.model import Model
 
 # Laplace's approximation can understate a mode's mass, but hardly by this log-factor.
 _UNDERSTATED = 9.0
-_MAX_SUMMITS, _WIDENED, _MAX_RUNGS = 512, 4, 6
+_WIDENED, _MAX_RUNGS = 4, 6
 
 
 def on_summits(model: Model, summits: Summits) -> Gaussians:
     """Laplace's approximation at every summit that could move log Z by the tolerance."""
     log_shares, order = summits.log_mass.log_softmax(0).sort(descending=True, stable=True)
     matters = log_shares > min(math.log(model.tolerance) - _UNDERSTATED, float(log_shares[0]) - 1)
-    return summits.select(order[matters][:_MAX_SUMMITS]).laplace(model)
+    return summits.select(order[matters]).laplace(model)
 
 
 def widened(model: Model, laplace: Gaussians) -> Gaussians:

@@ -59,7 +59,9 @@ def fit_product(model: Model, sample: Sample) -> tuple[Product]:
     free = _free(model, values, weights.cumsum(1), sample.ess)
     smooth = _smooth(values, weights, max(_SMOOTH_BINS, free.masses.shape[1]))
     gain = ((free.log_heights(values) - smooth.log_heights(values)).clamp(max=20) * weights).sum(1)
-    rough = (~(gain < _PENALTY * free.masses.shape[1] / sample.ess) | (model.traits.periods > 0))[:, None]
+    rough = (~(gain < _PENALTY * free.masses.shape[1] / sample.ess) | (model.traits.periods > 0))[
+        :, None
+    ]
     extra = (0, smooth.masses.shape[1] - free.masses.shape[1])
     knots = torch.where(rough, pad(free.knots, extra, "replicate"), smooth.knots)
     return (Product(knots, torch.where(rough, pad(free.masses, extra), smooth.masses)),)

@@ -17,6 +17,8 @@ from torchmis.ops.shapes import join
 from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
+_ANNEAL_ABOVE = 12  # the variance of one plain weight
+
 
 class Family(Protocol):
     """Components of one kind. A draw that is NaN is lost, and costs no call."""
@@ -45,6 +47,14 @@ class Proposal(NamedTuple):
     sample: Sample | None = None  # what it was fitted to, in the sorted copy
     variance: float = math.inf  # of one normalised weight, in the latest trial
     spread: float = 0.0  # of the bulk of the log-weights in that trial
+    chased: bool = False  # whether it had to be extended along a tail that it had missed
+
+    @property
+    def suits_annealing(self) -> bool:
+        """Whether it is a poor fit by one Gaussian, from which moves could carry points on."""
+        single = self.mixture is not None and self.mixture.size == 1
+        plain = single and self.symmetry is None and self.mixture.periods is None  # type: ignore[union-attr]
+        return plain and self.variance > _ANNEAL_ABOVE
 
     def seen_from(self, model: Model) -> Model:
         """The model in this proposal's coordinates."""
@@ -132,4 +142,4 @@ class Pool(Components):
 
     def _chunk_size(self) -> int:
         # Tables of this many entries stay in the cache.
-        return max(16, min(self.model.room(self.size), max(1024, 2**17 // self.size)))
+        return max(16, min(self.model.room(self.size), max(256, 2**17 // self.size)))

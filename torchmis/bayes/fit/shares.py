@@ -1,6 +1,6 @@
 """The shares of a pool's components, fitted to points that the components were not fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,9 @@ from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Family, Pool
 from torchmis.bayes.model.model import Model
+
+Kind = Callable[[Model, Sample], Sequence[Family]]
+"""A way to fit components to a sample."""
 
 _PRIOR_SHARE = 0.02
 _ITERATIONS, _MOST_POINTS = 25, 4000
@@ -21,13 +24,14 @@ class Entry(NamedTuple):
     family: Family
     chance: float  # its share of the first trial, relative to the others
     reserve: float = 0.0  # the share that it keeps whatever the trial says
+    kind: Kind | None = None
 
 
 def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor]:
     """The shares to try, and the part of each that is reserved."""
     one, shares, reserved = model.traits.spread.new_ones(1), [], []
     total = sum(entry.chance for entry in entries)
-    for family, chance, reserve in entries:
+    for family, chance, reserve, _ in entries:
         log_mass = family.log_mass if isinstance(family, Gaussians) else one
         shares.append(chance / total * log_mass.softmax(0))
         # Shares by the root of the mass keep a light mode in sight, in case it is not light.

@@ -47,7 +47,8 @@ def start_from(
     floor = min([inner.floor, *(floor_below(part[part.isfinite()]) for part in reached)])
     families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]
     mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
-    return inner, standing, Proposal(plain, floor, families, shares, symmetry, mixture, sample)
+    proposal = Proposal(plain, floor, families, shares, symmetry, mixture, sample)
+    return inner, standing, proposal._replace(chased=earlier is not None and earlier.chased)
 
 
 def _useful_visits(exploration: Exploration) -> list[Sample]:

@@ -1,5 +1,6 @@
 """Choosing and sizing the estimator that runs on the pool."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -7,7 +8,10 @@ import torch
 
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.annealing.moves import HMC, Move, RandomWalk
-from torchmis.annealing.plan import Plan
+from torchmis.bayes.densities.moves import sweep_cost, wander
+from torchmis.bayes.fit.trial import try_out
+from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.fit.frontier import fewest_draws
 from torchmis.bayes.fit.proposal import Pool
 from torchmis.estimators.balance import BalanceHeuristic
@@ -16,11 +20,10 @@ from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 
-_REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 32, 1024, 4096
+_REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 24, 768, 4096
 _MAX_VARIANCE = 100
-_ANNEAL_ABOVE = 12  # the variance of one plain weight
-_MANY_DIMENSIONS = 80  # in which a sample badly underestimates that variance
-_ANNEALED_REPLICATES, _ANNEALED_SAMPLES = 24, 40
+_MANY_DIMENSIONS = 80  # in which a sample badly underestimates the variance of a weight
+_ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8
 _MIN_STEPS, _MAX_STEPS = 8, 400
 
 
@@ -57,7 +60,7 @@ def plain_design(pool: Pool, max_calls: int) -> Design:
     model, proposal = pool.model, pool.proposal
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
     # However loose the tolerance, the checks need some hundreds of effective points.
-    draws = max(_MIN_DRAWS, 400 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
+    draws = max(_MIN_DRAWS, 600 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
     draws = max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
     largest = min(
         _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)
@@ -67,35 +70,51 @@ def plain_design(pool: Pool, max_calls: int) -> Design:
     return Design(task, SobolRaoBlackwell(pool), None, draws // size, size)
 
 
-def annealed_design(pool: Pool, max_calls: int) -> Design | None:
-    """`AnnealedSMC` from the Gaussian mixture, if that should need fewer calls than plain weights."""
-    model, proposal, mixture = pool.model, pool.proposal, pool.proposal.mixture
-    if mixture is None or proposal.variance < _ANNEAL_ABOVE or model.dim <= _MANY_DIMENSIONS // 4:
-        return None
-    if proposal.symmetry is not None or model.periods is not None or mixture.size > 1:
-        return None
-    covariance = mixture.covariances()[0]
-    move: Move = RandomWalk(max(5, model.dim), covariance=covariance)
-    if model.traits.differentiable:
-        move = HMC(1, math.ceil(1.3 * model.dim**0.25), covariance=covariance)
-    cost = move.steps * move.calls
+def annealing_steps(pool: Pool, max_calls: int) -> int:
+    """The temperatures that annealing needs, or 0 if plain weights should take fewer calls."""
+    model, proposal, cost = pool.model, pool.proposal, _move_cost(pool.model)
+    if not proposal.suits_annealing or model.dim <= _MANY_DIMENSIONS // 4:
+        return 0
     # The variance of the log-weights is the squared length of the path.
     length = max(proposal.spread**2, math.log1p(min(proposal.variance, 1e6)))
     plain = max(proposal.variance, math.exp(min(length, 50)) if model.dim > _MANY_DIMENSIONS else 0)
-    tuning = 2800 * (16 + 3 * move.calls)
-    affordable = (max_calls - tuning) / (_ANNEALED_REPLICATES * _ANNEALED_SAMPLES * cost)
-    steps = int(min(max(3 * length, _MIN_STEPS), _MAX_STEPS, affordable))
-    if steps < _MIN_STEPS or plain < 4 * length * cost:
+    affordable = max_calls / (_TUNED_CHAINS + _REPLICATES * _ANNEALED_SAMPLES) / cost
+    steps = int(min(max(2 * length, _MIN_STEPS), _MAX_STEPS, affordable - _TUNING_SWEEPS))
+    return 0 if steps < _MIN_STEPS or plain < 4 * length * cost else steps
+
+
+def tuned_step(pool: Pool) -> float | None:
+    """The size of step that suits the posterior, from a few short chains."""
+    assert pool.proposal.mixture is not None
+    try:
+        trial = try_out(pool, _TUNED_CHAINS)
+        if not len(trial.points.x):
+            return None
+        starts = trial.sample.resampled(_TUNED_CHAINS)
+        walk = wander(
+            pool.model, pool.proposal.mixture, Points(*(at[starts] for at in trial.points))
+        )
+        return next(itertools.islice(walk, _TUNING_SWEEPS - 1, None)).step_size
+    except LimitReachedError:
         return None
 
-    alone = proposal._replace(families=(mixture,), shares=torch.ones_like(mixture.log_mass))
+
+def annealed_design(pool: Pool, steps: int, step_size: float) -> Design:
+    """`AnnealedSMC` from the one Gaussian."""
+    model, mixture, cost = pool.model, pool.proposal.mixture, _move_cost(pool.model)
+    assert mixture is not None
+    covariance = mixture.covariances()[0]
+    move: Move = RandomWalk(cost, step_size, covariance)
+    if model.traits.differentiable:
+        move = HMC(1, cost, step_size, covariance)
+    alone = pool.proposal._replace(families=(mixture,), shares=torch.ones_like(mixture.log_mass))
     task = Task(model.target, Pool(model, alone).mixture(), _ANNEALED_SAMPLES)
-    weighting = BalanceHeuristic("stratified")
-    coarse = AnnealedSMC(weighting, 4, move=move).prepare(task)
     schedule = [(step / steps) ** 1.5 for step in range(steps + 1)]
-    temperatures = coarse.temperatures.new_tensor(schedule)
-    plan = Plan(None, temperatures, coarse.metrics_at(temperatures))
+    estimator = AnnealedSMC(BalanceHeuristic("stratified"), schedule, move=move)
     calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
-    return Design(
-        task, AnnealedSMC(weighting, schedule, move=move), plan, _ANNEALED_REPLICATES, calls
-    )
+    return Design(task, estimator, estimator.prepare(task), _REPLICATES, calls)
+
+
+def _move_cost(model: Model) -> int:
+    """Half a sweep: more temperatures with shorter moves do better."""
+    return max(3, math.ceil(sweep_cost(model) / 2))

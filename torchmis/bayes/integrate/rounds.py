@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Pool, Proposal
-from torchmis.bayes.integrate.designs import Design, annealed_design, plain_design
+from torchmis.bayes.integrate.designs import (
+    Design,
+    annealed_design,
+    annealing_steps,
+    plain_design,
+    tuned_step,
+)
 from torchmis.bayes.model.model import Model
 from torchmis.results.diagnostics import log_mean_and_error
 from torchmis.results.result import Result
@@ -40,8 +46,10 @@ def integrate(model: Model, proposal: Proposal, name: str, may_give_up: bool) ->
     name = f"{name} ({float(proposal.shares.square().sum()):.9f})"
     with ledger.up_to(_SHARE):
         allowed = ledger.step(f"{name}, size", functools.partial(_allowed, model))
-        with run.stream(f"{name}, tuning"):
-            design = annealed_design(pool, allowed) or plain_design(pool, allowed // 2)
+        design, steps = plain_design(pool, allowed // 2), annealing_steps(pool, allowed)
+        if steps and (size := ledger.step(f"{name}, tuning", functools.partial(tuned_step, pool))):
+            with run.stream(f"{name}, plan"):
+                design = annealed_design(pool, steps, size)
         ledger.add(ledger.function.take_usage(), 0)
         tally, gave_up = _rounds(model, name, design, capacity, may_give_up and design.plan is None)
     tally = tally._replace(usage=ledger.usage)
