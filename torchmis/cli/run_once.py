@@ -31,7 +31,8 @@ def run_evidence(settings: Evidence, out: Path | None, writes: bool) -> None:
     """Estimate the evidence, and write the run if this is the process that `writes`."""
     with torch.device(settings.device):
         model = (build(settings.log_likelihood), build_model_part(settings.prior))
-    options = _shared(settings) | {"effort": settings.effort, "max_seconds": settings.max_seconds}
+    options = _shared(settings)
+    options.update(effort=settings.effort, max_seconds=settings.max_seconds)
     result = evidence(*model, settings.tolerance, settings.max_calls, **options)
     if writes:
         _report("evidence", settings, out, result)

@@ -143,7 +143,8 @@ class Result:
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a saved result onto the CPU. No code in the file is run."""
         content = storage.read(path, "result")
-        return cls(**content | {"modes": [Mode(*mode) for mode in content.get("modes", [])]})
+        content["modes"] = [Mode(*mode) for mode in content.get("modes", [])]
+        return cls(**content)
 
     def to_arviz(self, num_draws: int = 4000) -> Any:
         """Resampled draws as ArviZ's posterior group, with the scalars as its attributes."""

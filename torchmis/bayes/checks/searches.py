@@ -10,16 +10,13 @@ from torchmis.bayes.model.model import Model
 
 
 def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
-    """Compare the highest of those rough values of log Z with the estimate."""
-    visits, draws = (
-        [visit for visit in exploration.visits if visit.log_z is not None],
-        exploration.draws,
-    )
+    """Compare those rough values of log Z with the estimate."""
+    visits, draws = list(exploration.visits), exploration.draws
     if len(draws.x):
         sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
         visits.append(Visit(PRIOR_DRAWS, sample, exploration.rough_log_z))
-    for source, sample, log_z in sorted(visits, key=lambda visit: -visit.log_z):  # type: ignore[operator]
-        if log_z > estimate.result.log_z + FAR_TOO_HIGH:
+    for source, sample, log_z in visits:
+        if log_z is not None and log_z > estimate.result.log_z + FAR_TOO_HIGH:
             text = (
                 f"The search by {source} put log Z near {log_z:.1f}, far above the estimate, which "
                 "has therefore missed mass. Raise effort and max_calls, or reparameterise."

@@ -48,8 +48,9 @@ def check_summits(model: Model, exploration: Exploration, estimate: Estimate) ->
         return None
     worst = (own - given).masked_fill(~starved, 0).argmax()
     text = (
-        f"The core of a known mode has {float(own[worst]):.2g} times the estimated Z, but the estimate "
-        f"gave it {float(given[worst]):.2g}, so log_z is too low. Raise max_calls, or reparameterise."
+        f"The core of a known mode has {float(own[worst]):.2g} times the estimated Z, but the "
+        f"estimate gave it {float(given[worst]):.2g}, so log_z is too low. Raise max_calls, or "
+        "reparameterise."
     )
     return Doubt(
         text, Sample.of(*(part[starved].flatten(0, 1) for part in (x, log_likelihood, log_weights)))

@@ -77,7 +77,8 @@ class Gaussians(NamedTuple):
         around = (self.means[:, None] + step * self.factors.mT).flatten(0, 1)
         roots = (space.convert(around, other).view_as(self.factors) - means[:, None]) / step
         # What is the same in both is kept exactly, even across the seam of an angle.
-        roots = torch.where(space.plain == other.plain, self.factors.mT, roots.nan_to_num(0, 0, 0))
+        same = torch.as_tensor(space.plain == other.plain)
+        roots = torch.where(same, self.factors.mT, roots.nan_to_num(0, 0, 0))
         return self._replace(means=means, factors=triangular(roots.mT))
 
     def whiteners(self) -> Tensor:
@@ -103,7 +104,7 @@ class Gaussians(NamedTuple):
         return max(16, tile_elements(self.means.device) // (4 * self.means.numel()))
 
     def common_centre(self, whiteners: Tensor) -> Tensor | None:
-        """A point from which all can be measured by one matrix product, if that loses few digits."""
+        """A point from which one matrix product measures all, if that loses few digits."""
         centre = self.means.sort(0).values[self.size // 2]
         few = self.size < max(_MANY, self.means.shape[1])
         far = (whiteners.abs() @ (self.means - centre).abs()[..., None]).amax() > _FARTHEST

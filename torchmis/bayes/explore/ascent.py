@@ -1,6 +1,7 @@
 """Batched BFGS from given starts, and adding the summits that it reaches to an exploration."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torchmis.ops.shapes import choose, map_fields
 _CONVERGED = 0.01  # the gain in log-density that is still to be had
 _MAX_FAILURES = 10  # of the line search, in a row
 _LARGEST_GROUP = 512
-# The curvature is measured at the highest few of a group, and at all within this log-mass of the best.
+# The curvature is measured at the highest few, and at all within this log-mass of the best.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
 
 
@@ -42,7 +43,7 @@ class _Climbers(NamedTuple):
 def climb_from(
     model: Model, exploration: Exploration, x: Tensor, shape: Tensor | None = None
 ) -> Exploration:
-    """Climb from `x[B, d]`. `shape[d, d]` is a root of a likely covariance, the prior's by default."""
+    """Climb from `x[B, d]`. `shape[d, d]` is a root of a likely covariance, or the prior's."""
     shape = model.traits.spread.diag() if shape is None else shape
     for group in x.split(min(_LARGEST_GROUP, model.room(model.dim**2))):
         roots = shape.expand(len(group), -1, -1)
@@ -116,9 +117,13 @@ def _ascend(
         over = converged | (climbers.failures > _MAX_FAILURES) | (steps_left == 0)
         if (over | (index >= 0)).any():
             new, going = over & (index < 0), ~over & (index < 0)
-            *place, root = (part[new] for part in climbers[:4])
-            ends.append(Summits(*place, triangular(root), hits[new], converged[new], ~over[new]))
-            climbers, hits = map_fields(lambda part, at=going: part[at], climbers), hits[going]  # type: ignore[misc]
+            ended = map_fields(operator.itemgetter(new), climbers)
+            place, factors = (
+                (ended.x, ended.log_prior, ended.log_likelihood),
+                triangular(ended.roots),
+            )
+            ends.append(Summits(*place, factors, hits[new], converged[new], ~over[new]))
+            climbers, hits = map_fields(operator.itemgetter(going), climbers), hits[going]
         if len(hits):
             climbers = _step(model, climbers)
     return known, map_fields(lambda *parts: torch.cat(parts), *ends)

@@ -45,8 +45,8 @@ def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -
         # Differences are good enough if they were taken on about the right scale.
         grew = after.slogdet().logabsdet - before.slogdet().logabsdet > 1
         active = active[(scales.amin(1) < 0.25) | ((scales.amax(1) > 4) & grew)]
-    parts = zip(*(part.split(group) for part in (x, heights, roots)), strict=True)
-    return triangular(join([_within_ridge(model, *part) for part in parts]))
+    groups = zip(*(part.split(group) for part in (x, heights, roots)), strict=True)
+    return triangular(join([_within_ridge(model, *part) for part in groups]))
 
 
 def _curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A tempered population whose particles step by the difference of two others.
 
 The whole difference carries a particle from one mode to the like place in another, in as few
-coordinates as it likes. That covers modes by the million. It loses narrow ones, as all tempering does.
+coordinates as it likes. That covers modes by the million. Like all tempering,
+it loses narrow ones.
 """
 
 import math

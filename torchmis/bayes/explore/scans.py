@@ -19,7 +19,7 @@ _GRIDS = (64, 512, 8192)
 _RESOLVED = 16  # points for each bump, below which a grid is refined
 _BUMPS = 12  # climbed from, for each summit
 _MOST_SCANS = 24
-# How many scans in a row may find nothing, on a smooth landscape and on one that needs the finest grid.
+# How many scans in a row may find nothing, by whether the finest grid was needed.
 _PATIENCE = {False: 1, True: 5}
 
 

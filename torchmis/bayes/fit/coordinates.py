@@ -41,7 +41,7 @@ def choose_plain(model: Model, exploration: Exploration) -> Tensor:
 
 
 def _normality(model: Model, sample: Sample, plain: Tensor) -> float:
-    """How well one Gaussian fits in these coordinates, relative to the prior as a common measure."""
+    """How well one Gaussian fits in these coordinates, with the prior as a common measure."""
     other = model.in_plain(plain)
     x = model.space.convert(sample.x, other.space)
     log_ratio = moments(sample._replace(x=x)).log_prob(x) - other.log_prior(x)

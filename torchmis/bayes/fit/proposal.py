@@ -50,11 +50,17 @@ class Proposal(NamedTuple):
     chased: bool = False  # whether it had to be extended along a tail that it had missed
 
     @property
+    def totals(self) -> list[float]:
+        """Each family's share."""
+        sizes = [family.size for family in self.families]
+        return [float(part.sum()) for part in self.shares[: sum(sizes)].split(sizes)]
+
+    @property
     def suits_annealing(self) -> bool:
         """Whether it is a poor fit by one Gaussian, from which moves could carry points on."""
-        single = self.mixture is not None and self.mixture.size == 1
-        plain = single and self.symmetry is None and self.mixture.periods is None  # type: ignore[union-attr]
-        return plain and self.variance > _ANNEAL_ABOVE
+        if self.mixture is None or self.symmetry is not None or self.mixture.periods is not None:
+            return False
+        return self.mixture.size == 1 and self.variance > _ANNEAL_ABOVE
 
     def seen_from(self, model: Model) -> Model:
         """The model in this proposal's coordinates."""

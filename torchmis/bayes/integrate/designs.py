@@ -9,11 +9,11 @@ import torch
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.annealing.moves import HMC, Move, RandomWalk
 from torchmis.bayes.densities.moves import sweep_cost, wander
+from torchmis.bayes.fit.frontier import fewest_draws
+from torchmis.bayes.fit.proposal import Pool
 from torchmis.bayes.fit.trial import try_out
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points
-from torchmis.bayes.fit.frontier import fewest_draws
-from torchmis.bayes.fit.proposal import Pool
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task, Weighted
 from torchmis.ops.logspace import zero_if_undefined

@@ -67,7 +67,8 @@ def _allowed(model: Model) -> int:
 def _rounds(
     model: Model, name: str, design: Design, capacity: int, may_give_up: bool
 ) -> tuple[Tally, bool]:
-    ledger, parts, replicates = model.ledger, [], design.replicates
+    ledger, replicates = model.ledger, design.replicates
+    parts: list[Tally] = []
     while replicates > 0:
         stage = f"{name}, round {len(parts) + 1}"
         task, estimator, plan = design.task, design.estimator, design.plan
