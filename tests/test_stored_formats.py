@@ -1,6 +1,7 @@
 """Files written at format version 1 must open in every later release. Never rewrite them."""
 
 import json
+import math
 import shutil
 
 import pytest
@@ -54,6 +55,43 @@ def test_evidence_checkpoint(tmp_path):
     result = tm.evidence(counted(log_likelihood, sizes), prior, 0.05, 1500, checkpoint=path)
     assert_right(result, log_z, 0.05)
     assert sum(sizes) < result.num_calls
+
+
+def ridge(x):
+    return bayesian.normal_log_density(x.sum(1), 0.7, -5)
+
+
+STAGES = {
+    "tempering": bayesian.gaussian(1, 0.02),
+    "estimating": bayesian.gaussian(1, 0.02),
+    "fitted": (ridge, torch.distributions.Uniform(torch.zeros(2).double(), 1), math.log(0.7)),
+    "moving": bayesian.gaussian(81, 3.0),
+}
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_evidence_checkpoints_keep_their_fit_and_their_calls(stage, tmp_path):
+    (log_likelihood, prior, log_z), sizes = STAGES[stage], []
+    path = stored(f"evidence_{stage}_v1.pt", tmp_path)
+    before = torch.load(path)["progress"]
+    result = tm.evidence(counted(log_likelihood, sizes), prior, 0.05, checkpoint=path)
+    assert_right(result, log_z, 0.05)
+    assert result.reliable
+    witnesses, earlier_calls = 8, sum(state["usage"][0] for state in before.values())
+    assert result.num_calls == earlier_calls + sum(sizes) - witnesses
+    after = torch.load(path)["progress"]
+    assert set(before) < set(after)
+    exploration = after["a checkpoint of version 1"]["outcome"]["fields"]
+    assert len(exploration["guesses"]) == 1
+
+
+def test_checkpoint_of_evidence_from_draws(tmp_path):
+    draws, path = torch.linspace(-2.5, 2.5, 200).double()[:, None], stored("draws_v1.pt", tmp_path)
+    result = tm.evidence_from_draws(
+        lambda x: -(x[:, 0] ** 2) / 2, draws, None, 0.05, checkpoint=path
+    )
+    assert_right(result, math.log(2 * math.pi) / 2, 0.05)
+    assert result.seed == 1
 
 
 def test_lightning_checkpoint():

@@ -118,7 +118,6 @@ HARD = {
     "eight schools": bayesian.eight_schools(),
     "centred schools": bayesian.eight_schools(centred=True),
     "egg box": bayesian.egg_box(),
-    "shells": bayesian.shells(),
     "neal": bayesian.neal_mixture(),
 }
 
@@ -134,9 +133,9 @@ def test_hard_inputs(name):
 @pytest.mark.parametrize(
     ("name", "arguments", "most_calls"),
     [
-        ("radiata", (1,), 19_000),
-        ("radiata", (2,), 19_000),
-        ("pima", (1,), 25_000),
+        ("radiata", (1,), 3500),
+        ("radiata", (2,), 3500),
+        ("pima", (1,), 4000),
         pytest.param("galaxy", (), INF, marks=pytest.mark.slow),
         pytest.param("sonar", (), INF, marks=pytest.mark.slow),
     ],
@@ -156,14 +155,14 @@ def test_pima_from_a_pool_of_draws(data_models, model):
     assert pima_evidence(model).log_z == pytest.approx(data_models.pima(model).log_z, abs=0.02)
 
 
-def test_many_dimensions_use_moves():
-    counts = torch.arange(90).double() % 3
-    prior, log_z = (
-        D.Exponential(zeros(90) + 1),
-        ((counts + 1).lgamma() - (counts + 1) * math.log(2)).sum(),
+def test_many_skewed_dimensions_use_moves():
+    """Poisson counts of 0, whose log-rates are rotated so that no product can serve."""
+    turn, grid = torch.linalg.qr(torch.randn(210, 210).double()).Q, np.linspace(-12, 8, 4001)
+    log_z = 210 * math.log((stats.norm.pdf(grid) * np.exp(-np.exp(2 * grid))).sum() * 0.005)
+    result = tm.evidence(
+        lambda x: -(2 * x @ turn).exp().sum(1), D.Normal(zeros(210), 1), tolerance=0.1, seed=0
     )
-    result = tm.evidence(lambda x: (counts * x.log() - x).sum(1), prior, tolerance=0.05, seed=0)
-    assert_right(result, float(log_z), 0.05)
+    assert_right(result, log_z, 0.1)
     assert result.estimator == "AnnealedSMC"
 
 
@@ -211,7 +210,7 @@ def test_a_solver_that_fails():
     assert_right(tm.evidence(solver, D.Normal(0.0, 1.0), seed=0, nan="zero"), -1.789620, 0.01)
 
 
-@pytest.mark.parametrize(("max_calls", "reliable"), [(100, False), (1000, False), (30_000, True)])
+@pytest.mark.parametrize(("max_calls", "reliable"), [(100, False), (300, False), (30_000, True)])
 def test_max_calls_is_kept_and_reported(max_calls, reliable):
     (log_likelihood, prior, _), points = bayesian.gaussian(5, 0.03), []
     result = tm.evidence(

@@ -105,7 +105,7 @@ def test_damaged_and_newer_files_are_refused(saved):
     for damaged in (data, data[:-100], b""):
         saved.write_bytes(damaged)
         assert_refused(saved, "damaged")
-    torch.save(content | {"version": 2}, saved)
+    torch.save(content | {"version": content["version"] + 1}, saved)
     assert_refused(saved, "newer")
 
 

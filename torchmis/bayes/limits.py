@@ -1,5 +1,6 @@
 """What the user asks of a run, checked, and the model that is set up under it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,7 +57,13 @@ class Limits(NamedTuple):
             "nan": function.nan,
             "effort": self.effort,
         }
-        run.checkpoint.stored.get("settings", {}).setdefault("effort", self.effort)  # version 1
+        before = run.checkpoint.stored.get("settings", {})
+        before.setdefault("effort", self.effort)  # version 1 had none
+        # Wider limits continue the run.
+        if before.get("tolerance", 0) > self.tolerance:
+            before["tolerance"] = self.tolerance
+        if before.get("max_calls", math.inf) < self.max_calls:
+            before["max_calls"] = self.max_calls
         run.checkpoint.claim(lambda: settings | {given: fingerprint()}, function, space.device)
         ledger = Ledger(run, function, self.max_calls, self.max_seconds)
         return Model.of(space, ledger, self.tolerance, self.effort)

@@ -1,5 +1,6 @@
 """The method: explore, fit, integrate, check, and again if need be."""
 
+import itertools
 from functools import partial
 
 from torchmis.bayes.checks.doubt import Doubt, serious
@@ -21,21 +22,26 @@ _HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly 
 
 def solve(model: Model, exploration: Exploration) -> Result:
     """The evidence, from an exploration that may have only just begun."""
-    step, earlier = model.ledger.step, None
-    for attempt in range(1, _ATTEMPTS + 1):
+    ledger, step, earlier, failures = model.ledger, model.ledger.step, None, 0
+    for attempt in itertools.count(1):
         exploration = explore(model, exploration)
         proposal = step(f"fit {attempt}", partial(fit, model, exploration, earlier))
         if _needs_tempering(model, exploration, proposal):
             exploration = explore(model, exploration._replace(wanted=(TEMPERING.name,)))
             proposal = step(f"refit {attempt}", partial(fit, model, exploration, proposal))
-        estimate = integrate(model, proposal, f"estimate {attempt}", attempt < _ATTEMPTS)
-        doubts = step(f"checks {attempt}", partial(check, model, exploration, estimate))
-        if attempt == _ATTEMPTS or not _worth_another(model, estimate, doubts):
+        failures += not exploration.unfinished
+        again, is_last = f"attempt {attempt + 1}", failures >= _ATTEMPTS
+        settled = ledger.has(again) or (bool(exploration.unfinished) and _has_room(model))
+        estimate = integrate(model, proposal, f"estimate of fit {attempt}", not is_last, settled)
+        name = f"{attempt}, of {estimate.num_draws} draws"
+        doubts = step(f"checks {name}", partial(check, model, exploration, estimate))
+        worth = partial(_worth_another, model, exploration, estimate, doubts)
+        if is_last or not ledger.decide(again, worth):
             break
-        exploration, earlier = step(
-            f"leads {attempt}", partial(learn, model, exploration, estimate, doubts)
-        )
-    modes = step("modes", partial(find_modes, model, exploration, estimate))
+        leads = partial(learn, model, exploration, estimate, doubts)
+        exploration, earlier = step(f"leads {attempt}", leads)
+    modes = step(f"modes {name}", partial(find_modes, model, exploration, estimate))
+    ledger.close()
     return report(model, exploration, estimate, doubts, modes)
 
 
@@ -44,10 +50,14 @@ def _needs_tempering(model: Model, exploration: Exploration, proposal: Proposal)
     return untried and proposal.variance > _HARD_SHAPE and model.dim <= 20
 
 
-def _worth_another(model: Model, estimate: Estimate, doubts: tuple[Doubt, ...]) -> bool:
-    """Whether something is wrong that a refit might cure, with enough of the limits left for it."""
-    ledger, result = model.ledger, estimate.result
-    wrong = bool(serious(doubts)) or estimate.gave_up or not result.reliable
-    curable = len(estimate.sample.x) > 0 and ledger.usage.rounding < model.tolerance
-    left = min(ledger.calls_left(), ledger.calls_in_time())
-    return wrong and curable and left > ledger.usage.calls
+def _worth_another(
+    model: Model, exploration: Exploration, estimate: Estimate, doubts: tuple[Doubt, ...]
+) -> bool:
+    """Whether something is wrong that another attempt might cure, with room for one."""
+    wrong = bool(serious(doubts)) or estimate.gave_up or not estimate.result.reliable
+    curable = len(estimate.sample.x) > 0 and model.ledger.usage.rounding < model.tolerance
+    return ((wrong and curable) or bool(exploration.unfinished)) and _has_room(model)
+
+
+def _has_room(model: Model) -> bool:
+    return model.ledger.allowance() > model.ledger.usage.calls

@@ -1,5 +1,7 @@
 """Opening checkpoints of format version 1, whose pilots become the start of an exploration."""
 
+import copy
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -13,6 +15,7 @@ from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.priors.codings import Coding
 from torchmis.bayes.priors.space import Space
 from torchmis.results.tally import Tally, Usage
 from torchmis.running.run import Run
@@ -26,10 +29,11 @@ def prior_fingerprint(run: Run, space: Space) -> Tensor:
 
     Version 1 took them in whichever coordinates it tried first, and that tells which those were.
     """
-    stored = run.checkpoint.stored.get("settings", {}).get("prior")
-    standard, plain = (_fingerprint(run, option) for option in _spaces(space))
-    matches = stored is not None and stored.shape == plain.shape and stored.dtype == plain.dtype
-    return plain if matches and _distance(stored, plain) < _distance(stored, standard) else standard
+    standard, plain = _spaces(space)
+    if _is_stored(run, plain):
+        stored: Tensor = run.checkpoint.stored["settings"]["prior"]
+        return stored
+    return _fingerprint(run, standard)
 
 
 def with_version_1(model: Model, exploration: Exploration) -> Exploration:
@@ -46,26 +50,43 @@ def _spaces(space: Space) -> list[Space]:
 
 
 def _fingerprint(run: Run, space: Space) -> Tensor:
+    def drawn_directly(coding: Coding) -> Coding:
+        """Version 1 drew a uniform as it is, where its coordinates were plain."""
+        coding = copy.copy(coding)
+        if coding.plain == "box":
+            vars(coding)["sample"] = lambda like: torch.special.ndtri(torch.rand_like(like))
+        return coding
+
+    if space.plain is not None and space.plain.any():
+        parameters = [
+            of._replace(coding=lambda values, of=of: drawn_directly(of.coding(values)))  # type: ignore[misc]
+            for of in space.parameters
+        ]
+        space = dataclasses.replace(space, parameters=parameters)
     with run.stream("settings"):
         return space.fingerprint(space.sample(16))
 
 
-def _distance(first: Tensor, second: Tensor) -> float:
-    return float((first - second).nan_to_num(0, 0, 0).abs().sum())
+def _is_stored(run: Run, space: Space) -> bool:
+    stored = run.checkpoint.stored.get("settings", {}).get("prior")
+    if stored is None:
+        return False
+    own, tolerance = _fingerprint(run, space), torch.finfo(stored.dtype).eps ** 0.7
+    alike = (own.shape, own.dtype) == (stored.shape, stored.dtype)
+    return alike and torch.allclose(own, stored, tolerance, tolerance, equal_nan=True)
 
 
 def _migrate(model: Model, exploration: Exploration, progress: dict[str, Any]) -> Exploration:
     run, spaces, device = model.ledger.run, _spaces(model.space), model.space.device
-    if model.space.has_prior:
-        first = prior_fingerprint(run, model.space)
-        spaces = spaces if torch.equal(first, _fingerprint(run, spaces[0])) else spaces[::-1]
+    if model.space.has_prior and not _is_stored(run, spaces[0]):
+        spaces.reverse()
     pilots = [(progress[name], spaces[name == "pilot 2"]) for name in _PILOTS if name in progress]
     tallies = [Tally.from_state(state) for state in progress.values() if "log_priorities" in state]
     for usage in [
         *(Usage(*pilot["usage"]) for pilot, _ in pilots),
         *(part.usage for part in tallies),
     ]:
-        model.ledger.add(usage, 0)
+        model.ledger.add(usage, 0, timed=False)
 
     # The estimate ran on the pool of the pilot that had come furthest.
     best, space = max(pilots, key=lambda pair: _merit(pair[0]))

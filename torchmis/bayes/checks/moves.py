@@ -18,7 +18,7 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     if not estimate.is_plain:
         return None
     sweeps = min(max(_SHARE * ledger.usage.calls / sweep_cost(model), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    calls = min(sweeps * sweep_cost(model), ledger.calls_left() / 2, ledger.calls_in_time() / 2)
+    calls = min(sweeps * sweep_cost(model), ledger.allowance() / 2)
     too_high = too_high_for(estimate.num_draws, result.log_z, min(least, result.std_error))
     frontier = probe_frontier(estimate.pool, estimate.sample, too_high, int(calls))
     found, drawn = (

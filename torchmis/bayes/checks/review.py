@@ -50,7 +50,9 @@ def learn(
     samples += [estimate.sample.truncated()] if estimate.is_plain else []
     samples = [sample for sample in samples if len(sample.x)]
     wanted = tuple(name for doubt in doubts for name in doubt.searches)
-    exploration = exploration._replace(wanted=wanted)
+    exploration = exploration._replace(wanted=wanted + exploration.unfinished)
+    if exploration.unfinished:  # there is room for them now
+        exploration = exploration._replace(stalls=(), unfinished=())
     if not samples:
         return exploration, pool.proposal
     # Leads are few, but they are what the refit is for.

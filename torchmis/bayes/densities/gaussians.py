@@ -77,7 +77,7 @@ class Gaussians(NamedTuple):
         around = (self.means[:, None] + step * self.factors.mT).flatten(0, 1)
         roots = (space.convert(around, other).view_as(self.factors) - means[:, None]) / step
         # What is the same in both is kept exactly, even across the seam of an angle.
-        same = torch.as_tensor(space.plain == other.plain)
+        same = torch.as_tensor(space.plain == other.plain, device=means.device)
         roots = torch.where(same, self.factors.mT, roots.nan_to_num(0, 0, 0))
         return self._replace(means=means, factors=triangular(roots.mT))
 

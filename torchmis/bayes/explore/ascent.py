@@ -118,11 +118,8 @@ def _ascend(
         if (over | (index >= 0)).any():
             new, going = over & (index < 0), ~over & (index < 0)
             ended = map_fields(operator.itemgetter(new), climbers)
-            place, factors = (
-                (ended.x, ended.log_prior, ended.log_likelihood),
-                triangular(ended.roots),
-            )
-            ends.append(Summits(*place, factors, hits[new], converged[new], ~over[new]))
+            place = (ended.x, ended.log_prior, ended.log_likelihood, triangular(ended.roots))
+            ends.append(Summits(*place, hits[new], converged[new], ~over[new]))
             climbers, hits = map_fields(operator.itemgetter(going), climbers), hits[going]
         if len(hits):
             climbers = _step(model, climbers)

@@ -37,6 +37,7 @@ class Exploration(NamedTuple):
     wanted: tuple[str, ...] = ()  # searches that a later step asks for, even if they have run
     done: tuple[str, ...] = ()
     stalls: tuple[str, ...] = ()  # why any step ended early
+    unfinished: tuple[str, ...] = ()  # searches that a limit cut short
 
     @property
     def rough_log_z(self) -> float:

@@ -33,6 +33,8 @@ def run_search(search: Search, model: Model, exploration: Exploration) -> Explor
                 exploration = better
     except LimitReachedError as limit:
         stall = f"{limit} ran out during the search by {search.name}"
-        exploration = exploration._replace(stalls=(*exploration.stalls, stall))
+        exploration = exploration._replace(
+            stalls=(*exploration.stalls, stall), unfinished=(*exploration.unfinished, search.name)
+        )
     wanted = tuple(name for name in exploration.wanted if name != search.name)
     return exploration._replace(done=(*exploration.done, search.name), wanted=wanted)

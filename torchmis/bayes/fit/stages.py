@@ -66,11 +66,8 @@ def _stages(
         proposal = proposal._replace(shares=fit_shares(pool, reserved, trial.sample))
         yield (proposal := _measured(model, proposal, trial))
 
-        if (
-            model.dim > _MANY_DIMENSIONS
-            and model.traits.differentiable
-            and proposal.suits_annealing
-        ):
+        huge = model.dim > _MANY_DIMENSIONS and model.traits.differentiable
+        if huge and proposal.suits_annealing:
             # The estimate's own moves do the rest, at less cost than a better fit.
             if offer.entries or proposal.mixture is None:
                 return
@@ -97,9 +94,8 @@ def _stages(
             proposal = proposal._replace(shares=fit_shares(pool, reserved, Sample.pooled(samples)))
         proposal = proposal._replace(chased=proposal.chased or not pays)
         proposal = _with_samples(model, proposal, samples, frontier if suspect else None)
-        proposal, offer = _refitted(
-            model, proposal, offer, proposal.totals[len(standing) :], scores
-        )
+        earned = proposal.totals[len(standing) :]
+        proposal, offer = _refitted(model, proposal, offer, earned, scores)
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:

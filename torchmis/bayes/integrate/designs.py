@@ -55,13 +55,18 @@ class SobolRaoBlackwell(Estimator):
         return Weighted(Draws.of(task.proposal.pool, labels, x), x, log_weights)
 
 
-def plain_design(pool: Pool, max_calls: int) -> Design:
-    """Importance sampling, in a first round of about half the draws that independent ones need."""
+def plain_draws(pool: Pool, max_calls: int) -> int:
+    """For a first round: about half the draws that independent ones would need."""
     model, proposal = pool.model, pool.proposal
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
     # However loose the tolerance, the checks need some hundreds of effective points.
     draws = max(_MIN_DRAWS, 600 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
-    draws = max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
+    return max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
+
+
+def plain_design(pool: Pool, draws: int) -> Design:
+    """Importance sampling."""
+    model = pool.model
     largest = min(
         _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)
     )

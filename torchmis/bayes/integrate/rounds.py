@@ -11,6 +11,7 @@ from torchmis.bayes.integrate.designs import (
     annealed_design,
     annealing_steps,
     plain_design,
+    plain_draws,
     tuned_step,
 )
 from torchmis.bayes.model.model import Model
@@ -38,20 +39,25 @@ class Estimate(NamedTuple):
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
 
 
-def integrate(model: Model, proposal: Proposal, name: str, may_give_up: bool) -> Estimate:
-    """Estimate Z to the tolerance, or as nearly as the limits allow."""
+def integrate(
+    model: Model, proposal: Proposal, name: str, may_give_up: bool, settled: bool = False
+) -> Estimate:
+    """Estimate Z to the tolerance, or as nearly as the limits allow.
+
+    One that is `settled` gets no rounds beyond those in the checkpoint.
+    """
     ledger, pool = model.ledger, Pool(proposal.seen_from(model), proposal)
     run, capacity = ledger.run, ledger.run.budget.capacity(pool)
-    # A run that the clock cut short may come back with another proposal.
-    name = f"{name} ({float(proposal.shares.square().sum()):.9f})"
     with ledger.up_to(_SHARE):
-        allowed = ledger.step(f"{name}, size", functools.partial(_allowed, model))
-        design, steps = plain_design(pool, allowed // 2), annealing_steps(pool, allowed)
-        if steps and (size := ledger.step(f"{name}, tuning", functools.partial(tuned_step, pool))):
-            with run.stream(f"{name}, plan"):
-                design = annealed_design(pool, steps, size)
+        draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
+        with run.stream(f"{name}, plan"):
+            design = (
+                annealed_design(pool, steps, step_size) if step_size else plain_design(pool, draws)
+            )
         ledger.add(ledger.function.take_usage(), 0)
-        tally, gave_up = _rounds(model, name, design, capacity, may_give_up and design.plan is None)
+        may_give_up &= design.plan is None
+        tally = _rounds(model, name, design, capacity, may_give_up, settled)
+        gave_up = may_give_up and _is_surprising(model, design, tally)
     tally = tally._replace(usage=ledger.usage)
     result = summarise(tally, design.task, design.estimator, run.seed, capacity, ADVICE)
     with run.stream(f"{name}, sample"):
@@ -60,34 +66,52 @@ def integrate(model: Model, proposal: Proposal, name: str, may_give_up: bool) ->
     return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
 
 
-def _allowed(model: Model) -> int:
-    return int(min(model.ledger.calls_left(), model.ledger.calls_in_time()))
+def _sizes(pool: Pool) -> tuple[int, int, float | None]:
+    """The first round's plain draws, or else the temperatures and the step of annealing."""
+    allowed = pool.model.ledger.allowance()
+    steps = annealing_steps(pool, allowed)
+    return plain_draws(pool, allowed // 2), steps, tuned_step(pool) if steps else None
 
 
 def _rounds(
-    model: Model, name: str, design: Design, capacity: int, may_give_up: bool
-) -> tuple[Tally, bool]:
-    ledger, replicates = model.ledger, design.replicates
+    model: Model, name: str, design: Design, capacity: int, may_give_up: bool, settled: bool
+) -> Tally:
+    ledger, replicates, (task, estimator, plan, _, _) = model.ledger, design.replicates, design
     parts: list[Tally] = []
-    while replicates > 0:
+
+    def more() -> int:
+        if may_give_up and _is_surprising(model, design, tally):
+            return 0
+        done, affordable = len(tally.log_z), ledger.allowance() // design.calls_per_replicate
+        return max(0, min(_wanted(model, design, tally) - done, 3 * done, affordable))
+
+    while replicates:
         stage = f"{name}, round {len(parts) + 1}"
-        task, estimator, plan = design.task, design.estimator, design.plan
+        fresh = not ledger.has(stage)
         parts.append(
             run_replicates(ledger.run, stage, ledger.function, task, estimator, plan, replicates)
         )
-        ledger.add(parts[-1].usage, _blocks(model, design, replicates))
+        ledger.add(parts[-1].usage, _blocks(model, design, replicates), fresh)
         tally = Tally.merge(parts, capacity)
-        done, (_, error) = len(tally.log_z), log_mean_and_error(tally, task.num_samples)
-        if error <= max(model.tolerance, tally.usage.rounding / 2) or error == math.inf:
+        if settled and not ledger.has(f"{stage}, next"):
             break
-        wanted = _MARGIN * done * (error / model.tolerance) ** 2
-        allowed = ledger.step(f"{stage}, next", functools.partial(_allowed, model))
-        affordable = allowed // design.calls_per_replicate
-        surprising = wanted > _SURPRISE * design.replicates and affordable > 4 * done
-        if may_give_up and surprising and wanted * design.calls_per_replicate > ledger.usage.calls:
-            return tally, True
-        replicates = min(math.ceil(wanted) - done, 3 * done, affordable)
-    return tally, False
+        replicates = ledger.decide(f"{stage}, next", more)
+    return tally
+
+
+def _wanted(model: Model, design: Design, tally: Tally) -> int:
+    """How many replicates the tolerance seems to need in all."""
+    _, error = log_mean_and_error(tally, design.task.num_samples)
+    if error <= max(model.tolerance, tally.usage.rounding / 2) or error == math.inf:
+        return 0
+    return math.ceil(_MARGIN * len(tally.log_z) * (error / model.tolerance) ** 2)
+
+
+def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
+    """Whether the weights are so much worse than planned for that a refit is likely to pay."""
+    wanted, cost, ledger = _wanted(model, design, tally), design.calls_per_replicate, model.ledger
+    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.usage.calls
+    return far_more and ledger.allowance() > max(4 * len(tally.log_z) * cost, ledger.usage.calls)
 
 
 def _blocks(model: Model, design: Design, replicates: int) -> int:

@@ -6,8 +6,8 @@ Steps are deterministic given those values, so an interrupted one is replayed at
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
+from time import monotonic
 from typing import Any, TypeVar
 
 import torch
@@ -20,7 +20,7 @@ from torchmis.running.run import Run
 
 Value = TypeVar("Value")
 
-_JOURNAL = "journal"
+_JOURNAL, _TOTAL = "journal", "total"
 _JOURNAL_SHARE = 0.125  # of the memory budget
 
 
@@ -38,8 +38,7 @@ class Ledger:
         self.max_calls, self.max_seconds = max_calls, max_seconds
         self.batches = 0
         """How often the likelihood was called in sequence."""
-        self.timed_out = False
-        self._start, self._share, self._step = time.monotonic(), 1.0, ""
+        self._start, self._share, self._step = monotonic(), 1.0, ""
         self._journal: list[tuple[float, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
         self._timed_calls = 0
@@ -57,40 +56,58 @@ class Ledger:
         """How many more calls the limit on calls allows."""
         return max(0, int(self._share * self.max_calls) - self.usage.calls)
 
+    def allowance(self) -> int:
+        """How many more calls both limits allow."""
+        return int(min(self.calls_left(), self.calls_in_time()))
+
     def calls_in_time(self) -> float:
         """How many more calls the time allows, at the pace so far. The first process decides."""
         if self.max_seconds is None:
             return math.inf
-        spent = self.run.processes.first(lambda: time.monotonic() - self._start)
+        spent = self.run.processes.first(lambda: monotonic() - self._start)
         left = self._share * self.max_seconds - spent
         if not self._timed_calls:
             return math.inf if left > 0 else 0
         return max(0, left / spent * self._timed_calls)
 
-    def add(self, usage: Usage, batches: int = 1) -> None:
-        """Count calls that were made just now."""
+    def add(self, usage: Usage, batches: int = 1, timed: bool = True) -> None:
+        """Count calls. Those that are `timed` were made just now, and show the pace."""
         self.usage, self.batches = self.usage.plus(usage), self.batches + batches
-        self._timed_calls += usage.calls
+        self._timed_calls += usage.calls * timed
 
     def step(self, name: str, work: Callable[[], Value]) -> Value:
         """Do `work` on a random stream of its own, unless the checkpoint has its outcome."""
         run, stored = self.run, self.run.checkpoint.restore(name)
         if stored is not None:
-            self.usage, self.batches = Usage(*stored["usage"]), stored["batches"]
+            self._catch_up(stored)
             outcome: Value = unpack(stored["outcome"], run.budget.device)
             return outcome
+        self._catch_up(run.checkpoint.restore(_TOTAL))
         journal = run.checkpoint.restore(_JOURNAL)
         self._journal = list(journal["entries"]) if journal and journal["step"] == name else []
         self._step, self._replayed, self._journal_bytes = name, 0, 0
         run.progress.start(name, "calls", done=self.usage.calls)
         with run.stream(name):
             outcome = work()
-        # What the clock cut short is not final: a later call may have more time.
-        if not self.timed_out:
-            state = {"usage": tuple(self.usage), "batches": self.batches, "outcome": pack(outcome)}
-            run.checkpoint.discard(_JOURNAL)
-            run.checkpoint.record(name, lambda: state)
+        run.checkpoint.discard(_JOURNAL)
+        self._record(name, outcome=pack(outcome))
         return outcome
+
+    def decide(self, name: str, amount: Callable[[], int]) -> int:
+        """How much more to do. Only a 0 is not stored, since wider limits may overturn it."""
+        if self.has(name):
+            return self.step(name, amount)
+        self._catch_up(self.run.checkpoint.restore(_TOTAL))
+        wanted = amount()
+        return self.step(name, lambda: wanted) if wanted else 0
+
+    def has(self, name: str) -> bool:
+        """Whether the checkpoint holds the outcome of this step."""
+        return self.run.checkpoint.restore(name) is not None
+
+    def close(self) -> None:
+        """Store the total, to which a call that continues this run will add."""
+        self._record(_TOTAL)
 
     def evaluate(self, x: Tensor, work: Callable[[slice], Tensor]) -> Tensor:
         """A table with a row for each of `x`, of which each process works out some rows."""
@@ -106,13 +123,20 @@ class Ledger:
                 return table.to(x.device)
             del self._journal[self._replayed :]  # another machine rounds differently
         if self.calls_in_time() < len(x):
-            self.timed_out = True
             raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
         table, used = self._share_out(len(x), work)
         self.add(used)
         self.run.progress.advance(used.calls)
         self._remember((key, table, tuple(used)))
         return table.to(x.device)
+
+    def _record(self, name: str, **more: Any) -> None:
+        state = {"usage": tuple(self.usage), "batches": self.batches} | more
+        self.run.checkpoint.record(name, lambda: state)
+
+    def _catch_up(self, stored: dict[str, Any] | None) -> None:
+        if stored is not None and stored["usage"][0] >= self.usage.calls:
+            self.usage, self.batches = Usage(*stored["usage"]), stored["batches"]
 
     def _share_out(self, size: int, work: Callable[[slice], Tensor]) -> tuple[Tensor, Usage]:
         rank, count = self.run.processes
@@ -131,7 +155,7 @@ class Ledger:
     def _remember(self, entry: tuple[float, Tensor, tuple]) -> None:
         self._journal_bytes += entry[1].nbytes
         full = self._journal_bytes > _JOURNAL_SHARE * self.run.budget.num_bytes
-        if self.run.checkpoint.path is None or full or self.timed_out:
+        if self.run.checkpoint.path is None or full:
             return
         self._journal.append((entry[0], entry[1].to("cpu", copy=True), entry[2]))
         self._replayed += 1

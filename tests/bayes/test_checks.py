@@ -1,0 +1,107 @@
+"""Each check passes a pool that is good, and doubts one that is bad in its own way."""
+
+import math
+import re
+
+import pytest
+import torch
+from torch import distributions as D
+
+from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
+from torchmis.bayes.checks.doubt import serious
+from torchmis.bayes.checks.moves import check_moves
+from torchmis.bayes.checks.review import CHECKS, check, learn
+from torchmis.bayes.checks.searches import check_searches
+from torchmis.bayes.checks.summits import check_summits
+from torchmis.bayes.checks.unseen import check_unseen
+from torchmis.bayes.checks.weights import check_floor, check_tail
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.exploration import Visit
+from torchmis.bayes.explore.searches import explore
+from torchmis.bayes.fit.proposal import Proposal
+from torchmis.bayes.fit.stages import fit
+from torchmis.bayes.integrate.rounds import integrate
+
+
+def estimate_from(model, mean, scale, floor=-math.inf, variance=0.2):
+    """From one Gaussian, in a single round."""
+    one = Gaussians.single(mean, scale**2 * torch.eye(len(mean)).double())
+    plain, shares = mean > math.inf, torch.ones_like(one.log_mass)
+    proposal = Proposal(plain, floor, (one,), shares, None, one, variance=variance)
+    return integrate(model, proposal, "estimate", may_give_up=True)
+
+
+@pytest.fixture
+def explored():
+    with begun(two_modes(0.02)) as (model, exploration):
+        yield model, explore(model, exploration)
+
+
+@pytest.mark.parametrize("each", CHECKS)
+def test_a_good_estimate_raises_no_doubt(each, explored):
+    model, exploration = explored
+    estimate = integrate(model, fit(model, exploration), "estimate", False)
+    doubt = each(model, exploration, estimate)
+    assert doubt is None or not serious((doubt,))
+
+
+def test_a_starved_summit_is_doubted_and_the_refit_cures_it(explored):
+    model, exploration = explored
+    estimate = estimate_from(model, CENTRES[0], 0.02)
+    assert estimate.result.reliable
+    assert estimate.result.log_z == pytest.approx(math.log(0.7), abs=0.04)
+    assert "core of a known mode" in check_summits(model, exploration, estimate).text
+    exploration, earlier = learn(model, exploration, estimate, check(model, exploration, estimate))
+    again = integrate(model, fit(model, exploration, earlier), "again", False)
+    assert abs(again.result.log_z) < 4 * again.result.std_error
+    assert not serious(check(model, exploration, again))
+
+
+def test_moves_find_a_tail_that_the_weights_do_not_show():
+    """A tenth of the mass is in a needle, 200 times as long as the pool is wide."""
+    scales = torch.full((2, 12), 0.01).double()
+    scales[1, 0] = 2
+
+    def posterior(x):
+        parts = D.Normal(0, scales).log_prob(x[:, None]).sum(2)
+        return (parts + parts.new_tensor([0.9, 0.1]).log()).logsumexp(1)
+
+    with begun((as_likelihood(posterior, standard(12)), standard(12))) as (model, exploration):
+        estimate = estimate_from(model, torch.zeros(12).double(), 0.01, variance=4)
+        model.ledger.add(model.ledger.usage._replace(calls=200_000))  # which sizes the check
+        assert estimate.result.log_z < -0.05
+        assert "a tail was missed" in check_moves(model, exploration, estimate).text
+
+
+def test_modes_that_were_found_once_suggest_others():
+    with begun(two_modes()) as (model, exploration):
+        exploration = climb_from(model, exploration, CENTRES[[0, 0, 0, 1]] + 0.1)
+        estimate = integrate(model, fit(model, exploration), "estimate", False)
+        doubt = check_unseen(model, exploration, estimate)
+    assert int(re.search(r"only once hold (\d+)%", doubt.text)[1]) == pytest.approx(30, abs=4)
+    assert "climbs" in doubt.searches
+
+
+def test_a_search_that_saw_far_more_mass(explored):
+    model, exploration = explored
+    visit = Visit("tempering", Sample.of(CENTRES, CENTRES[:, 0]), log_z=8.0)
+    estimate = estimate_from(model, CENTRES[0], 0.02)
+    doubt = check_searches(model, exploration._replace(visits=(visit,)), estimate)
+    assert "tempering put log Z near 8.0" in doubt.text
+
+
+def test_mass_near_the_floor(explored):
+    model, exploration = explored
+    floor = float(model.log_prior(CENTRES[:1])) - 0.1
+    estimate = estimate_from(model, CENTRES[0], 0.02, floor)
+    assert "prior's far tails" in check_floor(model, exploration, estimate).text
+
+
+@pytest.mark.parametrize(("pareto_k", "doubted"), [(0.6, True), (0.3, False)])
+def test_a_poor_fit_may_not_have_a_heavy_tail_too(explored, pareto_k, doubted):
+    model, exploration = explored
+    estimate = estimate_from(model, CENTRES[0], 0.08)
+    result = type(estimate.result)(**vars(estimate.result) | {"pareto_k": pareto_k})
+    assert (check_tail(model, exploration, estimate._replace(result=result)) is not None) == doubted

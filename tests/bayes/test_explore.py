@@ -1,0 +1,105 @@
+"""The model's traits, and each search on its own."""
+
+import math
+
+import pytest
+import torch
+from torch import distributions as D
+
+import torchmis as tm
+from tests.bayes.parts import CENTRES, SHARES, begun, standard, two_modes, wells
+from tests.support import double
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.basins import basins
+from torchmis.bayes.explore.searches import CLIMBS, POPULATION, SCANS, SEARCHES, run_search
+from torchmis.problems import bayesian
+
+
+def without_gradient(problem):
+    box = tm.BlackBox(lambda x: problem[0](torch.from_numpy(x)).numpy(), vectorized=True)
+    return box, problem[1]
+
+
+@pytest.mark.parametrize("form", [tuple, without_gradient])
+@pytest.mark.parametrize("search", SEARCHES, ids=lambda search: search.name)
+def test_every_search_keeps_what_is_known_and_finds_the_other_mode(search, form):
+    """The modes differ in one coordinate only, so that scans can find it too."""
+    other = double([[2, 1]])
+    bumps = D.Normal(torch.cat([CENTRES[:1], other]), 0.2)
+    problem = (lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(2))
+    with begun(form(problem)) as (model, exploration):
+        exploration = climb_from(model, exploration, CENTRES[:1] + 0.1)
+        assert len(exploration.summits.x) == 1
+        found = run_search(search, model, exploration)
+    assert found.done == (search.name,)
+    summits = found.summits.x[found.summits.x[:, 0].argsort()]
+    torch.testing.assert_close(summits, bumps.loc / 1.04, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("search", SEARCHES, ids=lambda search: search.name)
+def test_every_search_stops_at_the_limit_and_says_so(search):
+    with begun(wells(6), max_calls=4000) as (model, exploration):
+        exploration = climb_from(model, exploration, exploration.draws.x[:8])
+        model.ledger.max_calls = int(model.ledger.usage.calls / 0.6) + 100
+        found = run_search(search, model, exploration)
+        assert model.ledger.usage.calls <= model.ledger.max_calls
+    assert search.name in found.stalls[0]
+    assert len(found.summits.x) >= len(exploration.summits.x)
+
+
+@pytest.mark.parametrize("form", [tuple, without_gradient])
+def test_a_summit_has_the_curvature_and_the_mass_of_its_mode(form):
+    with begun(form(two_modes())) as (model, exploration):
+        summits = run_search(CLIMBS, model, exploration).summits
+    torch.testing.assert_close(summits.log_mass.exp(), SHARES, atol=0.01, rtol=0)
+    expected = 0.15 * torch.eye(2).double().expand(2, 2, 2)
+    torch.testing.assert_close(summits.factors, expected, atol=1e-3, rtol=0)
+
+
+def test_costly_searches_run_only_when_the_problem_needs_them():
+    for problem, needed in [
+        (bayesian.gaussian(3), []),
+        (two_modes(), [SCANS]),
+        (wells(14), [SCANS, POPULATION]),
+    ]:
+        with begun(problem) as (model, exploration):
+            exploration = run_search(CLIMBS, model, exploration)
+            assert [s for s in SEARCHES[1:] if s.is_needed(model, exploration)] == needed
+
+
+def test_summits_on_one_ring_are_one_mode_and_two_rings_are_two():
+    def rings(x):
+        radii = (x[:, None] - CENTRES / 2).norm(dim=2)
+        return (-((radii - 0.6) / 0.01).square() / 2).logsumexp(1) + x.square().sum(1) / 2
+
+    with begun((rings, standard(2))) as (model, exploration):
+        summits = run_search(CLIMBS, model, exploration).summits
+        leaders = basins(model, summits, torch.ones_like(summits.heights))
+    assert len(summits.x) > 10
+    assert len(leaders.unique()) == 2
+    assert torch.equal(summits.x[leaders, 0] > 0, summits.x[:, 0] > 0)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "wraps", "differentiable", "noisy"),
+    [
+        (lambda x: x[:, 0].cos() + x[:, 1], [True, False], True, False),
+        (lambda x: x[:, 0].detach() + x[:, 1] / 100, [False, False], False, False),
+        (lambda x: x.cos().sum(1) + torch.randn(len(x)), [False, False], True, True),
+    ],
+)
+def test_traits(likelihood, wraps, differentiable, noisy):
+    with begun((likelihood, D.Uniform(double([0, 0]), 2 * math.pi))) as (model, _):
+        traits = model.traits
+    assert (traits.periods > 0).tolist() == wraps
+    assert (traits.differentiable, traits.noisy) == (differentiable, noisy)
+
+
+@pytest.mark.parametrize("tilt", [0, 0.01])
+def test_labels_switch_only_if_nothing_tells_them_apart(tilt):
+    def likelihood(x):
+        return D.Normal(double([-1, 0, 1]), 0.05).log_prob(x.sort(1).values).sum(1) + tilt * x[:, 0]
+
+    with begun((likelihood, standard(3))) as (model, exploration):
+        found = run_search(CLIMBS, model, exploration)
+    assert (found.symmetry is None, len(found.summits.x)) == ((True, 6) if tilt else (False, 1))

@@ -1,0 +1,115 @@
+"""Each kind of component, the pool that holds them, and the estimate from it."""
+
+import math
+
+import pytest
+import torch
+from torch import distributions as D
+
+from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes
+from tests.support import assert_right, double
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.densities.scores import variational
+from torchmis.bayes.fit.offers import KINDS, refit_mixture
+from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.fit.shares import fit_shares
+from torchmis.bayes.integrate.rounds import integrate
+from torchmis.bayes.model.symmetry import Symmetry
+
+STEP = 0.02
+GRID = torch.cartesian_prod(*[torch.arange(-8, 8, STEP).double() + STEP / 2] * 2)
+
+
+def log_banana(x):
+    bent = torch.stack([x[:, 0], x[:, 1] - x[:, 0] ** 2 / 4], 1)
+    return D.Normal(0, double([0.5, 0.3])).log_prob(bent).sum(1)
+
+
+def banana_sample(model):
+    x = torch.randn(4000, 2).double() * double([0.5, 0.3])
+    x[:, 1] += x[:, 0] ** 2 / 4
+    return Sample.of(x, model.evaluate(x).log_likelihood)
+
+
+def fit_mixture(model, sample):
+    return (refit_mixture(model, None, sample, []),)
+
+
+def pool_of(model, families, shares, symmetry=None):
+    plain = model.traits.periods > 0
+    return Pool(model, Proposal(plain, -math.inf, families, double(shares), symmetry, variance=1))
+
+
+def assert_draws_follow_the_density(pool):
+    """Draws that are lost count as mass that the density lacks."""
+    x = pool.spread_over(torch.rand(40_000, 3).double())[0]
+    masses = pool.log_density(GRID, pool.model.log_prior(GRID)).exp() * STEP**2
+    for corner in double([[7.9, 7.9], [0.2, 7.9], [-0.4, 0.2], [0.6, -0.2]]):
+        drawn, expected = ((at < corner).all(1) & (at > -8).all(1) for at in (x, GRID))
+        # Four errors, and as much again for the grid's cells, which cut the histograms' bins.
+        assert drawn.double().mean() == pytest.approx(float(masses[expected].sum()), abs=0.015)
+
+
+@pytest.mark.parametrize("kind", [fit_mixture, *KINDS], ids=lambda kind: kind.__name__)
+def test_every_kind_fits_and_draws_from_its_own_density(kind):
+    with begun((as_likelihood(log_banana, standard(2)), standard(2))) as (model, _):
+        sample = banana_sample(model)
+        families = kind(model, sample)
+        assert families
+        for family in families:
+            shares = getattr(family, "log_mass", double([0])).softmax(0).tolist()
+            pool = pool_of(model, (family,), shares)
+            assert_draws_follow_the_density(pool)
+            divergence = (log_banana(sample.x) - pool.log_density(sample.x, sample.x[:, 0])).mean()
+            assert -0.02 < divergence < 0.15
+
+
+def test_switched_copies_draw_from_their_own_density():
+    """The component straddles the diagonal, so part of it is lost."""
+    component = Gaussians.single(double([-0.3, 0.4]), 0.2 * torch.eye(2).double())
+    symmetry = Symmetry(torch.tensor([[0, 1]]), torch.empty(0, 1, dtype=torch.long))
+    with begun(two_modes()) as (model, _):
+        assert_draws_follow_the_density(pool_of(model, (component,), [0.9, 0.1], symmetry))
+
+
+def test_a_component_reaches_across_the_seam_of_an_angle():
+    prior = D.Uniform(double([-math.pi] * 2), math.pi)
+    with begun((lambda x: -x.cos().sum(1), prior)) as (model, _):
+        component = Gaussians.single(double([3, -3]), torch.eye(2).double(), model.periods)
+        pool = pool_of(model, (component,), [1.0])
+        result = integrate(model, pool.proposal, "estimate", False).result
+    assert_right(result, 2 * math.log(torch.special.i0(double(1))), 0.01)
+
+
+def test_many_components_at_once_agree_with_each_alone():
+    factors = (torch.randn(30, 4, 4).double().tril(-1) + torch.eye(4)) * torch.rand(30, 1, 1)
+    mixture = Gaussians(torch.zeros(30).double(), torch.randn(30, 4).double() + 1e6, factors)
+    x = torch.randn(50, 4).double() + 1e6
+    expected = D.MultivariateNormal(mixture.means, scale_tril=factors).log_prob(x[:, None])
+    torch.testing.assert_close(mixture.log_terms(x), expected.mT)
+
+
+def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
+    factors = 0.15 * torch.eye(2).double().expand(2, 2, 2)
+    both = Gaussians(SHARES.log(), CENTRES, factors)
+    with begun(two_modes()) as (model, _):
+        x = CENTRES[(torch.arange(2000) >= 1400).long()] + 0.15 * torch.randn(2000, 2)
+        shares = fit_shares(
+            pool_of(model, (both,), [0.5, 0.5]), double([0, 0]), Sample.of(x, x[:, 0])
+        )
+        torch.testing.assert_close(shares, SHARES, atol=0.005, rtol=0)
+        # The second is drawn less than once in a replicate, yet holds 30% of the mass.
+        model = type(model)(model.space, model.ledger, model.traits, tolerance=0.03)
+        starved = pool_of(model, (both,), [0.998, 0.002]).proposal
+        assert_right(integrate(model, starved, "estimate", False).result, 0, 0.03)
+
+
+def test_the_variational_gaussian_of_a_skewed_density():
+    """For 3x - eˣ it has variance 1/3 and mean log 3 - 1/6."""
+    likelihood = as_likelihood(lambda x: (3 * x - x.exp()).sum(1), standard(20))
+    with begun((likelihood, standard(20))) as (model, _):
+        at_summit = Gaussians.single(double([math.log(3)] * 20), torch.eye(20).double() / 3)
+        fit = variational(model, at_summit)
+    assert fit.means.mean().item() == pytest.approx(math.log(3) - 1 / 6, abs=0.015)
+    assert fit.covariances()[0].trace().item() / 20 == pytest.approx(1 / 3, abs=0.015)
