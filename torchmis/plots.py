@@ -130,10 +130,17 @@ def comparison(
     log_target: Callable[[Tensor], Tensor],
     panels: Mapping[str, tuple[ProposalLike, Mapping[str, Result]]],
     truth: float | None = None,
+    *,
+    k_eff: bool = False,
 ) -> Any:
-    """For each titled proposal, its density over box plots of every estimator's log Ẑ."""
-    figure, axes = _grid(2, len(panels), 3.6, 3)
-    for (top, bottom), (title, (source, results)) in zip(axes.T, panels.items(), strict=True):
+    """For each titled proposal, its density over box plots of every estimator's log Ẑ.
+
+    With `k_eff`, a third row shows K_eff / K and K_eff / N for the first estimator.
+    """
+    figure, axes = _grid(2 + k_eff, len(panels), 3.6, 3)
+    for (top, bottom, *rest), (title, (source, results)) in zip(
+        axes.T, panels.items(), strict=True
+    ):
         if drawable(source):
             _draw_proposal(top, log_target, source)
         top.set_title(title, parse_math=False)
@@ -144,7 +151,20 @@ def comparison(
         bottom.set_ylabel("log Ẑ")
         if truth is not None:
             bottom.axhline(truth, color=_BLUE, linewidth=0.8)
+        for panel in rest:
+            _draw_k_eff(
+                panel, as_proposal(source).pool.components.size, next(iter(results.values()))
+            )
     return figure
+
+
+def _draw_k_eff(panel: Any, num_labels: int, result: Result) -> None:
+    if result.replicate_k_eff is None:
+        raise ValueError("k_eff needs each replicate's K_eff, which files of version 1 do not hold")
+    counts = result.replicate_k_eff.cpu().numpy()
+    panel.boxplot([counts / num_labels, counts / result.num_samples], flierprops={"markersize": 3})
+    panel.set_xticks([1, 2], ["K_eff / K", "K_eff / N"])
+    panel.set(ylabel="proportion", ylim=(-0.03, 1.03))
 
 
 def drawable(proposal: ProposalLike) -> bool:

@@ -16,4 +16,5 @@ estimators:
 num_samples: 500
 replicates: 150
 equal_cost: true
+k_eff: true
 seed: 0

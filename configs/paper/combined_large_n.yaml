@@ -16,4 +16,5 @@ estimators:
 num_samples: 3000
 replicates: 150
 equal_cost: true
+k_eff: true
 seed: 0

@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Dirichlet, Gamma, constraints
 
 import torchmis as tm
-from tests.support import assert_right, double
+from tests.support import assert_right, double, warns_of
 
 RATE, SHARES = Gamma(double(3), 2), Dirichlet(double([2, 3, 4]))
 SUPPORT = {"rate": constraints.positive, "shares": constraints.simplex}
@@ -65,3 +65,50 @@ def test_sticky_draws_from_two_modes_in_the_wrong_proportions():
 def test_bad_draws(draws, support, words):
     with pytest.raises((ValueError, TypeError), match=words):
         tm.evidence_from_draws(named_target, draws, support)
+
+
+def matrix_target(p):
+    return -p["W"].square().sum((1, 2)) / 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "layout"),
+    [((2000,), None), ((4, 500), None), ((500, 4), "draw,chain"), ((100, 20), "chain,draw")],
+)
+def test_draws_of_a_matrix(shape, layout):
+    result = tm.evidence_from_draws(
+        matrix_target, {"W": torch.randn(*shape, 3, 2)}, seed=0, layout=layout
+    )
+    assert_right(result, 3 * math.log(2 * math.pi), 0.01)
+    assert result.reliable
+
+
+def test_draws_that_look_like_walkers_get_a_warning():
+    draws, target = (
+        {"a": torch.randn(400, 8)},
+        lambda p: -p["a"].square().reshape(len(p["a"]), -1).sum(1) / 2,
+    )
+    assert warns_of(tm.evidence_from_draws(target, draws, seed=0), 'layout="draw,chain"')
+    assert not tm.evidence_from_draws(target, draws, seed=0, layout="draw").warnings
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda a, b: 0 * a + 2,
+        lambda a, b: a - 3 * b,
+        lambda a, b: a * b + 1,
+        lambda a, b: b.exp(),
+    ],
+)
+def test_constant_and_derived_columns_are_named(derive):
+    draws = dict(zip("ab", torch.randn(2, 1000).double(), strict=True))
+    draws["extra"] = derive(*draws.values())
+
+    def target(p):
+        return -(p["a"] ** 2 + p["b"] ** 2) / 2
+
+    with pytest.raises(ValueError, match=r"'extra'.*variables="):
+        tm.evidence_from_draws(target, draws)
+    result = tm.evidence_from_draws(target, draws, seed=0, variables=["a", "b"])
+    assert_right(result, math.log(2 * math.pi), 0.01)

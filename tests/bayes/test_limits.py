@@ -56,7 +56,7 @@ def test_a_run_that_is_interrupted_again_and_again_ends_like_an_unbroken_one(unb
             calls += sum(counted.sizes)
     assert_identical(result, unbroken)
     assert [mode.share for mode in result.modes] == [mode.share for mode in unbroken.modes]
-    assert calls < 1.05 * unbroken.num_calls
+    assert calls < 1.05 * unbroken.num_calls + 400 * attempt  # each start checks its witnesses
 
 
 @pytest.mark.parametrize("share", [0.02, 0.1, 0.3, 0.6, 0.95])
@@ -94,11 +94,12 @@ def test_max_seconds_returns_what_there_is_and_a_checkpoint_goes_on(seconds, mon
 def test_wider_limits_continue_a_finished_run(first, then, tmp_path):
     counted, options = Counted(), {"seed": 0, "checkpoint": tmp_path / "run.pt"}
     before = tm.evidence(counted, PRIOR, **options, **first)
-    result, witnesses = tm.evidence(counted, PRIOR, **options, **then), 8
+    witnesses = len(torch.load(options["checkpoint"])["witness"][1])
+    result = tm.evidence(counted, PRIOR, **options, **then)
     assert_right(result, LOG_Z, then.get("tolerance", 0.01))
     assert result.reliable
     assert before.num_calls < result.num_calls == sum(counted.sizes) - witnesses
-    assert_identical(tm.evidence(Counted(witnesses), PRIOR, **options, **then), result)
+    assert_identical(tm.evidence(Counted(400), PRIOR, **options, **then), result)
     with pytest.raises(ValueError, match=f"{next(iter(then))} changed|max_calls changed"):
         tm.evidence(counted, PRIOR, **options, **first)
 

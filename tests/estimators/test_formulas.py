@@ -88,8 +88,17 @@ def test_the_orders_of_the_first_theorem():
     gain = ALPHA @ ((DENSITIES / (ALPHA @ DENSITIES)) @ TARGET) ** 2 - 1
     rests = [size**2 * (np.subtract(*exact_variances(size)) + gain / size) for size in (16, 32, 64)]
     assert gain > 0
-    assert min(rests) > 0
     assert max(rests) < 1.2 * min(rests)
+    # On the same draws the library's two estimators differ by little, so the gain shows.
+    size, first, second = 32, tm.BalanceHeuristic(), tm.RaoBlackwell()
+    balance, whole = (
+        (tm.estimate(skewed, small_pool(), e, size, 100_000, 0).replicate_log_z.exp() / 0.1 - 1)
+        ** 2
+        for e in (first, second)
+    )
+    error = float((balance - whole).std()) / math.sqrt(len(whole))
+    assert 8 * error < gain / size
+    assert abs((balance - whole).mean() - (rests[1] / size**2 - gain / size)) < 4 * error
 
 
 def test_fixed_counts_use_the_largest_remainder():

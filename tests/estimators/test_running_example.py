@@ -66,6 +66,8 @@ TABLE = {
     },
 }
 # fmt: on
+UNLISTED_DEVIATION = 0.1  # the most that the table has for the same estimator
+KURTOSIS = 6  # twice a normal's, since log Ẑ is skewed
 
 
 def cells():
@@ -84,12 +86,12 @@ def run(pool, name, replicates=32):
 def test_table(pool, name):
     replicates = 40 if name in ANNEALED else 450
     log_z, (median, deviation) = run(pool, name, replicates).replicate_log_z, TABLE[pool][name]
-    noise, found = math.sqrt(1 / 150 + 1 / replicates), float(log_z.std())
-    rounding = 0.05 if abs(median) > 2 and deviation and deviation > 1 else 0.005
-    assert abs(log_z.quantile(0.5) - median) < 4 * 1.25 * noise * found + rounding
+    # The room comes from the reference alone, so a noisier estimator does not get more of it.
+    noise, spread = math.sqrt(1 / 150 + 1 / replicates), deviation or UNLISTED_DEVIATION
+    rounding = 0.05 if abs(median) > 2 and spread > 1 else 0.005
+    assert abs(log_z.quantile(0.5) - median) < 4 * 1.25 * noise * spread + rounding
     if deviation:
-        kurtosis = float(((log_z - log_z.mean()) / found).pow(4).mean())
-        assert abs(math.log(found / deviation)) < 4 * noise * math.sqrt(max(kurtosis, 3) - 1) / 2
+        assert abs(math.log(log_z.std() / deviation)) < 4 * noise * math.sqrt(KURTOSIS - 1) / 2
 
 
 @pytest.mark.parametrize(("pool", "k_eff"), [((300, 0.5, 2), 243), ((30_000, 0.5, INF), 258)])

@@ -53,14 +53,15 @@ def evidence(
     (True, True)
     """
     limits = Limits.checked(tolerance, max_calls, max_seconds, effort)
-    space = read_prior(prior, exact=isinstance(log_likelihood, BlackBox))
+    read = partial(read_prior, prior, exact=isinstance(log_likelihood, BlackBox))
+    space, unrepaired = read(), partial(read, repair=False)
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_likelihood", log_likelihood, nan, budget.chunk_size)
 
     with start_run(budget, seed, checkpoint, progress, distributed) as run:
         model = limits.claim(
-            run, space, function, "evidence", "prior", partial(prior_fingerprint, run, space)
+            run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
         )
         traits, exploration = model.ledger.step(PRIOR_DRAWS, partial(begin, model))
         model = with_traits(model, traits)
-        return solve(model, with_version_1(model, exploration))
+        return solve(model, with_version_1(model, exploration, unrepaired))

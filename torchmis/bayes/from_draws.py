@@ -1,6 +1,7 @@
 """The entry point for a user who already has posterior draws."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,8 @@ def evidence_from_draws(
     tolerance: float = 0.01,
     seed: int | None = None,
     *,
+    layout: str | None = None,
+    variables: Sequence[str] | None = None,
     max_calls: int | None = None,
     max_seconds: float | None = None,
     nan: str = "raise",
@@ -43,9 +46,15 @@ def evidence_from_draws(
 
     Args:
         log_target: log-likelihood plus log prior, constants included, as a density of the
-            parameters as they stand in `draws`, with no Jacobian.
-        draws: `[S, d]` or `[chains, S, d]`, as a tensor or an array; a dict of such; or ArviZ data.
+            parameters as they stand in `draws`, with no Jacobian. Stan's `~` drops constants, so
+            its `lp__` will not do.
+        draws: `[S, d]` or `[chains, S, d]`, as a tensor or an array; a dict of such; ArviZ data; a
+            data frame; the path of a Stan CSV file, or a list of them; or an emcee sampler or
+            backend, of whose steps the first half is dropped.
         support: a `torch.distributions.constraints` object, or a dict of them. Real by default.
+        layout: the leading dimensions of arrays: `"draw"`, `"chain,draw"` or `"draw,chain"`. By
+            default a dict has chains only if its arrays all start `[few, many]`.
+        variables: the names of the parameters, if `draws` holds other quantities too.
 
     The other arguments are those of `evidence`.
 
@@ -55,7 +64,9 @@ def evidence_from_draws(
     True
     """
     limits = Limits.checked(tolerance, max_calls, max_seconds)
-    space, u = read_draws(draws, support, exact=isinstance(log_target, BlackBox))
+    space, u, notes = read_draws(
+        draws, support, isinstance(log_target, BlackBox), layout, variables
+    )
     kernels = kernels_around(u)
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
@@ -63,6 +74,14 @@ def evidence_from_draws(
     with start_run(budget, seed, checkpoint, progress, distributed) as run:
         fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
         model = limits.claim(run, space, function, "evidence_from_draws", "draws", fingerprint)
-        traits, exploration = model.ledger.step("the draws", partial(begin_at, model, u, kernels))
+        try:
+            traits, exploration = model.ledger.step(
+                "the draws", partial(begin_at, model, u, kernels)
+            )
+        except Exception as error:
+            for note in notes:  # a target that was given the wrong shape fails at once
+                error.add_note(note)
+            raise
         model = with_traits(model, traits)
-        return solve(model, with_version_1(model, exploration))
+        result = solve(model, with_version_1(model, exploration, lambda: space))
+    return dataclasses.replace(result, warnings=result.warnings + notes)

@@ -23,15 +23,17 @@ _HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly 
 def solve(model: Model, exploration: Exploration) -> Result:
     """The evidence, from an exploration that may have only just begun."""
     ledger, step, earlier, failures = model.ledger, model.ledger.step, None, 0
+    first = ledger.run.processes.first
     for attempt in itertools.count(1):
         exploration = explore(model, exploration)
         proposal = step(f"fit {attempt}", partial(fit, model, exploration, earlier))
-        if _needs_tempering(model, exploration, proposal):
+        if first(partial(_needs_tempering, model, exploration, proposal)):
             exploration = explore(model, exploration._replace(wanted=(TEMPERING.name,)))
             proposal = step(f"refit {attempt}", partial(fit, model, exploration, proposal))
         failures += not exploration.unfinished
         again, is_last = f"attempt {attempt + 1}", failures >= _ATTEMPTS
-        settled = ledger.has(again) or (bool(exploration.unfinished) and _has_room(model))
+        has_room = first(partial(_has_room, model))
+        settled = ledger.has(again) or (bool(exploration.unfinished) and has_room)
         estimate = integrate(model, proposal, f"estimate of fit {attempt}", not is_last, settled)
         name = f"{attempt}, of {estimate.num_draws} draws"
         doubts = step(f"checks {name}", partial(check, model, exploration, estimate))
@@ -60,4 +62,5 @@ def _worth_another(
 
 
 def _has_room(model: Model) -> bool:
-    return model.ledger.allowance() > model.ledger.usage.calls
+    ledger = model.ledger
+    return ledger.allowance() > ledger.usage.calls

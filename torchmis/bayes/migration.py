@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,8 @@ from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
-from torchmis.bayes.priors.codings import Coding
-from torchmis.bayes.priors.space import Space
+from torchmis.bayes.priors.codings import Coding, Pushforward
+from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.results.tally import Tally, Usage
 from torchmis.running.run import Run
 
@@ -36,12 +36,14 @@ def prior_fingerprint(run: Run, space: Space) -> Tensor:
     return _fingerprint(run, standard)
 
 
-def with_version_1(model: Model, exploration: Exploration) -> Exploration:
+def with_version_1(
+    model: Model, exploration: Exploration, unrepaired: Callable[[], Space]
+) -> Exploration:
     """With the fits and the points of an old checkpoint, whose calls then count as this run's."""
     progress = model.ledger.run.checkpoint.stored.get("progress", {})
     if not any(name in progress for name in _PILOTS):
         return exploration
-    return model.ledger.step(_SOURCE, partial(_migrate, model, exploration, progress))
+    return model.ledger.step(_SOURCE, partial(_migrate, model, exploration, progress, unrepaired()))
 
 
 def _spaces(space: Space) -> list[Space]:
@@ -76,9 +78,11 @@ def _is_stored(run: Run, space: Space) -> bool:
     return alike and torch.allclose(own, stored, tolerance, tolerance, equal_nan=True)
 
 
-def _migrate(model: Model, exploration: Exploration, progress: dict[str, Any]) -> Exploration:
+def _migrate(
+    model: Model, exploration: Exploration, progress: dict[str, Any], before: Space
+) -> Exploration:
     run, spaces, device = model.ledger.run, _spaces(model.space), model.space.device
-    if model.space.has_prior and not _is_stored(run, spaces[0]):
+    if model.space.has_prior and not _is_stored(run, _spaces(before)[0]):
         spaces.reverse()
     pilots = [(progress[name], spaces[name == "pilot 2"]) for name in _PILOTS if name in progress]
     tallies = [Tally.from_state(state) for state in progress.values() if "log_priorities" in state]
@@ -87,6 +91,9 @@ def _migrate(model: Model, exploration: Exploration, progress: dict[str, Any]) -
         *(part.usage for part in tallies),
     ]:
         model.ledger.add(usage, 0, timed=False)
+
+    if list(map(_kind, before.parameters)) != list(map(_kind, model.space.parameters)):
+        return exploration  # those coordinates lost part of the prior, and so did the fit
 
     # The estimate ran on the pool of the pilot that had come furthest.
     best, space = max(pilots, key=lambda pair: _merit(pair[0]))
@@ -115,6 +122,13 @@ def _migrate(model: Model, exploration: Exploration, progress: dict[str, Any]) -
             )
     except LimitReachedError:
         return exploration
+
+
+def _kind(parameter: Parameter) -> type:
+    coding = parameter.example
+    while isinstance(coding, Pushforward):
+        coding = coding.base
+    return type(coding)
 
 
 def _merit(pilot: dict[str, Any]) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.estimators.findings import Finding
+from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
 from torchmis.results.result import Mode, Result
 
@@ -37,7 +38,7 @@ def report(
     if len(first_entry(samples)):
         samples, findings = (
             _decoded(space, first_entry(samples)),
-            findings + _float_limits(result, space),
+            findings + (_float_limits(result, space) or _rounded_prior(space)),
         )
     if len(modes[0]):
         places = _decoded(space, modes[1])
@@ -86,4 +87,27 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
             return [
                 Finding(f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64.")
             ]
+    return []
+
+
+def _rounded_prior(space: Space) -> list[Finding]:
+    """Its location was rounded before it came here, by up to half the spacing of its floats."""
+    if space.stated_dtype == torch.float64:
+        return []
+    exact = dataclasses.replace(space, dtype=torch.float64)
+    with seeded(0, space.device):
+        values, _ = exact.decode(exact.sample(256))
+    for name, part in (values if isinstance(values, dict) else {"x": values}).items():
+        ranked = part.sort(0).values
+        spread, spacing = (
+            ranked[-8] - ranked[7],
+            ranked[128].abs() * torch.finfo(space.stated_dtype).eps,
+        )
+        if ((spread > 1e-7 * spacing) & (spread < 50 * spacing)).any():
+            text = (
+                f"The prior of {name!r} is in {space.stated_dtype}, which rounds its location by a "
+                "fair part of its width. Build it from float64 tensors, as in "
+                "Normal(torch.tensor(mean, dtype=torch.float64), scale)."
+            )
+            return [Finding(text)]
     return []

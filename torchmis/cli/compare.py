@@ -55,7 +55,7 @@ def run_compare(settings: Compare, out: Path | None, writes: bool) -> None:
     if writes:
         print(_as_text(rows), flush=True)
         path = folder.create(out, "compare", dataclasses.replace(settings, seed=seed))
-        _write(path, rows, panels, log_target, settings.log_z)
+        _write(path, rows, panels, log_target, settings)
         print(f"Saved in {path}")
 
 
@@ -105,7 +105,7 @@ def _inert(value: Any) -> Any:
 
 
 def _write(
-    path: Path, rows: list[dict[str, Any]], panels: Panels, log_target: Any, truth: float | None
+    path: Path, rows: list[dict[str, Any]], panels: Panels, log_target: Any, settings: Compare
 ) -> None:
     folder.write_result(path, {"rows": rows})
     with (path / "table.csv").open("w", newline="", encoding="utf-8") as file:
@@ -116,7 +116,7 @@ def _write(
             for name, result in results.items():
                 events.write_statistics(writer, result, f"{title} {name}".strip().replace("/", " "))
         if events.HAS_MATPLOTLIB:
-            figure = plots.comparison(log_target, panels, truth)
+            figure = plots.comparison(log_target, panels, settings.log_z, k_eff=settings.k_eff)
             figure.savefig(path / "figure.png", dpi=90)
             events.write_figure(writer, "pictures/comparison", figure)
         else:

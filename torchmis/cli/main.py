@@ -1,9 +1,12 @@
 """Running a command, and telling mistakes from crashes."""
 
+import codecs
+import io
 import os
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -18,8 +21,19 @@ from torchmis.running.processes import Processes
 _MISTAKE, _INTERRUPTED = 2, 130
 
 
+def _spelt_out(error: Any) -> tuple[str, int]:
+    signs = error.object[error.start : error.end].replace("±", "+/-").replace("…", "...")
+    return signs.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error("torchmis", _spelt_out)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # its encoding may lack such signs as ±
+            stream.reconfigure(errors="torchmis")
     try:
         _run(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -125,12 +126,26 @@ def _call(factory: Any, given: dict[str, Any]) -> Any:
         if parameters is not None and key not in parameters:
             raise unknown(f"argument of {name}", key, parameters or ["none"])
     arguments = {key: _argument(key, value) for key, value in given.items()}
-    if getattr(factory, "__module__", "").startswith("torch.distributions"):
-        arguments = {key: _as_tensor(key, value) for key, value in arguments.items()}
     try:
+        if getattr(factory, "__module__", "").startswith("torch.distributions"):
+            arguments = {key: _as_tensor(key, value) for key, value in arguments.items()}
         return factory(**arguments)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError, RuntimeError) as error:
+        if quoted := [key for key, value in given.items() if _holds_quoted_number(value)]:
+            text = f"{quoted[0]} is the text {given[quoted[0]]!r}; write numbers without quotes"
+            raise ConfigError(f"{name}: {text}") from error
+        if not isinstance(error, TypeError | ValueError):
+            raise
         raise ConfigError(f"{name}: {error}") from error
+
+
+def _holds_quoted_number(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_holds_quoted_number, value))
+    return (
+        isinstance(value, str)
+        and re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", value, re.I) is not None
+    )
 
 
 def _as_tensor(name: str, value: Any) -> Any:

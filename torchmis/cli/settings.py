@@ -125,6 +125,7 @@ class Compare(Common):
         replicates: R, the estimates in each box plot.
         equal_cost: Set each N so that all evaluate as many densities as the first estimator.
         log_z: The true value, to draw as a line.
+        k_eff: Also draw box plots of K_eff / K and K_eff / N, for the first estimator.
     """
 
     log_target: Spec
@@ -135,6 +136,7 @@ class Compare(Common):
     replicates: int = 150
     equal_cost: bool = False
     log_z: float | None = None
+    k_eff: bool = False
 
 
 COMMANDS: dict[str, type] = {

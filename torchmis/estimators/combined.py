@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmis.estimators.base import Estimator, Task, Weighted
+from torchmis.estimators.bias import audit_bias, diagnose_bias
 from torchmis.estimators.findings import Finding, Summary, inherent_bias
 from torchmis.ops.checks import one_of
 from torchmis.ops.logspace import zero_if_undefined
-from torchmis.proposals.draws import Pool
+from torchmis.proposals.draws import Points, Pool
 
 
 class Combined(Estimator):
@@ -33,7 +34,8 @@ class Combined(Estimator):
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         draws = task.proposal.draw(replicates, task.num_samples)
         log_target = task.target(draws.x)
-        log_ratio = zero_if_undefined(log_target - draws.log_joint(draws.at(draws.x, draws.slots)))
+        points = draws.at(draws.x, draws.slots)
+        log_ratio = zero_if_undefined(log_target - draws.log_joint(points))
 
         def log_precision(labels: Tensor) -> Tensor:
             return _log_precision(draws.pool, draws.x, log_ratio + log_target, labels)
@@ -49,7 +51,13 @@ class Combined(Estimator):
             "singletons": (draws.counts == 1).sum(1).double() / task.num_samples,
             "undefined": (log_total[:, 0].isneginf() & log_ratio.isfinite().any(1)).double(),
         }
-        return Weighted(draws, draws.x, log_nu + log_ratio - math.log(task.num_samples), audits)
+        log_weights = log_nu + log_ratio - math.log(task.num_samples)
+
+        def log_denominator(first: Points) -> Tensor:
+            return (log_target - log_weights)[:, : first.slots.shape[1]]
+
+        audits |= audit_bias(draws, points, log_weights, log_denominator, self.cost)
+        return Weighted(draws, draws.x, log_weights, audits)
 
     def cost(self, num_labels: int, k_eff: float) -> float:
         return num_labels if self.over == "all" else k_eff
@@ -60,14 +68,14 @@ class Combined(Estimator):
             return [Finding(text)]
         # Good and Turing: the labels never drawn weigh about as much as those drawn once.
         unsampled = float(summary.audits["singletons"].mean())
-        if self.over == "sampled" and unsampled > min(summary.std_error / 2, 0.1):
+        if self.over == "sampled" and unsampled > min(summary.std_error, 0.1):
             text = (
                 f"Combined(over='sampled') is biased high: labels with about {unsampled:.0%} of "
                 "the weight were never drawn. Use over='all', GF2 or BalanceHeuristic, or raise "
                 "num_samples well above K."
             )
             return [Finding(text)]
-        return [inherent_bias("Combined", summary)]
+        return [*diagnose_bias("Combined", summary), inherent_bias("Combined", summary)]
 
 
 def _log_precision(pool: Pool, x: Tensor, log_coefficients: Tensor, labels: Tensor) -> Tensor:

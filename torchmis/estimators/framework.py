@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Task, Weighting, tempered_whole
+from torchmis.estimators.bias import audit_bias, diagnose_bias
 from torchmis.estimators.findings import Finding, Summary, inherent_bias
 from torchmis.estimators.unseen import audit_swapped_labels, diagnose_unseen
 from torchmis.ops import checks
@@ -19,8 +20,8 @@ from torchmis.proposals.mixture import Mixture
 
 PairFunction = Callable[[Tensor, Tensor], Tensor]
 
-# Beyond this K_eff / N, too few labels repeat for ϱ to estimate α.
-_CROWDED = 0.75
+# Beyond this K_eff / N, too few labels repeat for ϱ to estimate α, by whether the bias is measured.
+_CROWDED = {False: 0.75, True: 0.9}
 
 
 class GeneralFramework(Weighting):
@@ -92,8 +93,13 @@ class _CountedRho(GeneralFramework):
         repeats = draws.counts.clamp(min=1) - 1
         return (repeats + 1 / draws.pool.components.size).log() - math.log(draws.num_samples)
 
+    def _audit_bias(self, draws: Draws, points: Points, log_weights: Tensor) -> dict[str, Tensor]:
+        return audit_bias(
+            draws, points, log_weights, lambda at: self.bind(draws)(at, None), self.cost
+        )
+
     def _crowding(self, summary: Summary) -> list[Finding]:
-        if summary.k_eff <= _CROWDED * summary.num_samples:
+        if summary.k_eff <= _CROWDED["bias" in summary.audits] * summary.num_samples:
             return []
         text = (
             f"{type(self).__name__} needs labels that repeat, but K_eff = {summary.k_eff:.0f} is "
@@ -115,13 +121,15 @@ class GF1(_CountedRho):
     def audit(
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
     ) -> dict[str, Tensor]:
-        return audit_swapped_labels(self.bind(draws), draws, points, log_target, log_weights)
+        swapped = audit_swapped_labels(self.bind(draws), draws, points, log_target, log_weights)
+        return swapped | self._audit_bias(draws, points, log_weights)
 
     def cost(self, num_labels: int, k_eff: float) -> float:
         return 1
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         findings = self._crowding(summary) + diagnose_unseen(summary, "Use GF2 or RaoBlackwell.")
+        findings += diagnose_bias("GF1", summary)
         if summary.std_error < 1 / summary.num_samples and 2 * summary.k_eff < summary.num_labels:
             text = (
                 "GF1 spreads 1/N of its mass over all labels, drawn or not, which is more than "
@@ -148,7 +156,8 @@ class GF2(_CountedRho):
     def audit(
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
     ) -> dict[str, Tensor]:
-        return {}
+        return self._audit_bias(draws, points, log_weights)
 
     def diagnose(self, summary: Summary) -> list[Finding]:
-        return [*self._crowding(summary), inherent_bias("GF2", summary)]
+        measured = diagnose_bias("GF2", summary)
+        return [*self._crowding(summary), *measured, inherent_bias("GF2", summary)]

@@ -56,3 +56,9 @@ def kind_of(value: Any) -> str:
 def _require_real(value: Any, message: str) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
+
+
+def has_float64(name: str, device: Any) -> None:
+    """Weights are always summed in float64."""
+    if device.type == "mps":
+        raise ValueError(f"{name} is on Apple's MPS, which has no float64. Build it on the CPU")

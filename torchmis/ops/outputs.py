@@ -10,7 +10,8 @@ from torchmis.ops.watch import watch_values
 
 BLACK_BOX_HINT = (
     "If it is a NumPy function, or takes one point at a time, wrap it: tm.BlackBox(fn), or "
-    "tm.BlackBox(fn, vectorized=True) if it takes a batch of arrays."
+    "tm.BlackBox(fn, vectorized=True) if it takes a batch of arrays. A torch function of one point "
+    "is faster as torch.vmap(fn)."
 )
 
 

@@ -22,23 +22,25 @@ def derive_seed(seed: int, stream: str, index: int = 0) -> int:
 
 @contextmanager
 def forked_rng(device: torch.device) -> Iterator[None]:
-    """Restore torch's generators for the CPU and for `device` afterwards."""
-    on_cpu = device.type == "cpu"
+    """Restore NumPy's generator, and torch's for the CPU and for `device`, afterwards."""
+    on_cpu, numpy_state = device.type == "cpu", np.random.get_state(legacy=False)
     with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
-        yield
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch and NumPy, whose global state users' samplers may draw on, for a while."""
-    numpy_state = np.random.get_state(legacy=False)
+def seeded(seed: int, device: torch.device, independent: bool = True) -> Iterator[None]:
+    """Seed torch and NumPy, whose global state users' samplers may draw on, for a while.
+
+    Both are Mersenne Twisters, so unless they are made `independent` they give the same bits.
+    """
     with forked_rng(device):
         torch.default_generator.manual_seed(seed)
         if device.type != "cpu":
             state = torch.Generator(device).manual_seed(seed).get_state()
             torch.get_device_module(device).set_rng_state(state, device)
-        np.random.seed(seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
+        np.random.seed([seed % 2**32, 1] if independent else seed)
+        yield

@@ -1,5 +1,6 @@
 """Shape helpers for batches whose events have any shape, and for dicts of such batches."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -70,3 +71,8 @@ def split_batch(batch: Batch, size: int) -> list[Batch]:
 def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat` that does not copy a lone piece."""
     return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), dim)
+
+
+def shown(point: Any) -> Any:
+    """One point for a message, with all its digits unless it is very large."""
+    return map_batch(lambda part: part.tolist() if math.prod(part.shape) <= 100 else part, point)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmis.ops.shapes import Batch, map_batch
+from torchmis.ops.shapes import Batch, map_batch, shown
 
 _Worst = dict[str, tuple[Tensor, Batch, str]]
 
@@ -49,9 +49,8 @@ def watch_values(name: str, values: Tensor, x: Batch, advice: str = "") -> Tenso
 def _raise_if_bad(name: str, value: Tensor, point: Any, advice: str) -> None:
     if value < math.inf:
         return
-    shown = map_batch(lambda part: part.tolist() if part.numel() <= 100 else part, point)
     kind, advice = ("NaN", advice) if value.isnan() else ("+inf", "")
     raise ValueError(
-        f"{name} returned {kind} at x = {shown}. A log-density must be finite or -inf. "
+        f"{name} returned {kind} at x = {shown(point)}. A log-density must be finite or -inf. "
         f"{advice}".strip()
     )

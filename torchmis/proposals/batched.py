@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchmis.ops import checks
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import forked_rng
 from torchmis.proposals.components import Components, DensitySum, Terms
@@ -22,9 +23,14 @@ def batched_components(distribution: Distribution) -> Components:
 def placement(distribution: Distribution, name: str) -> tuple[torch.dtype, torch.device]:
     """The dtype and the device that a distribution's densities are computed in."""
     tensors = [tensor for tensor, _ in tensors_of(distribution)]
+    # torch lets a scalar on the CPU act on any device, as in an AffineTransform.
+    if any(not tensor.is_cpu for tensor in tensors):
+        tensors = [tensor for tensor in tensors if tensor.ndim or not tensor.is_cpu]
     devices = {tensor.device for tensor in tensors}
     if len(devices) > 1:
         raise ValueError(f"{name} must be on one device, got {sorted(map(str, devices))}")
+    for device in devices:
+        checks.has_float64(name, device)
     if not tensors:
         with forked_rng(torch.device("cpu")):
             tensors = [distribution.sample()]

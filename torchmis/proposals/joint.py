@@ -34,6 +34,7 @@ class JointProposal:
         self.sample, self.log_prob = sample, log_prob
         self.num_labels = checks.whole_number("num_labels", num_labels)
         self._pool: Pool | None = None
+        self._is_discrete = False  # whether draws in floating point are whole numbers
 
     @property
     def pool(self) -> Pool:
@@ -93,7 +94,7 @@ class _JointDensity(Components):
         self.joint, self.size = joint, joint.num_labels
         self.event_shape, self.device = example.shape[1:], example.device
         self.dtype = example.dtype if example.is_floating_point() else torch.float64
-        if not example.is_floating_point():
+        if joint._is_discrete or not example.is_floating_point():
             self.support = constraints.dependent(is_discrete=True)
 
     def sample(self, labels: Tensor) -> Tensor:

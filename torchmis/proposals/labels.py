@@ -1,4 +1,4 @@
-"""Laws α of the labels, exact in float64 for any K."""
+"""Laws α of the labels, in float64."""
 
 import math
 from functools import cached_property
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Categorical, Distribution, constraints
 
-from torchmis.ops.checks import fraction, positive_number, whole_number
+from torchmis.ops.checks import fraction, has_float64, positive_number, whole_number
 from torchmis.ops.counting import invert_cumulative
 from torchmis.ops.logspace import safe_log
 
-# Labels are drawn as float64, which counts exactly up to here.
-_MAX_LABELS = 2**53
+# Beyond this, rounding in log K! upsets both `torch.binomial` and the probabilities.
+_MAX_LABELS = 10**13
 
 
 class LabelLaw(Distribution):
@@ -52,6 +52,7 @@ class TabulatedLabels(LabelLaw):
             )
         # torch derives the other form on demand, and with clamping; the given one is stored first.
         given = next(name for name in vars(categorical) if name in ("probs", "logits"))
+        has_float64("labels", getattr(categorical, given).device)
         table = getattr(categorical, given).double()
         super().__init__(len(table), table.device)
         self._log_alpha = (safe_log(table) if given == "probs" else table).log_softmax(0)
@@ -76,7 +77,7 @@ class BetaBinomialLabels(LabelLaw):
     """Labels l ~ BetaBinomial(K − 1, s·m, s·(1 − m)), held without any array of length K.
 
     Args:
-        num_components: K.
+        num_components: K, at most 10¹³. Log-probabilities are good to about K·10⁻¹⁴.
         mean: m, between 0 and 1: where in the pool the labels centre. A tensor sets the device.
         concentration: s. With m = 0.5, s = 2 is uniform; `inf` gives Binomial(K − 1, m).
 
@@ -87,7 +88,7 @@ class BetaBinomialLabels(LabelLaw):
     def __init__(self, num_components: int, mean: float | Tensor, concentration: float) -> None:
         size = whole_number("num_components", num_components)
         if size > _MAX_LABELS:
-            raise ValueError(f"num_components must be at most 2**53, got {size}")
+            raise ValueError(f"num_components must be at most 10**13, got {size}")
         is_tensor = isinstance(mean, Tensor)
         if fraction("mean", mean.item() if isinstance(mean, Tensor) else mean) in (0, 1):
             raise ValueError(f"mean must lie strictly between 0 and 1, got {mean!r}")

@@ -129,7 +129,9 @@ class Mixture(Distribution):
             log_q = self.pool.components.log_prob(x, labels)
             return log_q + self.law.log_prob(labels).to(log_q.dtype)
 
-        return JointProposal(self.sample_labelled, log_prob, self.num_components)
+        joint = JointProposal(self.sample_labelled, log_prob, self.num_components)
+        joint._is_discrete = self.pool.components.support.is_discrete
+        return joint
 
     def draw(self, replicates: int, num_samples: int) -> Draws:
         """N labelled points for each of R replicates."""

@@ -42,7 +42,10 @@ def take(distribution: Distribution, labels: Tensor) -> Distribution:
 def unvalidated(distribution: Distribution, dtype: torch.dtype | None = None) -> Distribution:
     """A copy that does not raise outside its support, with its floats in `dtype` if given."""
 
+    devices = [tensor.device for tensor, _ in tensors_of(distribution) if not tensor.is_cpu]
+
     def cast(tensor: Tensor, _: int) -> Tensor:
+        tensor = tensor.to(devices[0]) if devices and not tensor.ndim else tensor
         return tensor.to(dtype) if dtype and tensor.is_floating_point() else tensor
 
     return _rebuild(distribution, cast, lambda shape: shape, distribution)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from torchmis.ops.checks import positive_number
+from torchmis.ops.checks import has_float64, positive_number
 
 # Kernels with under half the target's variance would give weights of infinite variance.
 _BANDWIDTH = 0.8
@@ -19,6 +19,7 @@ def checked_draws(draws: Any) -> Tensor:
     """`draws` as a floating-point tensor of finite numbers."""
     if not isinstance(draws, Tensor):
         draws = torch.tensor(draws, device="cpu")
+    has_float64("draws", draws.device)
     if not draws.is_floating_point():
         draws = draws.to(torch.get_default_dtype())
     if not draws.isfinite().all():

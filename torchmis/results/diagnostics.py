@@ -12,6 +12,10 @@ _MIN_TOTAL_ESS = 20
 _MAX_ERROR = 0.3
 _MAX_ROUNDING = 0.05
 
+Bars = tuple[tuple[float, float], ...]
+HEAVY_TAILS: Bars = ((0.7, 0.35), (0.6, 0.5))
+"""A Pareto k and the largest weight's part of the error bar. To exceed both of a pair is bad."""
+
 MOVE_THE_PROPOSAL = "Move or widen the proposal, or anneal with ModifiedAIS."
 
 
@@ -33,12 +37,14 @@ def log_mean_and_error(tally: Tally, num_samples: int) -> tuple[float, float]:
     return float(peak + math.log(mean)), float(max(error, floor))
 
 
-def general_findings(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> list[Finding]:
+def general_findings(
+    summary: Summary, tally: Tally, pareto_k: float, advice: str, heavy_tails: Bars
+) -> list[Finding]:
     """What the weights themselves give away."""
     if summary.log_z == -math.inf:
         text = "No draw hit the target: every weight is zero, so log_z is -inf and says nothing."
         return [Finding(f"{text} {advice}")]
-    return _rounding(tally) + _weights(summary, tally, pareto_k, advice)
+    return _rounding(tally) + _weights(summary, tally, pareto_k, advice, heavy_tails)
 
 
 def nan_findings(nans: int, calls: int) -> list[Finding]:
@@ -66,7 +72,9 @@ def _rounding(tally: Tally) -> list[Finding]:
     return findings
 
 
-def _weights(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> list[Finding]:
+def _weights(
+    summary: Summary, tally: Tally, pareto_k: float, advice: str, heavy_tails: Bars
+) -> list[Finding]:
     replicates, tail = len(tally.log_z), tally.tail.numpy()
     log_total = summary.log_z + math.log(replicates)
     shares = np.exp(tally.log_z.numpy() - log_total)
@@ -78,11 +86,12 @@ def _weights(summary: Summary, tally: Tally, pareto_k: float, advice: str) -> li
     # Weights that crowd under a ceiling can fit a large k. Under a tail that is truly so heavy,
     # the largest stands out from the rest and makes up much of the variance.
     stands_out = len(tail) < 10 or tail[0] - tail[9] > math.log(1.5)
-    stands_out &= math.exp(tail[0] - log_total) > 0.35 * min(summary.std_error, total_ess**-0.5)
-    if pareto_k > 0.7 and stands_out:
+    part = math.exp(tail[0] - log_total) / min(summary.std_error, total_ess**-0.5)
+    bars = [bar for bar, least_part in heavy_tails if pareto_k > bar and part > least_part]
+    if bars and stands_out:
         text = (
-            f"The weights have a heavy tail (Pareto k = {pareto_k:.2f}, above 0.7), so log_z is "
-            "probably too low and its error bar too small."
+            f"The weights have a heavy tail (Pareto k = {pareto_k:.2f}, above {bars[0]}), so "
+            "log_z is probably too low and its error bar too small."
         )
         return [Finding(f"{text} {advice}")]
 

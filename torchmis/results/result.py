@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmis.ops.checks import kind_of, whole_number
-from torchmis.ops.counting import invert_cumulative
+from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
 from torchmis.ops.shapes import Batch, align, first_entry, map_batch, rows_of
 from torchmis.results import storage
@@ -55,6 +55,7 @@ class Result:
         log_weights: their unnormalised log-weights.
         modes: for `evidence`, the separate modes, heaviest first.
         num_batches: for `evidence`, the batches of calls that had to follow one another.
+        replicate_k_eff: `[R]`, the distinct labels in each replicate.
     """
 
     log_z: float
@@ -75,6 +76,7 @@ class Result:
     log_weights: Tensor
     modes: list[Mode] = dataclasses.field(default_factory=list)
     num_batches: int | None = None
+    replicate_k_eff: Tensor | None = None
 
     def __repr__(self) -> str:
         return (
@@ -147,8 +149,15 @@ class Result:
         return cls(**content)
 
     def to_arviz(self, num_draws: int = 4000) -> Any:
-        """Resampled draws as ArviZ's posterior group, with the scalars as its attributes."""
-        return to_inference_data(self.resample(num_draws, self.seed), self.scalars())
+        """Resampled draws as ArviZ's posterior group, with the scalars as its attributes.
+
+        Copies of one point stand together, so that ArviZ's ESS counts them as one.
+        """
+        size, weights = whole_number("num_draws", num_draws), self._weights()
+        with seeded(derive_seed(self.seed, "resample"), weights.device):
+            order = torch.randperm(len(weights), device=weights.device)
+            rows = order[systematic_indices(self.log_weights[order], size)]
+        return to_inference_data(rows_of(self.samples, rows), self.scalars())
 
     def _weights(self) -> Tensor:
         if not len(first_entry(self.samples)):

@@ -4,8 +4,11 @@ import torch
 
 from torchmis.estimators.base import Estimator, Task
 from torchmis.estimators.findings import Summary
+from torchmis.estimators.probes import diagnose_probes
 from torchmis.results.diagnostics import (
+    HEAVY_TAILS,
     MOVE_THE_PROPOSAL,
+    Bars,
     general_findings,
     log_mean_and_error,
     nan_findings,
@@ -22,6 +25,7 @@ def summarise(
     seed: int,
     capacity: int,
     advice: str = MOVE_THE_PROPOSAL,
+    heavy_tails: Bars = HEAVY_TAILS,
 ) -> Result:
     """Compute the estimate, its error bar and its diagnostics."""
     components, replicates = task.proposal.pool.components, len(tally.log_z)
@@ -37,9 +41,9 @@ def summarise(
         trace={name: total / replicates for name, total in tally.trace.items()},
     )
     pareto_k = pareto_shape(tally.tail, tally.num_positive)
-    findings = general_findings(summary, tally, pareto_k, advice)
+    findings = general_findings(summary, tally, pareto_k, advice, heavy_tails)
     if log_z > -torch.inf:
-        findings += estimator.diagnose(summary)
+        findings += estimator.diagnose(summary) + diagnose_probes(summary)
     findings += nan_findings(tally.usage.nans, tally.usage.calls)
     samples, log_weights = tally.sample(capacity)
     return Result(
@@ -49,6 +53,7 @@ def summarise(
         ess=float(tally.ess.numpy().mean()),
         pareto_k=pareto_k,
         k_eff=summary.k_eff,
+        replicate_k_eff=tally.k_eff.to(components.device),
         num_calls=tally.usage.calls,
         num_nan=tally.usage.nans,
         num_samples=task.num_samples,

@@ -97,7 +97,10 @@ class Tally(NamedTuple):
             joined("ess"),
             joined("k_eff"),
             joined("lone_error"),
-            {name: join([part.audits[name] for part in parts]) for name in first.audits},
+            {
+                name: join([part.audits[name] for part in parts if name in part.audits])
+                for name in parts[-1].audits  # an older checkpoint may lack some
+            },
             {
                 name: sum((part.trace[name] for part in parts[1:]), values)
                 for name, values in first.trace.items()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmis.ops import checks
-from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of
+from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of, shown
 
 # Enough pieces to keep a pool's workers evenly busy, and few enough to send cheaply.
 _PIECES = {False: 128, True: 16}
@@ -60,7 +60,7 @@ def as_numpy(x: Batch) -> Any:
 
 def _evaluate(fn: Callable[[Any], Any], vectorized: bool, arrays: Any) -> np.ndarray:
     size = len(first_entry(arrays))
-    returned = fn(arrays) if vectorized else [fn(rows_of(arrays, row)) for row in range(size)]
+    returned = fn(arrays) if vectorized else [_at(fn, rows_of(arrays, row)) for row in range(size)]
     if returned is None or (not vectorized and any(value is None for value in returned)):
         raise TypeError("the function in BlackBox returned None, not a log-density")
     values = np.asarray(returned if vectorized else [np.squeeze(value) for value in returned])
@@ -72,4 +72,14 @@ def _evaluate(fn: Callable[[Any], Any], vectorized: bool, arrays: Any) -> np.nda
             f"with vectorized={vectorized}, the function in BlackBox must return shape {needed}, "
             f"got {list(got)}"
         )
-    return values.reshape(size).astype(np.float64, casting="same_kind")
+    # A narrower float is kept, since that shows how coarsely the values were rounded.
+    dtype = values.dtype if values.dtype in (np.float16, np.float32) else np.dtype(np.float64)
+    return values.reshape(size).astype(dtype, casting="same_kind")
+
+
+def _at(fn: Callable[[Any], Any], point: Any) -> Any:
+    try:
+        return fn(point)
+    except Exception as error:
+        error.add_note(f"The function in BlackBox raised this at x = {shown(point)}")
+        raise

@@ -1,10 +1,14 @@
 """Running replicates block by block, in as many processes as there are."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchmis.estimators.base import Estimator, Task
+from torch import Tensor
+
+from torchmis.estimators.base import Estimator, Task, Weighted
 from torchmis.results.tally import Tally
 from torchmis.running.function import UserFunction
 from torchmis.running.run import Run
@@ -18,6 +22,7 @@ def run_replicates(
     estimator: Estimator,
     plan: Any,
     replicates: int,
+    audit: Callable[[Weighted], dict[str, Tensor]] = lambda _: {},
 ) -> Tally:
     """Every block has its own random stream, so it does not matter who runs it, or when."""
     components, processes = task.proposal.pool.components, run.processes
@@ -29,6 +34,7 @@ def run_replicates(
             return None
         with run.stream(stage, index):
             weighted = estimator(task, min(size, replicates - index * size), plan)
+            weighted = dataclasses.replace(weighted, audits=weighted.audits | audit(weighted))
             return Tally.of(weighted, function.take_usage(), capacity)
 
     stored = run.checkpoint.restore(stage)

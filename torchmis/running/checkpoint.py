@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmis.ops.seeding import forked_rng
 from torchmis.ops.shapes import map_batch
 from torchmis.results import storage
 from torchmis.running.function import UserFunction
 from torchmis.running.processes import Processes
+from torchmis.running.witness import Witnesses, recognises
 
 _MIN_INTERVAL = 1.0  # seconds
 _WORK_PER_WRITE = 20
@@ -36,9 +38,15 @@ class Checkpoint:
         if self.path is None:
             return
         current = settings()
-        self._header = lambda: {"settings": current, "witness": function.witness}
-        if not self.stored:
-            return
+        witnesses = Witnesses(self.stored.get("witness"))
+        self._header = lambda: {"settings": current, "witness": witnesses.kept}
+        if self.stored:
+            self.processes.first(lambda: self._require_same(current, function, device))
+        function.witnesses = witnesses
+
+    def _require_same(
+        self, current: dict[str, Any], function: UserFunction, device: torch.device
+    ) -> None:
         before = self.stored["settings"]
         changed = [name for name in current if not _same(current[name], before.get(name))]
         if not changed and not _recognises(function, self.stored["witness"], device):
@@ -56,11 +64,14 @@ class Checkpoint:
         """What was stored under this name, or `None`."""
         return self.stored.get("progress", {}).get(section)
 
-    def record(self, section: str, state: Callable[[], Any]) -> None:
-        """Note how to get a section's latest state, and write the file if it is time to."""
+    def record(self, section: str, state: Callable[[], Any], together: bool = True) -> None:
+        """Note how to get a section's latest state, and write the file if it is time to.
+
+        Unless all processes do this `together`, the first must pass on any error itself.
+        """
         if self.path is not None:
             self._sections[section] = state
-            self.processes.first(lambda: self.write() if time.monotonic() >= self._due else None)
+            (self.processes if together else Processes()).first(self._write_if_due)
 
     def discard(self, section: str) -> None:
         """Leave a section out of the file from now on."""
@@ -77,6 +88,10 @@ class Checkpoint:
         storage.write(self.path, "checkpoint", self._header() | {"progress": progress})
         now = time.monotonic()
         self._due = now + max(_MIN_INTERVAL, _WORK_PER_WRITE * (now - start))
+
+    def _write_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.write()
 
     def _read(self) -> dict[str, Any]:
         assert self.path is not None
@@ -99,11 +114,7 @@ def _recognises(function: UserFunction, witness: Any, device: torch.device) -> b
     if witness is None:
         return True
     points, values = map_batch(lambda part: part.to(device), witness[0]), witness[1].to(device)
-    again = function(points)
-    tolerance = 1e-4 + 100 * function.take_usage().rounding
-    if torch.allclose(again, values, 0, tolerance):
-        return True
-    # A function that is itself random cannot be recognised, and is taken on trust.
-    is_random = not torch.equal(again, function(points))
+    with forked_rng(device):
+        same = recognises(function, (points, values), lambda: function.take_usage().rounding)
     function.take_usage()
-    return is_random
+    return same

@@ -1,6 +1,7 @@
 """The entry point for a user who has a target and a proposal."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task
+from torchmis.estimators.probes import audit_by_probes
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.results.result import Result
@@ -16,7 +18,7 @@ from torchmis.results.summarise import summarise
 from torchmis.running.blocks import run_replicates
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
-from torchmis.running.run import Run, start_run
+from torchmis.running.run import Run, start_run, without_autocast
 
 
 def estimate(
@@ -56,7 +58,7 @@ def estimate(
     estimator = checked_estimator(estimator)
     num_samples = whole_number("num_samples", num_samples)
     replicates = whole_number("replicates", replicates)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), without_autocast():
         proposal = as_proposal(proposal)
     components = proposal.pool.components
     budget = Budget.of(memory_budget, components.device)
@@ -75,7 +77,8 @@ def estimate(
         with run.stream("plan"):
             plan = estimator.prepare(task)
         pilot_usage = function.take_usage()
-        tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates)
+        audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
+        tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates, audit)
     tally = tally._replace(usage=tally.usage.plus(pilot_usage))
     return summarise(tally, task, estimator, run.seed, budget.capacity(components))
 

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchmis.ops import checks
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
-from torchmis.ops.shapes import Batch, first_entry, join, map_batch, rows_of, split_batch
+from torchmis.ops.shapes import Batch, first_entry, join, map_batch, split_batch
 from torchmis.ops.watch import watch_values
 from torchmis.results.tally import Usage
-from torchmis.running.slips import cast, dtype_that_works
+from torchmis.running.slips import cast, dtype_that_works, note_the_point
+from torchmis.running.witness import Witnesses
 
 _NAN_ADVICE = 'Pass nan="zero" to count NaN as zero density.'
-_WITNESSES = 8
+_IMPOSSIBLE = -1e29  # functions return such numbers as -1e30 to mean zero density
 
 
 class UserFunction:
@@ -28,8 +29,9 @@ class UserFunction:
         self.name, self.fn, self.chunk_size = name, fn, chunk_size
         self.nan = checks.one_of("nan", nan, ("raise", "zero"))
         self.dtype: torch.dtype | None = None
-        self.witness: tuple[Batch, Tensor] | None = None
-        """A few points and their values, by which a checkpoint recognises this function."""
+        self.witnesses: Witnesses | None = None
+        """Set by a checkpoint, which recognises this function by them."""
+        self._has_worked = False
         self._calls = 0
         self._nans: Tensor | int = 0
         self._peak: Tensor | None = None
@@ -43,7 +45,7 @@ class UserFunction:
         try:
             return join([self._evaluate(part, True) for part in split_batch(x, self.chunk_size)])
         except (ArithmeticError, RuntimeError, ValueError):
-            if self.witness is None:
+            if not self._has_worked:
                 raise
             self._calls = calls + len(first)
             return torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
@@ -64,11 +66,14 @@ class UserFunction:
 
     def _evaluate(self, x: Batch, lenient: bool = False) -> Tensor:
         size, device = len(first_entry(x)), first_entry(x).device
-        values = one_value_each(self.name, self._call(x), size, BLACK_BOX_HINT).to(device)
+        values = one_value_each(self.name, self._call(x, lenient), size, BLACK_BOX_HINT).to(device)
         if values.dtype == torch.bool:
             raise TypeError(f"{self.name} must return log-densities, got {values.dtype}")
         if not values.is_floating_point():
             values = values.double()
+        values = values.masked_fill(
+            values < max(_IMPOSSIBLE, torch.finfo(values.dtype).min), -math.inf
+        )
         if lenient:
             values = values.masked_fill(~values.isfinite(), -math.inf)
         if self.nan == "zero":
@@ -77,21 +82,22 @@ class UserFunction:
         peak = watch_values(self.name, values, x, _NAN_ADVICE)
         self._calls += size
         self._peak = peak if self._peak is None else self._peak.maximum(peak)
-        if self.witness is None:
-            best = values.detach().topk(min(size, _WITNESSES))
-            points = map_batch(torch.detach, rows_of(x, best.indices))
-            self.witness = (points, best.values.double())
+        self._has_worked = True
+        if self.witnesses is not None and not lenient:
+            self.witnesses.add(x, values)
         return values.double()
 
-    def _call(self, x: Batch) -> Any:
-        # The copy keeps a function that works in place from changing the samples.
-        given = map_batch(torch.clone, x if self.dtype is None else cast(x, self.dtype))
+    def _call(self, x: Batch, lenient: bool) -> Any:
+        x = x if self.dtype is None else cast(x, self.dtype)
         try:
-            return self.fn(given)
+            # The copy keeps a function that works in place from changing the samples.
+            return self.fn(map_batch(torch.clone, x))
         except Exception as error:
-            if self.witness is not None or self.dtype is not None:
+            untried = not self._has_worked and self.dtype is None
+            if untried:
+                self.dtype = dtype_that_works(self.name, self.fn, x, error)
+            if not untried or self.dtype is None:
+                if not lenient:
+                    note_the_point(self.name, self.fn, x, error)
                 raise
-            self.dtype = dtype_that_works(self.name, self.fn, x, error)
-            if self.dtype is None:
-                raise
-        return self._call(x)
+        return self._call(x, lenient)

@@ -1,8 +1,10 @@
 """Sharing work among the processes that `torchrun` started."""
 
 import atexit
+import datetime
 import os
 import pickle
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +12,10 @@ import torch
 import torch.distributed as dist
 
 Value = TypeVar("Value")
+
+
+class LostProcessError(RuntimeError):
+    """Another process no longer answers."""
 
 
 class _Failure(NamedTuple):
@@ -31,8 +37,11 @@ class Processes(NamedTuple):
             return cls()
         if not dist.is_initialized():
             if device.type == "cuda":
+                _warn_of_shared_gpu(device)
                 torch.cuda.set_device(device)
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            # What is exchanged is on the CPU. NCCL is for Lightning, which may share the group.
+            backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+            dist.init_process_group(backend, timeout=_timeout())
             atexit.register(_leave)
         return cls(dist.get_rank(), dist.get_world_size())
 
@@ -43,6 +52,8 @@ class Processes(NamedTuple):
         outcomes: list[Any] = [None] * self.size
         try:
             outcome = work()
+        except LostProcessError:
+            raise
         except Exception as error:
             self._exchange(outcomes, _Failure(_sendable(error)))
             raise
@@ -58,8 +69,32 @@ class Processes(NamedTuple):
         return outcome
 
     def _exchange(self, outcomes: list[Any], outcome: Any) -> None:
-        with torch.device("cpu"):
-            dist.all_gather_object(outcomes, outcome)
+        try:
+            with torch.device("cpu"):
+                dist.all_gather_object(outcomes, outcome)
+        except RuntimeError as error:
+            raise LostProcessError(
+                f"process {self.rank} lost touch with another, which has died or took longer than "
+                f"TORCHMIS_TIMEOUT = {_timeout().total_seconds():g} s. Start the job again to "
+                "resume from its checkpoint"
+            ) from error
+
+
+def _timeout() -> datetime.timedelta:
+    text = os.environ.get("TORCHMIS_TIMEOUT", "1800")
+    if not text.isdecimal() or not int(text):
+        raise ValueError(f"TORCHMIS_TIMEOUT must be a whole number of seconds, got {text!r}")
+    return datetime.timedelta(seconds=int(text))
+
+
+def _warn_of_shared_gpu(device: torch.device) -> None:
+    own = int(os.environ.get("LOCAL_RANK", 0))
+    if device.index == 0 < own < torch.cuda.device_count():
+        warnings.warn(
+            f"local process {own} works on cuda:0, like the first. To give each a GPU, call "
+            'torch.cuda.set_device(int(os.environ["LOCAL_RANK"])) before building the model',
+            stacklevel=1,
+        )
 
 
 def _sendable(error: Exception) -> Exception:

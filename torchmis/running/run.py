@@ -30,8 +30,17 @@ class Run:
     @contextlib.contextmanager
     def stream(self, name: str, index: int = 0) -> Iterator[None]:
         """Random numbers that depend on nothing but the seed, the name and the index."""
-        with seeded(derive_seed(self.seed, name, index), self.budget.device), watching():
+        # Checkpoints know a proposal by its draws on this one stream, which so must never change.
+        seed, independent = derive_seed(self.seed, name, index), name != "settings"
+        with seeded(seed, self.budget.device, independent), watching():
             yield
+
+
+@contextlib.contextmanager
+def without_autocast() -> Iterator[None]:
+    """Half precision would ruin the weights."""
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        yield
 
 
 @contextlib.contextmanager
@@ -59,7 +68,7 @@ def start_run(
     with (
         torch.inference_mode(False),
         torch.no_grad(),
-        torch.autocast(budget.device.type, enabled=False),
+        without_autocast(),
         tile_memory(budget.tile_bytes),
         contextlib.closing(bar),
     ):

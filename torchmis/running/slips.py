@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchmis.ops.outputs import BLACK_BOX_HINT
-from torchmis.ops.shapes import Batch, map_batch, rows_of
+from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of, shown
 from torchmis.running.blackbox import BlackBox, as_numpy
 
 _SYMPTOMS = (TypeError, ValueError, RuntimeError, IndexError, AttributeError, AssertionError)
@@ -44,6 +44,29 @@ def dtype_that_works(
             f"{name} must take a torch batch [B, ...] and return [B], but failed on one with "
             f"{type(error).__name__}: {error}. {BLACK_BOX_HINT}"
         ) from error
+    return None
+
+
+def note_the_point(name: str, fn: Callable[[Any], Any], x: Batch, error: Exception) -> None:
+    """Find by halving a point at which `fn` raises this kind of error, and add it as a note."""
+    if isinstance(fn, BlackBox) and not fn.vectorized:
+        return  # it has said so itself
+    x = map_batch(torch.detach, x)
+    while (size := len(first_entry(x))) > 1:
+        halves = (rows_of(x, slice(size // 2)), rows_of(x, slice(size // 2, size)))
+        failing = next((half for half in halves if _error_of(fn, half) is type(error)), None)
+        if failing is None:
+            return
+        x = failing
+    error.add_note(f"{name} raised this at x = {shown(rows_of(x, 0))}")
+
+
+def _error_of(fn: Callable[[Any], Any], x: Batch) -> type | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            fn(map_batch(torch.clone, x))
+    except Exception as error:
+        return type(error)
     return None
 
 

@@ -94,7 +94,8 @@ class EstimationModule(pl.LightningModule):
         warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`", FutureWarning)
 
     def train_dataloader(self) -> Steps:
-        return Steps(lambda: self.global_step, self.validate_every)
+        repeats = self.trainer.accumulate_grad_batches
+        return Steps(lambda: self.global_step * repeats, self.validate_every * repeats)
 
     def val_dataloader(self) -> Any:
         return range(1)
@@ -113,21 +114,22 @@ class EstimationModule(pl.LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         repeats = self.trainer.accumulate_grad_batches
-        index = self.global_step * repeats + batch_idx % repeats
-        device = self._device_of_draws()
+        index, is_first = self.global_step * repeats + batch_idx % repeats, batch_idx % repeats == 0
+        with torch.autocast(self.device.type, enabled=False):
+            device = self._device_of_draws()
         with (
             seeded(derive_seed(self.seed, f"training {self.global_rank}", index), device),
             torch.autocast(device.type, enabled=False),
             watching(),
         ):
             task = self._task()
-            stale = self._plan is None or self.global_step % _STEPS_PER_PILOT == 0
+            stale = self._plan is None or (is_first and self.global_step % _STEPS_PER_PILOT == 0)
             if stale:
                 self._plan = self.estimator.prepare(task)
             plan = self._plan if stale else self.estimator.refresh(task, self._plan)
             loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
-        for logger in self.loggers:
+        for logger in self.loggers if is_first else []:
             logger.log_metrics({"train/loss": float(loss.detach())}, self.global_step)
         # DDP needs a gradient for every parameter, even on a step that has nothing to teach.
         touch = sum(finite_or_zero(parameter).sum() * 0 for parameter in self._trained())
@@ -151,7 +153,8 @@ class EstimationModule(pl.LightningModule):
     def validation_step(self, batch: int, batch_idx: int) -> None:
         if self.trainer.sanity_checking:
             return
-        result = self._validate(self.validation_replicates)
+        with torch.autocast(self.device.type, enabled=False):
+            result = self._validate(self.validation_replicates)
         self.log_dict(statistics(result, "val"), logger=False, batch_size=1, sync_dist=True)
 
     def on_train_start(self) -> None:
@@ -186,6 +189,19 @@ class EstimationModule(pl.LightningModule):
             )
         self.seed, self._latest = state["seed"], state["latest"]
         self.keeper = Keeper(*state["keeper"])
+        # A loaded module holds the kept parameters. Training resumes from the latest.
+        if self._latest is None and self.keeper.parameters is not None:
+            self._latest, checkpoint["state_dict"] = (
+                checkpoint["state_dict"],
+                self.keeper.parameters,
+            )
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        # A target that is a module moves with this one, but is neither trained nor stored.
+        target = getattr(self.function.fn, "__self__", self.function.fn)
+        if recurse and isinstance(target, torch.nn.Module):
+            target._apply(fn)
+        return super()._apply(fn, recurse)
 
     def _warn_of_loss(self) -> None:
         if self._lost and not self._warned:

@@ -5,6 +5,7 @@ import contextlib
 import torch
 
 from torchmis.bayes.checks.doubt import Check, Doubt
+from torchmis.bayes.checks.edges import check_edges
 from torchmis.bayes.checks.moves import check_moves
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
@@ -25,6 +26,7 @@ CHECKS: tuple[Check, ...] = (
     check_searches,
     check_tail,
     check_floor,
+    check_edges,
 )
 
 _CLIMBS = 16  # from the points that the pool served worst

@@ -19,7 +19,10 @@ def explore(model: Model, exploration: Exploration) -> Exploration:
     """Run each search that is wanted, or is needed and has not yet run."""
     for search in SEARCHES if len(exploration.draws.x) else ():
         runs = exploration.done.count(search.name)
-        if search.name in exploration.wanted or (not runs and search.is_needed(model, exploration)):
+        is_needed = functools.partial(search.is_needed, model, exploration)
+        if search.name in exploration.wanted or (
+            not runs and model.ledger.run.processes.first(is_needed)
+        ):
             work = functools.partial(run_search, search, model, exploration)
             exploration = model.ledger.step(f"{search.name}, run {runs + 1}", work)
     return exploration

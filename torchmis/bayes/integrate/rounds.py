@@ -15,7 +15,7 @@ from torchmis.bayes.integrate.designs import (
     tuned_step,
 )
 from torchmis.bayes.model.model import Model
-from torchmis.results.diagnostics import log_mean_and_error
+from torchmis.results.diagnostics import HEAVY_TAILS, log_mean_and_error
 from torchmis.results.result import Result
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
@@ -59,7 +59,10 @@ def integrate(
         tally = _rounds(model, name, design, capacity, may_give_up, settled)
         gave_up = may_give_up and _is_surprising(model, design, tally)
     tally = tally._replace(usage=ledger.usage)
-    result = summarise(tally, design.task, design.estimator, run.seed, capacity, ADVICE)
+    # The checks look into a milder tail by other means.
+    result = summarise(
+        tally, design.task, design.estimator, run.seed, capacity, ADVICE, HEAVY_TAILS[:1]
+    )
     with run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples

@@ -21,6 +21,8 @@ def pack(value: Any) -> Any:
     if hasattr(value, "_fields"):
         fields = {name: pack(part) for name, part in value._asdict().items()}
         return {"kind": _KINDS[type(value).__name__].__name__, "fields": fields}
+    if isinstance(value, Tensor):
+        return value.cpu()
     return tuple(map(pack, value)) if isinstance(value, tuple) else value
 
 

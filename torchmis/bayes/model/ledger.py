@@ -2,13 +2,15 @@
 
 A checkpoint holds the outcome of each finished step, and a journal of the values computed since.
 Steps are deterministic given those values, so an interrupted one is replayed at no cost in calls.
+
+Among several processes the first does each step alone, and the others evaluate what it sends them.
 """
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from torch import Tensor
 from torchmis.bayes.model.frozen import pack, unpack
 from torchmis.results.tally import Usage
 from torchmis.running.function import UserFunction
+from torchmis.running.processes import LostProcessError
 from torchmis.running.run import Run
 
 Value = TypeVar("Value")
@@ -26,6 +29,12 @@ _JOURNAL_SHARE = 0.125  # of the memory budget
 
 class LimitReachedError(Exception):
     """A step asked for more calls or time than it may have. The text names the limit."""
+
+
+class _Request(NamedTuple):
+    x: Tensor
+    query: Any
+    batch: int
 
 
 class Ledger:
@@ -42,6 +51,8 @@ class Ledger:
         self._journal: list[tuple[float, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
         self._timed_calls = 0
+        self.answer: Callable[[Tensor, Any], Tensor]
+        """Set by the model: points and a query to a table with a row for each."""
 
     @contextlib.contextmanager
     def up_to(self, share: float) -> Iterator[None]:
@@ -61,10 +72,10 @@ class Ledger:
         return int(min(self.calls_left(), self.calls_in_time()))
 
     def calls_in_time(self) -> float:
-        """How many more calls the time allows, at the pace so far. The first process decides."""
+        """How many more calls the time allows, at the pace so far."""
         if self.max_seconds is None:
             return math.inf
-        spent = self.run.processes.first(lambda: monotonic() - self._start)
+        spent = monotonic() - self._start
         left = self._share * self.max_seconds - spent
         if not self._timed_calls:
             return math.inf if left > 0 else 0
@@ -87,8 +98,14 @@ class Ledger:
         self._journal = list(journal["entries"]) if journal and journal["step"] == name else []
         self._step, self._replayed, self._journal_bytes = name, 0, 0
         run.progress.start(name, "calls", done=self.usage.calls)
-        with run.stream(name):
-            outcome = work()
+        if run.processes.size == 1:
+            with run.stream(name):
+                outcome = work()
+        else:
+            packed, usage, self.batches = (
+                self._serve() if run.processes.rank else self._lead(name, work)
+            )
+            outcome, self.usage = unpack(packed, run.budget.device), usage
         run.checkpoint.discard(_JOURNAL)
         self._record(name, outcome=pack(outcome))
         return outcome
@@ -98,7 +115,7 @@ class Ledger:
         if self.has(name):
             return self.step(name, amount)
         self._catch_up(self.run.checkpoint.restore(_TOTAL))
-        wanted = amount()
+        wanted = self.run.processes.first(amount)
         return self.step(name, lambda: wanted) if wanted else 0
 
     def has(self, name: str) -> bool:
@@ -109,8 +126,8 @@ class Ledger:
         """Store the total, to which a call that continues this run will add."""
         self._record(_TOTAL)
 
-    def evaluate(self, x: Tensor, work: Callable[[slice], Tensor]) -> Tensor:
-        """A table with a row for each of `x`, of which each process works out some rows."""
+    def evaluate(self, x: Tensor, query: Any) -> Tensor:
+        """The `answer` at `x`, of which each process works out some rows."""
         if len(x) > self.calls_left():
             raise LimitReachedError(f"max_calls = {self.max_calls}")
         key = 0.0 if self.run.checkpoint.path is None else float(x.nan_to_num(0, 0, 0).sum())
@@ -124,7 +141,10 @@ class Ledger:
             del self._journal[self._replayed :]  # another machine rounds differently
         if self.calls_in_time() < len(x):
             raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
-        table, used = self._share_out(len(x), work)
+        request = _Request(x, query, self.batches)
+        if self.run.processes.size > 1:
+            self.run.processes.first(lambda: request._replace(x=x.cpu()))
+        table, used = self._share_out(request)
         self.add(used)
         self.run.progress.advance(used.calls)
         self._remember((key, table, tuple(used)))
@@ -138,13 +158,33 @@ class Ledger:
         if stored is not None and stored["usage"][0] >= self.usage.calls:
             self.usage, self.batches = Usage(*stored["usage"]), stored["batches"]
 
-    def _share_out(self, size: int, work: Callable[[slice], Tensor]) -> tuple[Tensor, Usage]:
-        rank, count = self.run.processes
+    def _lead(self, name: str, work: Callable[[], Any]) -> tuple[Any, Usage, int]:
+        def finished() -> tuple[Any, Usage, int]:
+            with self.run.stream(name):
+                outcome = work()
+            return pack(outcome), self.usage, self.batches
+
+        return self.run.processes.first(finished)
+
+    def _serve(self) -> tuple[Any, Usage, int]:
+        processes = self.run.processes
+        while isinstance(message := processes.first(lambda: None), _Request):
+            try:
+                self._share_out(message._replace(x=message.x.to(self.run.budget.device)))
+            except LostProcessError:
+                raise
+            except Exception:  # the first process has it too, and decides what follows
+                continue
+        return message  # type: ignore[return-value]
+
+    def _share_out(self, request: _Request) -> tuple[Tensor, Usage]:
+        (rank, count), size = self.run.processes, len(request.x)
 
         def own_part() -> tuple[Tensor, Usage]:
+            rows = slice(size * rank // count, size * (rank + 1) // count)
             # A likelihood that draws random numbers must not shift those of the method.
-            with self.run.stream(f"calls in process {rank}", self.batches):
-                table = work(slice(size * rank // count, size * (rank + 1) // count))
+            with self.run.stream(f"calls in process {rank}", request.batch):
+                table = self.answer(request.x[rows], request.query.of_rows(rows))
             return table if count == 1 else table.cpu(), self.function.take_usage()
 
         parts, usage = self.run.processes.each(own_part), Usage()
@@ -160,4 +200,4 @@ class Ledger:
         self._journal.append((entry[0], entry[1].to("cpu", copy=True), entry[2]))
         self._replayed += 1
         state: dict[str, Any] = {"step": self._step, "entries": self._journal}
-        self.run.checkpoint.record(_JOURNAL, lambda: state)
+        self.run.checkpoint.record(_JOURNAL, lambda: state, together=False)

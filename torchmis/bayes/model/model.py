@@ -10,12 +10,9 @@ from torch import Tensor
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.gradients import finite_or_zero, gradient
+from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import join, rows_of
-
-# Likelihoods return such numbers as -1e30 for "impossible".
-_IMPOSSIBLE = -1e29
 
 
 @storable
@@ -44,6 +41,21 @@ class Traits(NamedTuple):
     noisy: bool = False
 
 
+class Query(NamedTuple):
+    """What to work out at some points, in a form that can be sent to another process."""
+
+    plain: Tensor | None
+    extreme: float
+    floor: float
+    floors: Tensor | None = None  # [B], which replace `floor`
+    power: float | None = None  # of the likelihood in the slope, if that is wanted
+    tests_gradient: bool = False  # the answer is then whether autograd works
+
+    def of_rows(self, rows: slice) -> "Query":
+        """For some of the points."""
+        return self if self.floors is None else self._replace(floors=self.floors[rows])
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     """A space with its likelihood, and what the user asked of the run.
@@ -67,6 +79,7 @@ class Model:
         """A model in standard coordinates, of which nothing is known yet."""
         zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
         model = cls(space, ledger, Traits(zeros + 1, zeros, zeros), tolerance, effort)
+        ledger.answer = model._answer
         return model.in_plain(zeros.bool()).above(-math.inf)
 
     @property
@@ -103,16 +116,20 @@ class Model:
         starts, periods = self.traits.starts, self.traits.periods
         return torch.where(periods > 0, starts + (x - starts) % periods, x)
 
+    def query(self, **options: Any) -> Query:
+        """In this model's coordinates."""
+        return Query(self.space.plain, self.traits.extreme, self.floor, **options)
+
     def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
         """The densities at `x[B, d]`. `floor[B]` replaces the model's own."""
-        table = self.ledger.evaluate(x, lambda rows: self._table(x, rows, floor, None))
+        table = self.ledger.evaluate(x, self.query(floors=floor))
         return Points(x, table[:, 0], table[:, 1])
 
     def evaluate_with_slope(
         self, x: Tensor, power: float = 1.0, floor: Tensor | None = None
     ) -> tuple[Points, Tensor]:
         """The same, with the gradient of `log_density(power)`, if the model is differentiable."""
-        table = self.ledger.evaluate(x, lambda rows: self._table(x, rows, floor, power))
+        table = self.ledger.evaluate(x, self.query(floors=floor, power=power))
         return Points(x, table[:, 0], table[:, 1]), table[:, 2:]
 
     def log_prior(self, x: Tensor) -> Tensor:
@@ -139,16 +156,29 @@ class Model:
             for chosen, call in ((ordinary, function), (wanted & ~ordinary, function.leniently)):
                 if len(rows := chosen.nonzero()[:, 0]):
                     log_likelihood = log_likelihood.index_put((rows,), call(rows_of(values, rows)))
-        return log_prior, log_likelihood.masked_fill(log_likelihood < _IMPOSSIBLE, -math.inf)
+        return log_prior, log_likelihood
 
     @property
     def _chunk_size(self) -> int:
         return max(16, min(self.ledger.function.chunk_size, self.room(self.dim)))
 
-    def _table(self, x: Tensor, rows: slice, floor: Tensor | None, power: float | None) -> Tensor:
+    def _answer(self, x: Tensor, query: Query) -> Tensor:
+        plain = None if query.plain is None else query.plain.to(x.device)
+        traits = self.traits._replace(extreme=query.extreme)
+        model = dataclasses.replace(
+            self, space=self.space.with_plain(plain), traits=traits, floor=query.floor
+        )
+        if query.tests_gradient:
+            works = len(x) > 0 and has_gradient(lambda at: model.parts(at)[1], x)
+            return x.new_full((len(x), 1), works)
+        return model._table(
+            x, None if query.floors is None else query.floors.to(x.device), query.power
+        )
+
+    def _table(self, x: Tensor, floor: Tensor | None, power: float | None) -> Tensor:
         pieces = [x.new_empty(0, 2 if power is None else 2 + self.dim)]
-        for start in range(rows.start, rows.stop, self._chunk_size):
-            chunk = slice(start, min(rows.stop, start + self._chunk_size))
+        for start in range(0, len(x), self._chunk_size):
+            chunk = slice(start, start + self._chunk_size)
             with torch.set_grad_enabled(power is not None):
                 part = x[chunk].detach().requires_grad_(power is not None)
                 parts = self.parts(part, None if floor is None else floor[chunk])

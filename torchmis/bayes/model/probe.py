@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.model import Model, Points, Traits
-from torchmis.ops.gradients import has_gradient
 
 _PROBES = 3
 
@@ -33,12 +32,7 @@ def agree(model: Model, first: Tensor, second: Tensor) -> Tensor:
 
 def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
     """Whether autograd works, and agrees with differences. A part may have been detached."""
-
-    def works(rows: slice) -> Tensor:
-        found = rows.stop > rows.start and has_gradient(lambda at: model.parts(at)[1], x[:1])
-        return x.new_full((rows.stop - rows.start, 1), found)
-
-    if not model.ledger.evaluate(x[:1], works).all():
+    if not model.ledger.evaluate(x[:1], model.query(tests_gradient=True)).all():
         return False
     if noisy:
         return True

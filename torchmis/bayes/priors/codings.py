@@ -1,5 +1,6 @@
 """Codings: smooth maps from unconstrained coordinates u to one parameter's values."""
 
+import copy
 import math
 from typing import Any
 
@@ -69,7 +70,9 @@ class Bijection(Coding):
         return self.transform.inv(x).nan_to_num(_NOWHERE, _NOWHERE, -_NOWHERE)
 
 
-class _Generic(Bijection):
+class Generic(Bijection):
+    """Any law with a density, through the usual bijection to its support."""
+
     def __init__(self, law: Distribution, shape: torch.Size, transform: Any = None) -> None:
         support = elementwise(support_of(law))
         if isinstance(law, families.MixtureSameFamily) and any(
@@ -133,6 +136,42 @@ class _Gaussian(_Exact):
         return torch.randn_like(like)
 
 
+class Quantiles(Coding):
+    """Each entry is the quantile at a standard normal's rank, so no mass can go astray."""
+
+    def __init__(self, law: Any, shape: torch.Size, support: Constraint) -> None:
+        self.law, self.shape, self.latent_shape, self.support = law, shape, shape, support
+
+    @classmethod
+    def suit(cls, law: Any, device: torch.device) -> bool:
+        """Whether this law has quantiles that can be trusted."""
+        if law.event_shape:
+            return False
+        scores = torch.linspace(-4, 4, 17, dtype=torch.float64, device=device)
+        scores = scores.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)
+        try:
+            x = cls(law, law.batch_shape, law.support)._values(scores)
+        except (NotImplementedError, RuntimeError, ValueError):
+            return False
+        return bool((x[1:] >= x[:-1]).all() and (x[-1] > x[0]).all())
+
+    def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        log_normal, x = -(u.square() + math.log(2 * math.pi)) / 2, self._values(u)
+        failed, x = x.isnan(), x.nan_to_num(0, math.inf, -math.inf)
+        if u.requires_grad and not x.requires_grad:
+            slope = (log_normal.detach() - self.law.log_prob(x)).exp().nan_to_num(0, 0, 0)
+            x = x + slope * (u - u.detach())
+        return x, _total(log_normal.masked_fill(failed, -math.inf))
+
+    def sample(self, like: Tensor) -> Tensor:
+        return torch.randn_like(like)
+
+    def _values(self, u: Tensor) -> Tensor:
+        if hasattr(self.law, "at_score"):
+            return self.law.at_score(u)
+        return self.law.icdf((torch.special.erfc(-u / math.sqrt(2)) / 2).clamp(1e-300, 1 - 2**-53))
+
+
 class _LogGamma(_Exact):
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         shape, standard = self.law.concentration, u.exp()
@@ -163,13 +202,23 @@ class LogRatio(_Exact):
         return log_parts[..., :-1] - log_parts[..., -1:]
 
 
-class _Pushforward(Coding):
+class Pushforward(Coding):
+    """A transformed distribution, in the coordinates of its base."""
+
     def __init__(self, law: Any, shape: torch.Size) -> None:
         self.transform = families.ComposeTransform(law.transforms)
         base_shape = torch.Size(self.transform.inverse_shape((1, *shape))[1:])
         self.base = coding_of(law.base_dist, base_shape)
         self.shape, self.latent_shape, self.support = shape, self.base.latent_shape, law.support
         self.plain, self.is_linear = self.base.plain, self.base.is_linear
+
+    def on(self, base: Coding) -> "Pushforward":
+        """The same, with another coding of the base."""
+        if base is self.base:
+            return self
+        other = copy.copy(self)
+        other.base, other.plain, other.is_linear = base, base.plain, base.is_linear
+        return other
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x, log_prob = self.base.decode(u)
@@ -197,10 +246,10 @@ def coding_of(law: Any, shape: torch.Size) -> Coding:
     if kind in (families.Beta, families.Dirichlet):
         return LogRatio(law, shape)
     if kind in _PUSHFORWARDS and all(step.bijective for step in law.transforms):
-        return _Pushforward(law, shape)
+        return Pushforward(law, shape)
     if kind in (families.Cauchy, families.StudentT) or getattr(law, "heavy_tailed", False):
-        return _Generic(law, shape, Sinh(law.loc, law.scale))
-    return _Generic(law, shape)
+        return Generic(law, shape, Sinh(law.loc, law.scale))
+    return Generic(law, shape)
 
 
 def interior(x: Tensor, support: Constraint, dtype: torch.dtype) -> Tensor:
@@ -216,6 +265,12 @@ def interior(x: Tensor, support: Constraint, dtype: torch.dtype) -> Tensor:
     )
     above_low = torch.where(low == 0, torch.finfo(dtype).tiny ** 0.9, low.nextafter(high))
     return x.clamp(above_low, high.nextafter(low))
+
+
+def bounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x` with what would overflow `dtype` set to a huge number, so that its mass is not lost."""
+    huge = torch.finfo(dtype).max ** 0.9
+    return x.clamp(-huge, huge)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
-"""Frozen `scipy.stats` distributions as torch ones. SciPy itself is never imported."""
+"""`scipy.stats` distributions as torch ones. SciPy itself is never imported."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -8,8 +9,13 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, MultivariateNormal, constraints
 
 
+def is_scipy(entry: Any) -> bool:
+    """Whether this is one of SciPy's distributions, or of a class that derives from one."""
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(entry).__mro__)
+
+
 def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
-    """The torch form of a frozen SciPy distribution."""
+    """The torch form of a frozen SciPy distribution, or of one of its newer random variables."""
 
     def tensor(values: Any) -> Tensor:
         return torch.tensor(np.asarray(values), dtype=torch.float64, device=device)
@@ -19,19 +25,26 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
         return MultivariateNormal(tensor(frozen.mean), tensor(frozen.cov))
     if kind == "dirichlet_frozen":
         return Dirichlet(tensor(frozen.alpha))
-    if hasattr(frozen, "logpmf") and not hasattr(frozen, "logpdf"):
+    bases = [base.__name__ for base in type(frozen).__mro__]
+    if "DiscreteDistribution" in bases or (
+        hasattr(frozen, "logpmf") and not hasattr(frozen, "logpdf")
+    ):
         raise ValueError(discrete_refusal(name, f"scipy.stats.{kind}"))
-    if not all(hasattr(frozen, method) for method in ("dist", "logpdf", "ppf", "rvs")):
+    methods = _Methods.of(frozen)
+    if methods is None:
         raise TypeError(
             f"{name} must be a frozen univariate SciPy distribution such as norm(0, 1), "
             f"a multivariate_normal or a dirichlet, got {kind}"
         )
-    if kind == "norm":
-        return torch.distributions.Normal(tensor(frozen.mean()), tensor(frozen.std()))
-    if kind == "uniform":
-        low, high = frozen.support()
-        return torch.distributions.Uniform(tensor(low), tensor(high))
-    return _Univariate(frozen, tensor)
+    low, high = map(tensor, frozen.support())
+    if not (low < high).all():
+        raise ValueError(f"{name} has no width, or invalid parameters: SciPy gives it no support")
+    if kind in ("norm", "Normal", "StandardNormal"):
+        deviation = frozen.std() if kind == "norm" else frozen.standard_deviation()
+        return torch.distributions.Normal(tensor(frozen.mean()), tensor(deviation))
+    if kind in ("uniform", "Uniform"):
+        return torch.distributions.Uniform(low, high)
+    return _Univariate(methods, low, high, tensor)
 
 
 def discrete_refusal(name: str, kind: str) -> str:
@@ -42,15 +55,36 @@ def discrete_refusal(name: str, kind: str) -> str:
     )
 
 
+class _Methods(NamedTuple):
+    """The same few methods, under either of SciPy's two sets of names."""
+
+    logpdf: Callable[[Any], Any]
+    cdf: Callable[[Any], Any]
+    sf: Callable[[Any], Any]
+    ppf: Callable[[Any], Any]
+    isf: Callable[[Any], Any]
+    draw: Callable[[tuple[int, ...], tuple[int, ...], Any], Any]
+
+    @classmethod
+    def of(cls, law: Any) -> "_Methods | None":
+        if all(hasattr(law, name) for name in ("dist", "logpdf", "ppf", "rvs")):
+            own = (law.logpdf, law.cdf, law.sf, law.ppf, law.isf)
+            return cls(*own, lambda shape, batch, rng: law.rvs((*shape, *batch), rng))
+        if all(hasattr(law, name) for name in ("logpdf", "icdf", "iccdf", "sample")):
+            own = (law.logpdf, law.cdf, law.ccdf, law.icdf, law.iccdf)
+            return cls(*own, lambda shape, _, rng: law.sample(shape, rng=rng))
+        return None
+
+
 class _Univariate(Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, frozen: Any, tensor: Any) -> None:
-        self.frozen, self.tensor = frozen, tensor
-        self.loc = tensor(frozen.ppf(0.5))
-        self.scale = tensor(frozen.ppf(0.75) - frozen.ppf(0.25)) / 2
-        self.low, self.high = map(tensor, frozen.support())
-        reach = tensor(frozen.ppf(0.9999) - frozen.ppf(0.0001)) / self.scale
+    def __init__(self, methods: _Methods, low: Tensor, high: Tensor, tensor: Any) -> None:
+        self.methods, self.tensor, self.low, self.high = methods, tensor, low, high
+        with np.errstate(all="ignore"):
+            self.loc = tensor(methods.ppf(0.5))
+            self.scale = tensor(methods.ppf(0.75) - methods.ppf(0.25)) / 2
+            reach = tensor(methods.ppf(0.9999) - methods.ppf(0.0001)) / self.scale
         self.heavy_tailed = self.support is constraints.real and bool((reach > 30).any())
         super().__init__(self.loc.shape, validate_args=False)
 
@@ -65,18 +99,48 @@ class _Univariate(Distribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        return self.tensor(self.frozen.rvs((*sample_shape, *self.batch_shape), generator))
+        with np.errstate(all="ignore"):
+            drawn = self.methods.draw(tuple(sample_shape), tuple(self.batch_shape), generator)
+        return self.tensor(drawn)
 
     def log_prob(self, value: Tensor) -> Tensor:
         x = value.detach()
         if not value.requires_grad:
-            return self._log_density(x)
+            return self._call(self.methods.logpdf, x)
         # SciPy has no gradients, so the slope comes from a central difference.
         room = torch.minimum(x - self.low, self.high - x)
         step = 1e-5 * room.minimum(self.scale + (x - self.loc).abs())
-        slope = (self._log_density(x + step) - self._log_density(x - step)) / (2 * step)
-        return self._log_density(x) + slope.nan_to_num(0, 0, 0) * (value - x)
+        at, above, below = self._call(self.methods.logpdf, torch.stack([x, x + step, x - step]))
+        slope = (above - below) / ((x + step) - (x - step))
+        return at + slope.nan_to_num(0, 0, 0) * (value - x)
 
-    def _log_density(self, x: Tensor) -> Tensor:
+    def at_score(self, u: Tensor) -> Tensor:
+        """The values that are as far out as `u` is in a standard normal. No gradient."""
+        tail = torch.special.erfc(u.detach().abs() / 2**0.5) / 2
+        if self.batch_shape:
+            return self._call(self.methods.ppf, tail).where(
+                u < 0, self._call(self.methods.isf, tail)
+            )
+        x = torch.empty_like(tail)  # some families are slow, so each point is asked for once
+        x[u < 0] = self._call(self.methods.ppf, tail[u < 0])
+        x[u >= 0] = self._call(self.methods.isf, tail[u >= 0])
+        return x
+
+    def once_round(self) -> "_Univariate":
+        """If the density repeats, as that of an angle does, the law on one turn of it."""
+        if (
+            self.support is not constraints.real
+            or not (self._call(self.methods.cdf, self.loc + 1e4 * self.scale + 10) > 1.5).any()
+        ):
+            return self
+        low, high = (self.at_score(torch.full_like(self.loc, far)[None])[0] for far in (-7, 7))
+        return _Univariate(self.methods, low, high, self.tensor)
+
+    def mass_beyond(self, low: Tensor, high: Tensor) -> float:
+        """The most that any entry has below `low` and above `high`."""
+        both = self._call(self.methods.cdf, low) + self._call(self.methods.sf, high)
+        return float(both.nan_to_num(0).abs().max())
+
+    def _call(self, method: Callable[[Any], Any], x: Tensor) -> Tensor:
         with np.errstate(all="ignore"):
-            return self.tensor(self.frozen.logpdf(x.numpy(force=True)))
+            return self.tensor(method(x.numpy(force=True)))

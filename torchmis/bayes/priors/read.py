@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from torchmis.bayes.priors.codings import Coding, coding_of, interior
-from torchmis.bayes.priors.from_scipy import discrete_refusal, from_scipy
+from torchmis.bayes.priors.from_scipy import discrete_refusal, from_scipy, is_scipy
+from torchmis.bayes.priors.soundness import sound
 from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
@@ -23,8 +24,11 @@ _PROBE = 37
 
 
 @torch.inference_mode(False)
-def read_prior(prior: Any, exact: bool = False) -> Space:
-    """Check a prior and give it coordinates. With `exact`, values stay in float64."""
+def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
+    """Check a prior and give it coordinates. With `exact`, values stay in float64.
+
+    Checkpoints know a prior by its coordinates before any `repair`.
+    """
     named = isinstance(prior, Mapping)
     entries = dict(prior) if named else {"x": prior}
     if not entries:
@@ -35,20 +39,22 @@ def read_prior(prior: Any, exact: bool = False) -> Space:
     with seeded(0, device), torch.no_grad():
         for key, entry in entries.items():
             name = f"prior[{key!r}]" if named else "prior"
-            dependent = named and callable(entry) and not _is_scipy(entry)
+            dependent = named and callable(entry) and not is_scipy(entry)
             dependent &= not isinstance(entry, type)
             if dependent:
                 coding = _dependent_coding(name, entry, probe, dtype)
             else:
                 law = _law(name, entry, device)
-                coding = _fixed_coding(name, law)
+                coding = _fixed_coding(name, law, device, repair)
             probe[key] = _checked_draws(name, coding(probe), device)
             parameters.append(Parameter(key, coding, coding(probe), dependent))
-    return Space(parameters, named, torch.float64 if exact else dtype, device)
-
-
-def _is_scipy(entry: Any) -> bool:
-    return type(entry).__module__.startswith("scipy.stats")
+    laws = [entry for entry in entries.values() if isinstance(entry, Distribution)]
+    stated = min(
+        [torch.float64, *(placement(law, "prior")[0] for law in laws)],
+        key=lambda kind: kind.itemsize,
+    )
+    dtype = torch.float64 if exact else dtype
+    return Space(parameters, named, dtype, device, repaired=repair, stated_dtype=stated)
 
 
 def _placement(entries: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
@@ -61,13 +67,13 @@ def _placement(entries: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
     if len(devices) > 1:
         raise ValueError(f"prior must be on one device, got {sorted(map(str, devices))}")
     dtypes = [dtype for dtype, _ in placed]
-    if not dtypes or any(map(_is_scipy, entries.values())):
+    if not dtypes or any(map(is_scipy, entries.values())):
         dtypes.append(torch.float64)
     return max(dtypes, key=lambda dtype: dtype.itemsize), devices.pop()
 
 
 def _law(name: str, entry: Any, device: torch.device) -> Distribution:
-    if _is_scipy(entry):
+    if is_scipy(entry):
         entry = from_scipy(name, entry, device)
     if not isinstance(entry, Distribution):
         raise TypeError(
@@ -92,8 +98,13 @@ def _coding(name: str, law: Distribution, shape: torch.Size) -> Coding:
         ) from error
 
 
-def _fixed_coding(name: str, law: Distribution) -> Callable[[Any], Coding]:
+def _fixed_coding(
+    name: str, law: Distribution, device: torch.device, repair: bool
+) -> Callable[[Any], Coding]:
     coding = _coding(name, law, law.batch_shape + law.event_shape)
+    if repair and coding.latent_shape.numel():
+        with contextlib.suppress(NotImplementedError):  # `_checked_draws` reports it
+            coding = sound(name, coding, device)
     return lambda _: coding
 
 
@@ -166,4 +177,10 @@ def _checked_draws(name: str, coding: Coding, device: torch.device) -> Tensor:
         raise ValueError(f"{improper}, and it cannot be sampled") from error
     if not (log_prob.isfinite() & x.reshape(_PROBE, -1).isfinite().all(1)).any():
         raise ValueError(f"{improper}, and its draws are not finite")
+    still = (x == x[0]).all(0)
+    if still.all() or (still.any() and x.shape == like.shape and isinstance(coding.plain, str)):
+        raise ValueError(
+            f"{name} has no width: its draws are all {x[0].tolist()}. Give it a scale above 0, or "
+            "put the constant into the likelihood"
+        )
     return interior(x, coding.support, torch.float64)

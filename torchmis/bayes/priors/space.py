@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.priors.codings import Coding, interior
+from torchmis.bayes.priors.codings import Coding, bounded, interior
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import Batch, align, flatten_from
 
@@ -47,6 +47,8 @@ class Space:
     device: torch.device
     has_prior: bool = True
     plain: Tensor | None = None  # [dim], which coordinates are plain; none by default
+    repaired: bool = False  # whether mass beyond the range of floats is kept at its ends
+    stated_dtype: torch.dtype = torch.float64  # the narrowest in which a prior was given
 
     @functools.cached_property
     def sizes(self) -> list[int]:
@@ -65,7 +67,7 @@ class Space:
             [flag for flag, size in passed for _ in range(size)], device=self.device
         )
 
-    def with_plain(self, plain: Tensor) -> "Space":
+    def with_plain(self, plain: Tensor | None) -> "Space":
         """The same parameters, with these coordinates plain and the rest standard."""
         return dataclasses.replace(self, plain=plain)
 
@@ -79,8 +81,9 @@ class Space:
         for parameter, found in zip(
             self.parameters, self._walk(x.nan_to_num(0, 0, 0)), strict=True
         ):
-            given[parameter.name] = interior(found.value, found.coding.support, self.dtype)
-            finite = flatten_from(found.value.abs(), 1).amax(1) < torch.finfo(self.dtype).max
+            value = bounded(found.value, self.dtype) if self.repaired else found.value
+            given[parameter.name] = interior(value, found.coding.support, self.dtype)
+            finite = flatten_from(value.abs(), 1).amax(1) < torch.finfo(self.dtype).max
             log_base = log_base + found.log_density.masked_fill(~finite, -math.inf)
         values = given if self.named else given[self.parameters[0].name]
         return values, zero_if_undefined(log_base)

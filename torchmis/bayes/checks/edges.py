@@ -1,0 +1,56 @@
+"""Does mass lie where floats run out, with a likelihood that is still changing there?"""
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.shapes import flatten_from
+
+_POINTS = 256
+_STEPS = [0.03 * 1.3**step for step in range(60)]  # in standard coordinates
+
+
+def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """Many coordinates then stand for one value. That is harmless if the likelihood is flat."""
+    space, sample = model.space, estimate.sample
+    if not space.has_prior or model.traits.noisy:
+        return None
+    x = estimate.pool.model.space.convert(sample.x[sample.resampled(_POINTS)], space)
+    values = _values(space, x)
+    stuck = (_values(space, x + _STEPS[0]) == values) & (_values(space, x - _STEPS[0]) == values)
+    x, values, stuck = (part[stuck.any(1)] for part in (x, values, stuck))
+    if not len(x):
+        return None
+    inward, still = x, stuck
+    for step in (sign * step for step in _STEPS for sign in (1, -1)):
+        freed = still & (_values(space, x + step * stuck) != values)
+        inward, still = torch.where(freed, x + step, inward), still & ~freed
+        if not still.any():
+            break
+    at_edge, inside = model.evaluate(torch.cat([x, inward])).log_likelihood.chunk(2)
+    change = float((at_edge - inside).abs().nan_to_num(0).clamp(max=1).sum()) / _POINTS
+    if change < matters(model, estimate) / 2:
+        return None
+    names = [
+        of.name for of, size in zip(space.parameters, space.sizes, strict=True) for _ in range(size)
+    ]
+    return Doubt(
+        f"{len(x) / _POINTS:.0%} of the mass lies where {space.dtype} cannot tell values of "
+        f"{names[int(stuck.sum(0).argmax())]!r} apart, though the likelihood depends on them. Give "
+        "the prior on a transformed parameter, such as its logarithm or its normal score."
+    )
+
+
+def _values(space: Space, x: Tensor) -> Tensor:
+    """`[B, d]`: the value of each coordinate, or NaN if it has none of its own."""
+    values = space.decode(x)[0]
+    parts = [
+        flatten_from(part, 1).to(x)
+        for part in (values.values() if isinstance(values, dict) else [values])
+    ]
+    own = zip(parts, x.split(space.sizes, 1), strict=True)
+    return torch.cat([part if part.shape == u.shape else u * torch.nan for part, u in own], 1)

@@ -1,0 +1,112 @@
+"""Looking for target mass where a replicate's points seldom fall.
+
+A few probes mark a region in which they are dense and the points are not. The probes and the
+estimate each measure the mass there, and the two should agree. Only probes in it cost calls.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchmis.estimators.base import LogTarget, Task, Weighted
+from torchmis.estimators.findings import Finding, Summary
+from torchmis.ops.logspace import zero_if_undefined
+from torchmis.proposals.components import Terms
+from torchmis.proposals.draws import Draws
+from torchmis.proposals.mixture import Mixture
+from torchmis.proposals.support import elementwise
+
+Intensity = Callable[[Tensor], Tensor]
+"""`x[R, N, ...] -> [R, N]`: the log of a density times the number of points drawn from it."""
+
+_PROBES = 32
+_RARE = math.log(30)  # how many more probes than points mark a rare label's region
+_THIN = math.log(3)  # how much higher the density of stretched probes is in a tail
+_OUTSTANDING = math.log(15)  # a weight, over the mean, that suggests a thin tail
+_NEGLIGIBLE = math.log(1e-5)  # a share of Z
+
+_WARNINGS = {
+    "rare labels": (
+        "Components that are seldom drawn reach mass that the estimate lacks, about {:.2g}% of Z. "
+        "Give their labels more weight, or give each a count of its own in BalanceHeuristic."
+    ),
+    "tails": (
+        "The proposal's tails are too thin: points from further out find mass that the estimate "
+        "lacks, about {:.2g}% of Z. Widen the proposal, or anneal with ModifiedAIS."
+    ),
+}
+
+
+class _Probes(NamedTuple):
+    x: Tensor  # [R, M, ...]
+    intensity: Intensity
+    margin: float  # by which it exceeds that of the replicate's points, in the region
+
+
+@torch.no_grad()
+def audit_by_probes(task: Task, weighted: Weighted, target: LogTarget) -> dict[str, Tensor]:
+    """`[R, 2]` for each kind of probe: its region's log-mass by probes and by weights."""
+    draws, audits = weighted.draws, {}
+    if not isinstance(task.proposal, Mixture):
+        return {}
+    own, shape = _intensity(draws), (len(draws.x), min(_PROBES, draws.num_samples))
+    if (size := draws.pool.components.size) > 1:
+        evenly = Draws.of(draws.pool, torch.randint(size, shape, device=draws.x.device))
+        probes = _Probes(evenly.x, _intensity(evenly), _RARE)
+        audits["rare labels"] = _compare(probes, own, weighted, target)
+    if elementwise(draws.components.support) is constraints.real and draws.x.is_floating_point():
+        audits["tails"] = weighted.log_weights.new_full((shape[0], 2), -math.inf)
+        log_mean = weighted.log_weights.logsumexp((0, 1)) - math.log(weighted.log_weights.numel())
+        if weighted.log_weights.max() > log_mean + _OUTSTANDING:
+            audits["tails"] = _compare(_stretched(draws, own, shape), own, weighted, target)
+    return audits
+
+
+def diagnose_probes(summary: Summary) -> list[Finding]:
+    """Warn if probes surely found more than the error bar allows for."""
+    for name in (name for name in _WARNINGS if name in summary.audits):
+        by_probes, by_weights = (summary.audits[name] - summary.log_z).clamp(max=300).exp().mT
+        missed = float((by_probes - by_weights).mean())
+        # Only the probes' noise counts: that of the weights is the very error in question.
+        noise = float((by_probes - by_probes.mean()).norm()) / len(by_probes)
+        # One large probe is noisy, but it is evidence all the same.
+        if missed - min(1.5 * noise, missed / 2) > 1.5 * min(summary.std_error, 0.2):
+            return [Finding(_WARNINGS[name].format(100 * missed / (1 + missed)))]
+    return []
+
+
+def _intensity(draws: Draws) -> Intensity:
+    terms = Terms(draws.keys, draws.counts.log(), torch.zeros_like(draws.counts))
+    total = draws.components.density_sum(terms)
+    return lambda x: total(x, None, None)
+
+
+def _stretched(draws: Draws, own: Intensity, shape: tuple[int, int]) -> _Probes:
+    """Fresh draws from each replicate's components, moved away from its centre."""
+    dim, centre = draws.components.event_shape.numel(), draws.x.mean(1, keepdim=True)
+    slots = draws.slots.gather(1, torch.randint(draws.num_samples, shape, device=centre.device))
+    stretch, log_share = 1 + 2 / math.sqrt(dim), math.log(shape[1] / draws.num_samples)
+    x = centre + stretch * (draws.components.sample(draws.keys.gather(1, slots)) - centre)
+
+    def intensity(at: Tensor) -> Tensor:
+        return own(centre + (at - centre) / stretch) + log_share - dim * math.log(stretch)
+
+    return _Probes(x, intensity, log_share + _THIN)
+
+
+def _compare(probes: _Probes, own: Intensity, weighted: Weighted, target: LogTarget) -> Tensor:
+    intensity = probes.intensity(probes.x)
+    inside = intensity > own(probes.x) + probes.margin
+    log_weights = torch.full_like(intensity, -math.inf)
+    if inside.any():
+        log_weights[inside] = target(probes.x[inside][None])[0] - intensity[inside]
+    by_probes = zero_if_undefined(log_weights).logsumexp(1)
+    by_weights = torch.full_like(by_probes, -math.inf)
+    if by_probes.logsumexp(0) > weighted.log_weights.logsumexp((0, 1)) + _NEGLIGIBLE:
+        inside = probes.intensity(weighted.x) > own(weighted.x) + probes.margin
+        by_weights = weighted.log_weights.masked_fill(~inside, -math.inf).logsumexp(1)
+    return torch.stack([by_probes, by_weights], 1)
