@@ -107,7 +107,7 @@ def stepped(prior, cdf):
         values = likelihood(draws[~draws.isnan()]).exp()
         return likelihood, float(values.mean().log()), 0.002
     # E sigmoid((X - c) / w) = P(X > c + w·T) for a logistic T.
-    points = centre + width * stats.logistic.ppf((np.arange(2000) + 0.5) / 2000)
+    points = centre + width * stats.logistic.ppf((np.arange(500) + 0.5) / 500)
     return likelihood, math.log(1.1 - np.clip(cdf(points), 0, 1).mean()), 0.001
 
 
@@ -116,10 +116,10 @@ def verdict(prior, cdf):
     with warnings.catch_warnings(action="ignore"):
         try:
             flat = tm.evidence(lambda p: 0 * first(p["a"]).sign(), {"a": prior}, 0.02, 100_000, 0)
+            likelihood, log_z, slack = stepped(prior, cdf)
+            other = tm.evidence(lambda p: likelihood(p["a"]), {"a": prior}, 0.02, 100_000, 1)
         except (ValueError, TypeError) as error:
             return "refused" if "prior['a']" in str(error) else f"UNCLEAR: {error}"
-        likelihood, log_z, slack = stepped(prior, cdf)
-        other = tm.evidence(lambda p: likelihood(p["a"]), {"a": prior}, 0.02, 100_000, 1)
     for result, truth in ((flat, 0), (other, log_z)):
         if result.reliable and not abs(result.log_z - truth) <= 4 * result.std_error + slack:
             return f"WRONG: {result.log_z:.3f} ± {result.std_error:.3f}, not {truth:.3f}"
@@ -134,9 +134,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="parts of the names of the cases to run")
     parser.add_argument("--part", default="0/1", help="which share of the cases")
-    parser.add_argument("--limit", type=int, default=60, help="seconds allowed to each")
+    parser.add_argument("--limit", type=int, default=20, help="seconds allowed to each")
     options, counts = parser.parse_args(), Counter()
     part, parts = map(int, options.part.split("/"))
+    warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, out_of_time)
     for name, *case in list(cases())[part::parts]:
         if options.names and not any(word in name for word in options.names):

@@ -22,7 +22,9 @@ def run_estimate(settings: Estimate, out: Path | None, writes: bool) -> None:
     if settings.learned is not None:
         learned.load(Path(settings.learned), proposal, estimator)
     sizes = (settings.num_samples, settings.replicates)
-    result = estimate(log_target, proposal, estimator, *sizes, **_shared(settings))
+    result = estimate(
+        log_target, proposal, estimator, *sizes, **_shared(settings), sobol=settings.sobol
+    )
     if writes:
         _report("estimate", settings, out, result)
 

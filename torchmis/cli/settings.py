@@ -52,6 +52,7 @@ class Estimate(Resumable):
         num_samples: N, the points in one estimate.
         replicates: R, the number of independent estimates.
         learned: The learned.pt of a tune run, whose parameters to start from.
+        sobol: Draw a Gaussian pool from scrambled Sobol points.
     """
 
     log_target: Spec
@@ -60,6 +61,7 @@ class Estimate(Resumable):
     num_samples: int = 500
     replicates: int = 32
     learned: str | None = None
+    sobol: bool = False
 
 
 @dataclass(kw_only=True)

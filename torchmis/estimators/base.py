@@ -12,6 +12,7 @@ from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.proposals.convert import Proposal
 from torchmis.proposals.draws import Denominator, Draws, Points
 from torchmis.proposals.mixture import Mixture
+from torchmis.proposals.sobol_pool import sobol_draws
 
 LogTarget = Callable[[Tensor], Tensor]
 """`x[R, N, ...] -> [R, N]`: log π̃ in float64."""
@@ -24,6 +25,15 @@ class Task:
     target: LogTarget
     proposal: Proposal
     num_samples: int
+    sobol: bool = False  # whether each replicate is a scrambled Sobol set
+
+    def draw(self, replicates: int, labels: Tensor | None = None) -> Draws:
+        """Labelled points, for `labels[R, N]` if those are given."""
+        if self.sobol:
+            return sobol_draws(self.proposal, replicates, self.num_samples, labels)
+        if labels is None:
+            return self.proposal.draw(replicates, self.num_samples)
+        return Draws.of(self.proposal.pool, labels)
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,8 @@ class Estimator(nn.Module):
     """Turns a task into weighted points."""
 
     needs_mixture = False
+    needs_independent_labels = False
+    """Whether it learns from how often labels repeat, which stratified ones would falsify."""
     untrainable: str | None = None
     """Why gradient descent cannot work through this estimator, if it cannot."""
 
@@ -84,7 +96,7 @@ class Weighting(Estimator):
 
     def draw(self, task: Task, replicates: int, plan: Any) -> Draws:
         """Labelled points."""
-        return task.proposal.draw(replicates, task.num_samples)
+        return task.draw(replicates)
 
     def audit(
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor

@@ -22,6 +22,7 @@ class Combined(Estimator):
             unless nearly all likely labels are drawn. `"all"` costs O(N·K).
     """
 
+    needs_independent_labels = True
     untrainable = "it is biased, and training would trade variance for more bias"
 
     def __init__(self, over: str = "sampled") -> None:

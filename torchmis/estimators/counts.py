@@ -63,10 +63,10 @@ class CountedWeighting(Weighting):
             return super().draw(task, replicates, plan)
         assert isinstance(task.proposal, Mixture)
         if plan is not None:
-            return Draws.of(task.proposal.pool, plan.repeat(replicates, 1))
+            return task.draw(replicates, plan.repeat(replicates, 1))
         law = task.proposal.law
         quantiles = even_quantiles((replicates, task.num_samples), law.device)
-        return Draws.of(task.proposal.pool, invert_cumulative(law.cumulative, quantiles))
+        return task.draw(replicates, invert_cumulative(law.cumulative, quantiles))
 
     def audit(
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor

@@ -35,6 +35,8 @@ class GeneralFramework(Weighting):
         log_rho: `(labels[B], counts[B]) -> [B]`, where `counts` holds each label's N_l.
     """
 
+    needs_independent_labels = True
+
     def __init__(self, log_psi: PairFunction, log_rho: PairFunction) -> None:
         super().__init__()
         checks.function("log_psi", log_psi)

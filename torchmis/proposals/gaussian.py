@@ -47,8 +47,12 @@ class GaussianComponents(Components):
         return -diagonal.log().sum(-1) - diagonal.shape[-1] / 2 * math.log(2 * math.pi)
 
     def sample(self, labels: Tensor) -> Tensor:
+        return self.from_noise(labels, None)
+
+    def from_noise(self, labels: Tensor, noise: Tensor | None) -> Tensor:
+        """The points at standard normal `noise[*labels.shape, d]`, which is drawn if not given."""
         means, scale = _rows(self.means, labels), self.scale_at(labels)
-        noise = torch.randn_like(means)
+        noise = torch.randn_like(means) if noise is None else noise.to(means)
         if not self.full:
             x = means.addcmul(noise, scale)
         elif reduced_matmul_precision(self.device):

@@ -1,6 +1,5 @@
 """Rebuilding any torch distribution from its tensors: indexed by label, or in another dtype."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
-from torch.distributions.transforms import Transform
+from torch.distributions.transforms import Transform, _InverseTransform
 
 Edit = Callable[[Tensor, int], Tensor]
 """Gets a tensor, and the number of its batch dimensions, which is 0 if the batch shares it."""
@@ -66,8 +65,6 @@ def tensors_of(distribution: Distribution) -> list[tuple[Tensor, int]]:
 def _rebuild(
     node: Any, edit: Edit, reshape: Callable[[torch.Size], torch.Size], owner: Distribution
 ) -> Any:
-    if isinstance(node, weakref.ref):  # a transform's cached inverse
-        return None
     if type(node) in (list, tuple):
         return type(node)(_rebuild(item, edit, reshape, owner) for item in node)
     if not isinstance(node, Distribution | Transform | Constraint) or not vars(node):
@@ -76,7 +73,9 @@ def _rebuild(
     owner = node if isinstance(node, Distribution) else owner
     copy = object.__new__(type(node))
     for name, value in vars(node).items():
-        if isinstance(value, Tensor):
+        if name == "_inv" and not isinstance(node, _InverseTransform):
+            vars(copy)[name] = None  # a cached inverse, which points back here
+        elif isinstance(value, Tensor):
             vars(copy)[name] = edit(value, _batch_rank(name, value, node, owner))
         else:
             vars(copy)[name] = _rebuild(value, edit, reshape, owner)

@@ -11,6 +11,7 @@ _FEW_REPLICATES = 8
 _MIN_TOTAL_ESS = 20
 _MAX_ERROR = 0.3
 _MAX_ROUNDING = 0.05
+_UNSEEN_POINTS = 2.5
 
 Bars = tuple[tuple[float, float], ...]
 HEAVY_TAILS: Bars = ((0.7, 0.35), (0.6, 0.5))
@@ -19,7 +20,9 @@ HEAVY_TAILS: Bars = ((0.7, 0.35), (0.6, 0.5))
 MOVE_THE_PROPOSAL = "Move or widen the proposal, or anneal with ModifiedAIS."
 
 
-def log_mean_and_error(tally: Tally, num_samples: int) -> tuple[float, float]:
+def log_mean_and_error(
+    tally: Tally, num_samples: int, quasi_random: bool = False
+) -> tuple[float, float]:
     """The log of the mean estimate, and its standard error by the delta method."""
     log_z = tally.log_z.numpy()
     replicates, peak = len(log_z), log_z.max()
@@ -32,6 +35,10 @@ def log_mean_and_error(tally: Tally, num_samples: int) -> tuple[float, float]:
         # So few may agree by chance. The spread of the weights within each is a cautious bound.
         lone = np.nan_to_num(tally.lone_error.numpy(), nan=1, posinf=1)
         error = max(error, float(np.linalg.norm(lone * estimates) / estimates.sum()))
+    if quasi_random:
+        # Their scatter comes from a few cells, so it can miss what happens in one point in many.
+        student = math.sqrt((replicates - 1) / (replicates - 3)) if replicates > 3 else 2
+        error = math.hypot(student * error, _UNSEEN_POINTS / (num_samples * replicates))
     # Even identical weights say nothing of a region too small to have been hit once.
     floor = max(1 / (num_samples * replicates), tally.usage.rounding / 2)
     return float(peak + math.log(mean)), float(max(error, floor))

@@ -29,7 +29,7 @@ def summarise(
 ) -> Result:
     """Compute the estimate, its error bar and its diagnostics."""
     components, replicates = task.proposal.pool.components, len(tally.log_z)
-    log_z, std_error = log_mean_and_error(tally, task.num_samples)
+    log_z, std_error = log_mean_and_error(tally, task.num_samples, task.sobol)
     summary = Summary(
         num_samples=task.num_samples,
         num_labels=components.size,

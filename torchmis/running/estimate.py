@@ -12,6 +12,7 @@ from torchmis.estimators.base import Estimator, Task
 from torchmis.estimators.probes import audit_by_probes
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.proposals.convert import ProposalLike, as_proposal
+from torchmis.proposals.sobol_pool import require_sobol
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.results.summarise import summarise
@@ -32,6 +33,7 @@ def estimate(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     *,
+    sobol: bool = False,
     memory_budget: int | None = None,
     distributed: bool | None = None,
 ) -> Result:
@@ -47,6 +49,8 @@ def estimate(
         nan: `"raise"`, or `"zero"` to count NaN as zero density.
         checkpoint: a file that progress is saved to, and that the same call resumes from.
         progress: whether to show a bar. By default, only on a terminal.
+        sobol: draw a Gaussian pool from scrambled Sobol points, one set a replicate. It lowers
+            the error most in few dimensions, and when N is a power of two.
         memory_budget: bytes of working memory; 1 GiB by default, and 4 GiB on a GPU.
         distributed: whether to share the replicates among processes. By default, under `torchrun`.
 
@@ -64,7 +68,11 @@ def estimate(
     budget = Budget.of(memory_budget, components.device)
     block_size = budget.block_size(components, num_samples, replicates)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
-    task = Task(function.on_replicates, proposal, num_samples)
+    task = Task(function.on_replicates, proposal, num_samples, bool(sobol))
+    if sobol:
+        require_sobol(proposal)
+        if getattr(estimator, "weighting", estimator).needs_independent_labels:
+            raise ValueError(f"sobol=True stratifies the labels, which {estimator} cannot allow")
 
     with start_run(budget, seed, checkpoint, progress, distributed) as run:
         sizes = {
@@ -106,5 +114,6 @@ def _settings(run: Run, task: Task, estimator: Estimator) -> dict[str, Any]:
         "estimator": " ".join(repr(estimator).split()),
         "the estimator's parameters": torch.cat(parameters) if parameters else None,
         "proposal": draws.x.cpu(),
+        "sobol": task.sobol or None,  # as in files that do not have it
         "the proposal's labels": draws.labels.cpu(),
     }

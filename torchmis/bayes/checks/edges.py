@@ -10,8 +10,8 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import flatten_from
 
-_POINTS = 256
-_STEPS = [0.03 * 1.3**step for step in range(60)]  # in standard coordinates
+_POINTS, _HALVINGS = 256, 20
+_STEPS = [0.03 * 2**step for step in range(24)]  # in standard coordinates
 
 
 def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
@@ -25,12 +25,7 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     x, values, stuck = (part[stuck.any(1)] for part in (x, values, stuck))
     if not len(x):
         return None
-    inward, still = x, stuck
-    for step in (sign * step for step in _STEPS for sign in (1, -1)):
-        freed = still & (_values(space, x + step * stuck) != values)
-        inward, still = torch.where(freed, x + step, inward), still & ~freed
-        if not still.any():
-            break
+    inward = _nearest_change(space, x, values, stuck)
     at_edge, inside = model.evaluate(torch.cat([x, inward])).log_likelihood.chunk(2)
     change = float((at_edge - inside).abs().nan_to_num(0).clamp(max=1).sum()) / _POINTS
     if change < matters(model, estimate) / 2:
@@ -43,6 +38,22 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
         f"{names[int(stuck.sum(0).argmax())]!r} apart, though the likelihood depends on them. Give "
         "the prior on a transformed parameter, such as its logarithm or its normal score."
     )
+
+
+def _nearest_change(space: Space, x: Tensor, values: Tensor, stuck: Tensor) -> Tensor:
+    """`x` with each stuck coordinate moved just far enough to change its value."""
+    near, far, still = x, x, stuck
+    for step in (sign * step for step in _STEPS for sign in (1, -1)):
+        freed = still & (_values(space, x + step * stuck) != values)
+        far, still = torch.where(freed, x + step, far), still & ~freed
+        if not still.any():
+            break
+    for _ in range(_HALVINGS):
+        middle = (near + far) / 2
+        same = _values(space, middle) == values
+        near, far = torch.where(same, middle, near), torch.where(same, far, middle)
+    # One step further, since a clamp gives way by degrees.
+    return far + (far - x).sign() * _STEPS[0] * far.abs().clamp(min=1)
 
 
 def _values(space: Space, x: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def plain_design(pool: Pool, draws: int) -> Design:
         _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)
     )
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
-    task = Task(model.target, pool.mixture(), size)
+    task = Task(model.target, pool.mixture(), size, sobol=True)
     return Design(task, SobolRaoBlackwell(pool), None, draws // size, size)
 
 

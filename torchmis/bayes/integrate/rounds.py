@@ -104,7 +104,7 @@ def _rounds(
 
 def _wanted(model: Model, design: Design, tally: Tally) -> int:
     """How many replicates the tolerance seems to need in all."""
-    _, error = log_mean_and_error(tally, design.task.num_samples)
+    _, error = log_mean_and_error(tally, design.task.num_samples, design.task.sobol)
     if error <= max(model.tolerance, tally.usage.rounding / 2) or error == math.inf:
         return 0
     return math.ceil(_MARGIN * len(tally.log_z) * (error / model.tolerance) ** 2)

@@ -245,6 +245,8 @@ def coding_of(law: Any, shape: torch.Size) -> Coding:
         return _LogGamma(law, shape)
     if kind in (families.Beta, families.Dirichlet):
         return LogRatio(law, shape)
+    if kind.__name__ == "GeneralizedPareto":  # whose density torch has in float32 only
+        return Quantiles(law, shape, law.support)
     if kind in _PUSHFORWARDS and all(step.bijective for step in law.transforms):
         return Pushforward(law, shape)
     if kind in (families.Cauchy, families.StudentT) or getattr(law, "heavy_tailed", False):

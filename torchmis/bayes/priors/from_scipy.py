@@ -44,7 +44,7 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
         return torch.distributions.Normal(tensor(frozen.mean()), tensor(deviation))
     if kind in ("uniform", "Uniform"):
         return torch.distributions.Uniform(low, high)
-    return _Univariate(methods, low, high, tensor)
+    return _Univariate(_Methods(*(_named(name, method) for method in methods)), low, high, tensor)
 
 
 def discrete_refusal(name: str, kind: str) -> str:
@@ -53,6 +53,21 @@ def discrete_refusal(name: str, kind: str) -> str:
         f"{name} is {kind}, which is discrete, and evidence needs continuous parameters. Sum it "
         "out in the likelihood, or use estimate, which takes discrete proposals"
     )
+
+
+def _named(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    """The method, quiet about extreme values, and with errors that say whose they are."""
+
+    def call(*arguments: Any) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return method(*arguments)
+        except (ArithmeticError, RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"{name} cannot be used, because SciPy fails on it: {error}"
+            ) from error
+
+    return call
 
 
 class _Methods(NamedTuple):
@@ -81,10 +96,9 @@ class _Univariate(Distribution):
 
     def __init__(self, methods: _Methods, low: Tensor, high: Tensor, tensor: Any) -> None:
         self.methods, self.tensor, self.low, self.high = methods, tensor, low, high
-        with np.errstate(all="ignore"):
-            self.loc = tensor(methods.ppf(0.5))
-            self.scale = tensor(methods.ppf(0.75) - methods.ppf(0.25)) / 2
-            reach = tensor(methods.ppf(0.9999) - methods.ppf(0.0001)) / self.scale
+        self.loc = tensor(methods.ppf(0.5))
+        self.scale = tensor(methods.ppf(0.75) - methods.ppf(0.25)) / 2
+        reach = (tensor(methods.ppf(0.9999)) - tensor(methods.ppf(0.0001))) / self.scale
         self.heavy_tailed = self.support is constraints.real and bool((reach > 30).any())
         super().__init__(self.loc.shape, validate_args=False)
 
@@ -99,9 +113,7 @@ class _Univariate(Distribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        with np.errstate(all="ignore"):
-            drawn = self.methods.draw(tuple(sample_shape), tuple(self.batch_shape), generator)
-        return self.tensor(drawn)
+        return self.tensor(self.methods.draw(tuple(sample_shape), self.batch_shape, generator))
 
     def log_prob(self, value: Tensor) -> Tensor:
         x = value.detach()
@@ -142,5 +154,4 @@ class _Univariate(Distribution):
         return float(both.nan_to_num(0).abs().max())
 
     def _call(self, method: Callable[[Any], Any], x: Tensor) -> Tensor:
-        with np.errstate(all="ignore"):
-            return self.tensor(method(x.numpy(force=True)))
+        return self.tensor(method(x.numpy(force=True)))
