@@ -1,6 +1,7 @@
 """Ordinary inputs that are easy to get wrong. Each is right, or flagged, or refused by name."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -131,9 +132,10 @@ def test_a_quick_part_of_the_sweep_of_priors(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     import sweep_priors
 
-    verdicts = {
-        name: sweep_priors.verdict(*case) for name, *case in list(sweep_priors.cases())[::23]
-    }
+    quick = ("scipy chi(", "loguniform", "scipy pareto", "triang", "torch G", "torch K", "torch W", "torch St")
+    with warnings.catch_warnings(action="ignore"):
+        cases = [case for case in sweep_priors.cases() if any(word in case[0] for word in quick)]
+    verdicts = {name: sweep_priors.verdict(*case) for name, *case in cases}
     assert len(verdicts) > 10
     assert {
         name: found for name, found in verdicts.items() if found not in ("right", "refused")

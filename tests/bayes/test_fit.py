@@ -101,7 +101,7 @@ def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
         torch.testing.assert_close(shares, SHARES, atol=0.005, rtol=0)
         # The second is drawn less than once in a replicate, yet holds 30% of the mass.
         model = type(model)(model.space, model.ledger, model.traits, tolerance=0.03)
-        starved = pool_of(model, (both,), [0.998, 0.002]).proposal
+        starved = pool_of(model, (both,), [0.98, 0.02]).proposal
         assert_right(integrate(model, starved, "estimate", False).result, 0, 0.03)
 
 

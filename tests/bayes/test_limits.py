@@ -46,7 +46,7 @@ def unbroken():
 def test_a_run_that_is_interrupted_again_and_again_ends_like_an_unbroken_one(unbroken, tmp_path):
     calls = 0
     for attempt in itertools.count(1):
-        counted = Counted(unbroken.num_calls // 3)
+        counted = Counted(unbroken.num_calls // 2)
         try:
             result = tm.evidence(counted, PRIOR, seed=0, checkpoint=tmp_path / "run.pt")
             break

@@ -47,7 +47,7 @@ def report(
     widened = math.hypot(result.std_error, *(doubt.slack or 0 for doubt in doubts))
     return dataclasses.replace(
         result,
-        std_error=max(result.std_error, min(widened, model.tolerance)),
+        std_error=max(result.std_error, min(widened, math.nextafter(model.tolerance, 0))),
         samples=samples,
         modes=found,
         num_calls=usage.calls,

@@ -41,7 +41,7 @@ class Checkpoint:
         witnesses = Witnesses(self.stored.get("witness"))
         self._header = lambda: {"settings": current, "witness": witnesses.kept}
         if self.stored:
-            self.processes.first(lambda: self._require_same(current, function, device))
+            self.processes.each(lambda: self._require_same(current, function, device))
         function.witnesses = witnesses
 
     def _require_same(

@@ -9,7 +9,6 @@ from torchmis.bayes.model.model import Model
 
 _SHARE = 0.1  # of the calls so far
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
-_LEFT_OF_A_TAIL = 0.7  # in tolerances; the mean shortfall on Rosenbrock's function and the funnel
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
@@ -30,6 +29,5 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
             f"tail was missed and log_z is too low. {ADVICE}"
         )
         return Doubt(text, frontier.sample)
-    # A tail is chased until the chains find little more, which is not to say to its end.
-    slack = max(found - drawn, _LEFT_OF_A_TAIL * least * estimate.pool.proposal.chased)
+    slack = max(found - drawn, least * estimate.pool.proposal.shortfall)
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None

@@ -18,6 +18,7 @@ from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
 _ANNEAL_ABOVE = 12  # the variance of one plain weight
+_LEFT_OF_A_TAIL = 0.6  # about the mean shortfall on Rosenbrock's function and the funnel
 
 
 class Family(Protocol):
@@ -48,6 +49,11 @@ class Proposal(NamedTuple):
     variance: float = math.inf  # of one normalised weight, in the latest trial
     spread: float = 0.0  # of the bulk of the log-weights in that trial
     chased: bool = False  # whether it had to be extended along a tail that it had missed
+
+    @property
+    def shortfall(self) -> float:
+        """In tolerances. A tail is chased until chains find little more, which is not to its end."""
+        return _LEFT_OF_A_TAIL * self.chased
 
     @property
     def totals(self) -> list[float]:

@@ -1,5 +1,6 @@
 """Running the estimator in rounds, each sized by those before."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -47,6 +48,8 @@ def integrate(
     One that is `settled` gets no rounds beyond those in the checkpoint.
     """
     ledger, pool = model.ledger, Pool(proposal.seen_from(model), proposal)
+    # The error bar will be widened for a tail, and must then still be within the tolerance.
+    model = dataclasses.replace(model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2))
     run, capacity = ledger.run, ledger.run.budget.capacity(pool)
     with ledger.up_to(_SHARE):
         draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
