@@ -1,4 +1,7 @@
-"""Break one formula at a time in a copy of the package, and check that a test notices."""
+"""Break one formula at a time in a copy of the package, and check that a test notices.
+
+Usage: python scripts/break_formulas.py [PART OF A NAME ...]
+"""
 
 import os
 import shutil
@@ -10,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 FORMULAS, ANNEALING = "estimators/test_formulas.py", "annealing/test_algorithms.py"
 MOVES, HARD = "annealing/test_moves.py", "bayes/test_evidence.py::test_hard_inputs"
+FIT, FAULTS = "bayes/test_fit.py", "estimators/test_faults.py"
 
 # What is broken: (file, right text, wrong text, tests).
 BREAKS = {
@@ -59,22 +63,22 @@ BREAKS = {
     "the Hastings ratio": ("annealing/moves.py", "log_ratio + log_hastings", "log_ratio", MOVES),
     "the last half kick": ("annealing/moves.py", "1 if remaining else 0.5", "1", MOVES),
     "the Jacobian of a bijection": (
-        "bayes/charts.py",
+        "bayes/priors/codings.py",
         "x, log_jacobian + _total(",
         "x, _total(",
         f"{HARD}[half normal]",
     ),
     "the Jacobian of L Lᵀ": (
-        "bayes/transforms.py",
+        "bayes/priors/transforms.py",
         "size + 1 - row",
         "size - row",
         f"{HARD}[covariance]",
     ),
     "the Student-t constant": (
-        "bayes/ellipses.py",
+        "bayes/densities/gaussians.py",
         "math.log(FREEDOM / 2)",
         "math.log(FREEDOM)",
-        f"{HARD}[eight schools]",
+        FIT,
     ),
     "the score of a rejection": (
         "annealing/moves.py",
@@ -88,12 +92,92 @@ BREAKS = {
         "log_weights",
         "results/test_result.py",
     ),
+    "the k! copies of switched labels": (
+        "bayes/fit/proposal.py",
+        "row - proposal.symmetry.log_copies",
+        "row",
+        FIT,
+    ),
+    "the way across an angle's seam": (
+        "bayes/densities/gaussians.py",
+        "if self.periods is not None:\n            angles",
+        "if False:\n            angles",
+        FIT,
+    ),
+    "the cross terms of many distances": (
+        "bayes/densities/gaussians.py",
+        "(2 - (rows == columns).to(x))",
+        "1",
+        FIT,
+    ),
+    "the widths of a histogram's bins": (
+        "bayes/fit/product.py",
+        "(self.masses / self.knots.diff()).log()",
+        "self.masses.log()",
+        FIT,
+    ),
+    "the Jacobian of a curved component": (
+        "bayes/fit/curved.py",
+        " - log_scale.sum(1) - constant",
+        " - constant",
+        FIT,
+    ),
+    "the summit of a quadratic": ("bayes/fit/quadratic.py", "-(upper + upper.mT)", "-upper", FIT),
+    "the variational step": ("bayes/densities/scores.py", "@ root + z", "@ root", FIT),
+    "the shares' reserve": (
+        "bayes/fit/shares.py",
+        "weights / ((reserved + spare * free) @ densities)",
+        "weights",
+        FIT,
+    ),
+    "Laplace's mass": (
+        "bayes/explore/summits.py",
+        "self.heights - Gaussians(",
+        "self.heights + Gaussians(",
+        "bayes/test_explore.py",
+    ),
+    "the odds at the frontier": (
+        "bayes/fit/frontier.py",
+        "masses[near].sum() / teams",
+        "masses[near].sum() / teams**2",
+        "bayes/test_checks.py",
+    ),
+    "the slope of a quantile": (
+        "bayes/priors/codings.py",
+        "log_normal.detach() - self.law",
+        "log_normal.detach() + self.law",
+        "bayes/test_faults.py::test_scipy_priors_have_the_right_gradients",
+    ),
+    "the density of stretched probes": (
+        "estimators/probes.py",
+        " + log_share - dim * math.log(stretch)",
+        " + log_share + dim * math.log(stretch)",
+        FAULTS,
+    ),
+    "the weights of the bias audit": (
+        "estimators/bias.py",
+        "own + change",
+        "own - 0 * change",
+        FAULTS,
+    ),
+    "NumPy's own stream": (
+        "ops/seeding.py",
+        "[seed % 2**32, 1] if independent else seed",
+        "seed",
+        FAULTS,
+    ),
+    "the shift of each Sobol replicate": (
+        "ops/sobol.py",
+        "(replicates, 1, dim)",
+        "(1, 1, dim)",
+        "estimators/test_sobol.py",
+    ),
 }
 
 
 def survives(file: str, right: str, wrong: str, tests: str) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("torchmis", "tests"):
+        for name in ("torchmis", "tests", "scripts"):
             shutil.copytree(ROOT / name, Path(folder, name), ignore=shutil.ignore_patterns("*.pyc"))
         shutil.copy(ROOT / "pyproject.toml", folder)
         path = Path(folder, "torchmis", file)
@@ -110,6 +194,8 @@ def survives(file: str, right: str, wrong: str, tests: str) -> bool:
 if __name__ == "__main__":
     survivors = 0
     for name, change in BREAKS.items():
+        if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
+            continue
         survived = survives(*change)
         survivors += survived
         print("SURVIVED" if survived else "caught  ", name, flush=True)

@@ -132,7 +132,16 @@ def test_a_quick_part_of_the_sweep_of_priors(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     import sweep_priors
 
-    quick = ("scipy chi(", "loguniform", "scipy pareto", "triang", "torch G", "torch K", "torch W", "torch St")
+    quick = (
+        "scipy chi(",
+        "loguniform",
+        "scipy pareto",
+        "triang",
+        "torch G",
+        "torch K",
+        "torch W",
+        "torch St",
+    )
     with warnings.catch_warnings(action="ignore"):
         cases = [case for case in sweep_priors.cases() if any(word in case[0] for word in quick)]
     verdicts = {name: sweep_priors.verdict(*case) for name, *case in cases}

@@ -3,6 +3,7 @@
 import pytest
 import pytorch_lightning as pl
 import torch
+from torch.distributions import Categorical, MultivariateNormal
 
 import torchmis as tm
 from torchmis.problems import running_example
@@ -75,13 +76,23 @@ def test_a_loaded_checkpoint_holds_the_kept_parameters(tmp_path):
     assert torch.equal(loaded.proposal.means, trained.proposal.means)
 
 
+class Network(torch.nn.Module):
+    """Under autocast its means would come out in half precision."""
+
+    def __init__(self):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.tensor([[-2.0, 1], [-1, 0]]))
+
+    def forward(self):
+        normals = MultivariateNormal(torch.eye(2) @ self.weights, scale_tril=2 * torch.eye(2))
+        return tm.Mixture(Categorical(torch.ones(2)), normals)
+
+
+@pytest.mark.filterwarnings("ignore:Precision bf16-mixed")
 def test_mixed_precision_changes_nothing(tmp_path):
     found = []
     for precision in ("32-true", "bf16-mixed"):
-        trained = module(
-            pool=tm.LearnableMixture(torch.tensor([[-2.0, 1], [-1, 0]]), 1.5),
-            target=lambda x: -x.square().sum(1) / 2,
-        )
+        trained = module(lambda x: -x.square().sum(1) / 2, Network())
         trainer(6, precision=precision, logger=pl.loggers.TensorBoardLogger(tmp_path)).fit(trained)
-        found.append(trained.proposal.means)
+        found.append(trained.proposal.weights)
     assert torch.equal(*found)

@@ -28,6 +28,7 @@ _RARE = math.log(30)  # how many more probes than points mark a rare label's reg
 _THIN = math.log(3)  # how much higher the density of stretched probes is in a tail
 _OUTSTANDING = math.log(15)  # a weight, over the mean, that suggests a thin tail
 _NEGLIGIBLE = math.log(1e-5)  # a share of Z
+_FAR_MORE = 10
 
 _WARNINGS = {
     "rare labels": (
@@ -73,8 +74,11 @@ def diagnose_probes(summary: Summary) -> list[Finding]:
         missed = float((by_probes - by_weights).mean())
         # Only the probes' noise counts: that of the weights is the very error in question.
         noise = float((by_probes - by_probes.mean()).norm()) / len(by_probes)
-        # One large probe is noisy, but it is evidence all the same.
-        if missed - min(1.5 * noise, missed / 2) > 1.5 * min(summary.std_error, 0.2):
+        # One large probe is noisy, but by Markov's inequality seldom this much too high.
+        is_plain = by_probes.mean() > _FAR_MORE * by_weights.mean()
+        if (missed / 2 if is_plain and noise > missed / 3 else missed - 1.5 * noise) > 1.5 * min(
+            summary.std_error, 0.2
+        ):
             return [Finding(_WARNINGS[name].format(100 * missed / (1 + missed)))]
     return []
 

@@ -52,7 +52,7 @@ class Proposal(NamedTuple):
 
     @property
     def shortfall(self) -> float:
-        """In tolerances. A tail is chased until chains find little more, which is not to its end."""
+        """In tolerances. A tail is chased until chains find little more, not to its end."""
         return _LEFT_OF_A_TAIL * self.chased
 
     @property

@@ -49,7 +49,9 @@ def integrate(
     """
     ledger, pool = model.ledger, Pool(proposal.seen_from(model), proposal)
     # The error bar will be widened for a tail, and must then still be within the tolerance.
-    model = dataclasses.replace(model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2))
+    model = dataclasses.replace(
+        model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
+    )
     run, capacity = ledger.run, ledger.run.budget.capacity(pool)
     with ledger.up_to(_SHARE):
         draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
