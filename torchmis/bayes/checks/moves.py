@@ -9,12 +9,17 @@ from torchmis.bayes.model.model import Model
 
 _SHARE = 0.1  # of the calls so far
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
+_BOUNDED = 3.0  # the highest weight, over the mean
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
     """Compare the mass at the pool's frontier by chains with that by weights."""
     ledger, result, least = model.ledger, estimate.result, matters(model, estimate)
     if not estimate.is_plain:
+        return None
+    # Where the pool's tails are above the posterior's all round, it has no frontier.
+    highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
+    if highest < _BOUNDED and not estimate.pool.proposal.chased:
         return None
     sweeps = min(max(_SHARE * ledger.usage.calls / sweep_cost(model), _FEWEST_SWEEPS), _MOST_SWEEPS)
     calls = min(sweeps * sweep_cost(model), ledger.allowance() / 2)

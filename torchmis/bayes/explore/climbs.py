@@ -17,9 +17,9 @@ from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.explore.summits import Summits, most_summits
 from torchmis.bayes.model.model import Model
 
-_FIRST_BATCH = 8
+_FIRST_BATCH = 6
 # The fewest starts, while there seems to be one summit and once there are several.
-_FEWEST = {False: 56, True: 248}
+_FEWEST = {False: 48, True: 248}
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
 _GRADIENTS = 500_000  # that the batches may cost
 
@@ -38,9 +38,13 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         yield exploration
 
         summits, spent = exploration.summits, model.ledger.usage.calls - calls
-        used, total, size = torch.cat([used, starts]), total + size, 2 * size
+        used, total, size = torch.cat([used, starts]), total + size, total + size + _FIRST_BATCH
         several = len(summits.x) > 1 and not exploration.summits_mislead
-        if total >= _FEWEST[several] * model.effort * min(1, 100 / model.dim):
+        fewest = math.ceil(_FEWEST[several] * model.effort * min(1, 100 / model.dim))
+        # Batches follow one another, so a problem that looks simple gets all the rest at once.
+        if total < fewest:
+            size = min(size, fewest - total) if several else fewest - total
+        else:
             if not _saturated(model, summits):
                 summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
                 yield (exploration := exploration._replace(summits=summits))

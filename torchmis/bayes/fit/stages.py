@@ -21,8 +21,9 @@ from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 
 _SHARE = 0.75  # of the limits on calls and time
-_SMALLEST_TRIAL, _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 256, 512, 1.6, 32_000
+_SMALLEST_TRIAL, _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 128, 512, 1.6, 32_000
 _PAYS = 3  # a stage is run if the estimate would otherwise cost this many times as much
+_LEAST_VARIANCE = 0.2  # of a weight: what reserved shares and heavy tails cost any fit
 _PATIENCE, _MOST_STAGES = 3, 14  # stages that may fail to improve on the best, and all of them
 _POORLY_SERVED = 3.0  # the variance of a weight above which chains help to show the posterior
 _FRONTIER_SWEEPS = 400  # of all its chains together, at least
@@ -106,7 +107,9 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
 
 
 def _pays(model: Model, proposal: Proposal, trial: Trial, calls: int) -> bool:
-    needed = min(proposal.variance / model.tolerance**2, model.ledger.calls_left())
+    needed = min(
+        (proposal.variance - _LEAST_VARIANCE) / model.tolerance**2, model.ledger.calls_left()
+    )
     # A trial that rests on few points understates the variance.
     return needed > _PAYS * calls or trial.size < 50 * (1 + proposal.variance)
 
