@@ -97,7 +97,8 @@ def numpy_model(name):
     )
 
 
-def run_peer(tool, name):
+def run_peer(tool, name, size=None, seed=0):
+    """`size` is the number of live points or particles, if not the default."""
     dim, function = numpy_model(name)
     calls = 0
 
@@ -109,16 +110,22 @@ def run_peer(tool, name):
     module = __import__(tool)
     start = time.perf_counter()
     if tool == "dynesty":
-        sampler = module.NestedSampler(counted, lambda u: u, dim, rstate=np.random.default_rng(0))
+        options = {"rstate": np.random.default_rng(seed)} | ({"nlive": size} if size else {})
+        sampler = module.NestedSampler(counted, lambda u: u, dim, **options)
         sampler.run_nested(print_progress=False)
         log_z, error = sampler.results.logz[-1], sampler.results.logzerr[-1]
     elif tool == "nautilus":
-        sampler = module.Sampler(lambda u: u, counted, n_dim=dim, seed=0)
-        sampler.run()
+        options = {"n_live": size} if size else {}
+        sampler = module.Sampler(lambda u: u, counted, n_dim=dim, seed=seed, **options)
+        sampler.run(**({"n_eff": 5 * size} if size else {}))
         log_z, error = sampler.log_z, sampler.n_eff**-0.5
     else:
-        sampler = module.Sampler(module.Prior([stats.uniform()] * dim), counted, random_state=0)
-        sampler.run(progress=False)
+        options = {"n_effective": size, "n_active": size // 2} if size else {}
+        prior = module.Prior([stats.uniform()] * dim)
+        sampler = module.Sampler(prior, counted, random_state=seed, **options)
+        sampler.run(
+            progress=False, **({"n_total": 8 * size, "n_evidence": 8 * size} if size else {})
+        )
         log_z, error = sampler.evidence()
     return log_z, error, time.perf_counter() - start, calls
 

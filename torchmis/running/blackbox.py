@@ -1,6 +1,7 @@
 """Functions that torch cannot see into."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -41,12 +42,19 @@ class BlackBox:
         if self.pool is None:
             values = evaluate(arrays)
         else:
-            step = -(-size // _PIECES[self.vectorized])
-            pieces = [rows_of(arrays, slice(start, start + step)) for start in range(0, size, step)]
+            count = min(size, max(_PIECES[self.vectorized], _workers(self.pool)))
+            ends = [size * piece // count for piece in range(count + 1)]
+            pieces = [rows_of(arrays, slice(*pair)) for pair in itertools.pairwise(ends)]
             parts = list(self.pool.map(evaluate, pieces))
             # Dask returns futures.
             values = np.concatenate([p.result() if hasattr(p, "result") else p for p in parts])
         return torch.from_numpy(values).to(first_entry(x).device)
+
+
+def _workers(pool: Any) -> int:
+    """As `multiprocessing`, `concurrent.futures` and MPI pools tell it."""
+    sizes = (getattr(pool, name, None) for name in ("_processes", "_max_workers", "size"))
+    return next((size for size in sizes if isinstance(size, int)), 0)
 
 
 def as_numpy(x: Batch) -> Any:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import triangular
-from torchmis.bayes.explore.derivatives import differences, inverse_curvature, resolution
+from torchmis.bayes.explore.derivatives import inverse_curvature, resolution, with_differences
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
@@ -175,7 +175,4 @@ def _measure(
     if model.traits.differentiable:
         points, slope = model.evaluate_with_slope(x, floor=floor)
         return points, (slope[:, None] @ roots)[:, 0]
-    points = model.evaluate(x, floor)
-    wanted, slope = points.log_density() > needed, torch.zeros_like(x)
-    slope[wanted] = differences(model, x[wanted], points.log_density()[wanted], roots[wanted])
-    return points, slope
+    return with_differences(model, x, roots, needed, floor)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import triangular
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.shapes import join
 
-_PASSES = 5
+_PASSES, _SMALL_BATCH = 5, 64
 _MOST_GROWTH = 100.0  # of a deviation, in one pass
 _TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 _WIDEST = 2.0  # a deviation, in those of the prior
@@ -22,11 +22,30 @@ def resolution(model: Model) -> float:
     return max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
 
 
-def differences(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
-    """Slopes `[B, d]` from forward differences."""
-    step = (4 * resolution(model) * (1 + heights.abs())).sqrt().clamp(1e-5, 0.1)[:, None]
-    ahead = _heights(model, x[:, None] + step[..., None] * roots.mT)
-    return finite_or_zero((ahead - heights[:, None]) / step)
+def with_differences(
+    model: Model, x: Tensor, roots: Tensor, needed: Tensor, floor: Tensor | None
+) -> tuple[Points, Tensor]:
+    """The points, and slopes `[B, d]` from forward differences at those above `needed`."""
+    # A few points would leave a pool's workers idle, so they take their differences along.
+    if len(x) * (model.dim + 1) <= _SMALL_BATCH and floor is not None:
+        step = _step(model, needed)
+        ahead = model.wrap((x[:, None] + step[..., None] * roots.mT).flatten(0, 1))
+        floors = torch.cat([floor, floor.repeat_interleave(model.dim)])
+        both = model.evaluate(torch.cat([x, ahead]), floors)
+        points = Points(*(part[: len(x)] for part in both))
+        rise = both.log_density()[len(x) :].view_as(x) - points.log_density()[:, None]
+        return points, finite_or_zero(rise / step)
+    points, slope = model.evaluate(x, floor), torch.zeros_like(x)
+    wanted = points.log_density() > needed
+    heights = points.log_density()[wanted]
+    step = _step(model, heights)
+    ahead = _heights(model, x[wanted, None] + step[..., None] * roots[wanted].mT)
+    slope[wanted] = finite_or_zero((ahead - heights[:, None]) / step)
+    return points, slope
+
+
+def _step(model: Model, heights: Tensor) -> Tensor:
+    return (4 * resolution(model) * (1 + heights.abs())).sqrt().clamp(1e-5, 0.1)[:, None]
 
 
 def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:

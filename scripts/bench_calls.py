@@ -1,0 +1,63 @@
+"""Error against likelihood calls on radiata, beside dynesty, nautilus and pocoMC, as a plot.
+
+Every tool gets the same NumPy likelihood of one point on the unit cube, with no gradient. The peers
+run at a few numbers of live points, with their other sizes in the proportions of their defaults.
+"""
+
+import argparse
+from pathlib import Path
+
+import bench_evidence
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+import torchmis as tm
+
+SIZES = {
+    "torchmis": (0.01, 0.003, 0.001),
+    "dynesty": (50, 200, 800),
+    "nautilus": (100, 400),
+    "pocomc": (64, 256),
+}
+
+
+def run(tool, name, size, seed):
+    """log Z and the calls. Our `size` is a tolerance."""
+    if tool != "torchmis":
+        log_z, _, _, calls = bench_evidence.run_peer(tool, name, size, seed)
+        return log_z, calls
+    dim, function = bench_evidence.numpy_model(name)
+    cube = torch.distributions.Uniform(torch.zeros(dim, dtype=torch.float64), 1)
+    result = tm.evidence(tm.BlackBox(function), cube, size, seed=seed)
+    return result.log_z, result.num_calls
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problem", choices=bench_evidence.PROBLEMS, default="radiata")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--plot", default=Path(__file__).parents[1] / "docs/figures/calls.png")
+    options = parser.parse_args()
+    truth, figure = bench_evidence.PROBLEMS[options.problem]().log_z, Figure((6, 4), layout="tight")
+    axes = figure.subplots()
+    for tool, sizes in SIZES.items():
+        points = []
+        for size in sizes:
+            runs = np.array(
+                [run(tool, options.problem, size, seed) for seed in range(options.seeds)]
+            )
+            points.append((runs[:, 1].mean(), np.sqrt(np.mean((runs[:, 0] - truth) ** 2))))
+            print(
+                f"{tool:9} {size:6}: {points[-1][0]:7.0f} calls, error {points[-1][1]:.4f}",
+                flush=True,
+            )
+        axes.loglog(*np.transpose(points), "o-", label=tool)
+    axes.set(xlabel="likelihood calls", title=options.problem)
+    axes.set_ylabel(f"root mean square error in log Z, {options.seeds} seeds")
+    axes.legend()
+    figure.savefig(options.plot, dpi=100)
+
+
+if __name__ == "__main__":
+    main()
