@@ -75,7 +75,7 @@ def main():
             for label, (seconds, calls, batches, error, bar) in found.items():
                 print(
                     f"{name:14} {label:8} {error:+.3f} ± {bar:.3f} {calls:8.0f} calls "
-                    f"{batches or '':>6} batches {seconds:7.2f} s {seconds / found['now'][0]:5.2f}×",
+                    f"{batches:4.0f} batches {seconds:7.2f} s {seconds / found['now'][0]:5.2f}×",
                     flush=True,
                 )
 

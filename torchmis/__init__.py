@@ -7,8 +7,9 @@ from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
 from torchmis.annealing.moves import HMC, MALA, RandomWalk
 from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
 from torchmis.annealing.standard import StandardAIS
+from torchmis.bayes.described import UnitCube
 from torchmis.bayes.evidence import evidence
-from torchmis.bayes.factor import bayes_factor
+from torchmis.bayes.factor import bayes_factor, compare
 from torchmis.bayes.from_draws import evidence_from_draws
 from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
 from torchmis.estimators.balance import BalanceHeuristic
@@ -64,8 +65,10 @@ __all__ = [
     "RaoBlackwell",
     "Result",
     "StandardAIS",
+    "UnitCube",
     "WeightedMIS",
     "bayes_factor",
+    "compare",
     "estimate",
     "evidence",
     "evidence_from_draws",

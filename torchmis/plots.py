@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmis.ops.extras import optional_import
 from torchmis.ops.seeding import seeded
-from torchmis.ops.shapes import Batch, flatten_from, map_batch
+from torchmis.ops.shapes import Batch, columns_of, flatten_from, map_batch
 from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
@@ -68,11 +68,7 @@ def posterior(result: Result, names: Sequence[str] | None = None) -> Any:
 
 
 def _columns(points: Batch) -> dict[str, np.ndarray]:
-    columns = {}
-    for name, values in (points if isinstance(points, dict) else {"x": points}).items():
-        for index, column in enumerate(flatten_from(values, 1).mT.double().cpu().numpy()):
-            columns[str(name) if values.ndim == 1 else f"{name}[{index}]"] = column
-    return columns
+    return {name: part.double().cpu().numpy() for name, part in columns_of(points).items()}
 
 
 def diagnostics(result: Result) -> Any:

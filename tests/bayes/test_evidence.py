@@ -235,8 +235,8 @@ def test_a_posterior_that_float32_cannot_resolve():
 @pytest.mark.parametrize(
     ("prior", "words"),
     [
-        ({"k": D.Poisson(3.0)}, "'k'.* Poisson, which is discrete"),
-        ({"k": stats.binom(3, 0.5)}, "binom, which is discrete"),
+        ({"k": D.Multinomial(3, torch.ones(2))}, "'k'.* Multinomial, whose discrete entries"),
+        ({"k": stats.binom}, "'k'.* must be frozen"),
         (D.Uniform(-INF, INF), "improper"),
         (D.Normal(0.0, INF), "improper"),
         ({"a": D.Normal(0.0, 1.0), "b": lambda p: D.Normal(p["c"], 1)}, "'b'.* uses 'c'"),

@@ -76,7 +76,6 @@ def _read_csv(pandas: Any, path: Path) -> Any:
             **options,
             skipinitialspace=True,
             index_col=False,
-            float_precision="round_trip",
         )
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as CSV: {error}") from error

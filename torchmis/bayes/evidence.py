@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torchmis.bayes.described import describe, presented
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin, with_traits
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
@@ -11,7 +12,6 @@ from torchmis.bayes.migration import prior_fingerprint, with_version_1
 from torchmis.bayes.priors.read import read_prior
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
-from torchmis.running.blackbox import BlackBox
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
@@ -38,8 +38,9 @@ def evidence(
         log_likelihood: maps a batch of parameters to `[B]`, constants included. Wrap a NumPy
             function in `BlackBox`.
         prior: a torch distribution, and then the likelihood gets a tensor `[B, ...]`; or a dict,
-            and then it gets a dict of them. A dict may hold torch distributions, frozen SciPy ones,
-            and functions from the entries before to a torch distribution.
+            and then it gets a dict of them. A dict may hold torch distributions, SciPy ones,
+            constants, and functions from the entries before to a torch distribution. A list of
+            scalar priors or a `UnitCube` gives the likelihood one array.
         tolerance: the standard error of log Z to reach.
         max_calls: the most points at which to evaluate the likelihood; five million by default.
         effort: scales the search for modes, and nothing else.
@@ -53,15 +54,20 @@ def evidence(
     (True, True)
     """
     limits = Limits.checked(tolerance, max_calls, max_seconds, effort)
-    read = partial(read_prior, prior, exact=isinstance(log_likelihood, BlackBox))
+    described = describe(log_likelihood, prior)
+    read = partial(read_prior, described.prior, described.exact)
     space, unrepaired = read(), partial(read, repair=False)
     budget = Budget.of(memory_budget, space.device)
-    function = UserFunction("log_likelihood", log_likelihood, nan, budget.chunk_size)
+    function = UserFunction("log_likelihood", described.log_likelihood, nan, budget.chunk_size)
 
-    with start_run(budget, seed, checkpoint, progress, distributed) as run:
+    with (
+        start_run(budget, seed, checkpoint, progress, distributed) as run,
+        function.keeping_extras(),
+    ):
         model = limits.claim(
             run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
         )
         traits, exploration = model.ledger.step(PRIOR_DRAWS, partial(begin, model))
         model = with_traits(model, traits)
-        return solve(model, with_version_1(model, exploration, unrepaired))
+        result = solve(model, with_version_1(model, exploration, unrepaired))
+        return function.with_blobs(presented(result, described.present))

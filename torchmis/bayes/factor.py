@@ -1,10 +1,12 @@
 """Comparing two models."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from torchmis.ops.checks import kind_of
 from torchmis.results.result import Result
+from torchmis.results.table import Table
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,41 @@ def bayes_factor(result_a: Result, result_b: Result) -> BayesFactor:
         result_a.reliable and result_b.reliable,
         [f"{name}: {text}" for name, result in results.items() for text in result.warnings],
     )
+
+
+def compare(results: Mapping[str, Result]) -> Table:
+    """Models from best to worst, with log Bayes factors against the best, and probabilities.
+
+    The probabilities are those under equal prior odds.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError(f"results must be a dict from names to results, got {kind_of(results)}")
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise TypeError(f"results[{name!r}] must be a Result, got {kind_of(result)}")
+    ranked = sorted(results.items(), key=lambda pair: -pair[1].log_z)
+    factors = [result.log_z - ranked[0][1].log_z for _, result in ranked]
+    total = math.fsum(map(math.exp, factors))
+    formats = {
+        "log_z": ".3f",
+        "std_error": ".3f",
+        "log_bayes_factor": ".3f",
+        "probability": ".3g",
+        "reliable": "",
+    }
+    rows = {
+        name: dict(
+            zip(
+                formats,
+                (result.log_z, result.std_error, factor, math.exp(factor) / total, result.reliable),
+                strict=True,
+            )
+        )
+        for (name, result), factor in zip(ranked, factors, strict=True)
+    }
+    notes = tuple(
+        f"{name} is NOT RELIABLE, and so neither are the probabilities."
+        for name, result in ranked
+        if not result.reliable
+    )
+    return Table(rows, formats, notes)

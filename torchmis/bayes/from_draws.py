@@ -71,7 +71,10 @@ def evidence_from_draws(
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
 
-    with start_run(budget, seed, checkpoint, progress, distributed) as run:
+    with (
+        start_run(budget, seed, checkpoint, progress, distributed) as run,
+        function.keeping_extras(),
+    ):
         fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
         model = limits.claim(run, space, function, "evidence_from_draws", "draws", fingerprint)
         try:
@@ -83,5 +86,7 @@ def evidence_from_draws(
                 error.add_note(note)
             raise
         model = with_traits(model, traits)
-        result = solve(model, with_version_1(model, exploration, lambda: space))
+        result = function.with_blobs(
+            solve(model, with_version_1(model, exploration, lambda: space))
+        )
     return dataclasses.replace(result, warnings=result.warnings + notes)

@@ -80,7 +80,7 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
         return []
     exact = dataclasses.replace(space, dtype=torch.float64)
     values, _ = exact.decode(first_entry(result.resample(256, seed=0)))
-    for name, part in (values if isinstance(values, dict) else {"x": values}).items():
+    for name, part in _continuous(space, values):
         spread, spacing = part.std(0), part.abs().median(0).values * torch.finfo(space.dtype).eps
         # Entries that never vary, as in a Cholesky factor, lose nothing.
         if ((spread > 1e-7 * spacing) & (spread < 3 * spacing)).any():
@@ -97,7 +97,7 @@ def _rounded_prior(space: Space) -> list[Finding]:
     exact = dataclasses.replace(space, dtype=torch.float64)
     with seeded(0, space.device):
         values, _ = exact.decode(exact.sample(256))
-    for name, part in (values if isinstance(values, dict) else {"x": values}).items():
+    for name, part in _continuous(space, values):
         ranked = part.sort(0).values
         spread, spacing = (
             ranked[-8] - ranked[7],
@@ -111,3 +111,8 @@ def _rounded_prior(space: Space) -> list[Finding]:
             )
             return [Finding(text)]
     return []
+
+
+def _continuous(space: Space, values: Batch) -> list[tuple[str, Tensor]]:
+    named = values if isinstance(values, dict) else {"x": values}
+    return [(of.name, named[of.name]) for of in space.parameters if of.example.is_continuous]

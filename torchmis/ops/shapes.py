@@ -76,3 +76,12 @@ def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
 def shown(point: Any) -> Any:
     """One point for a message, with all its digits unless it is very large."""
     return map_batch(lambda part: part.tolist() if math.prod(part.shape) <= 100 else part, point)
+
+
+def columns_of(points: Batch) -> dict[str, Tensor]:
+    """Each number of a point under a name such as `"z[0]"`, as `[B]`."""
+    return {
+        str(name) if values.ndim == 1 else f"{name}[{index}]": column
+        for name, values in (points if isinstance(points, dict) else {"x": points}).items()
+        for index, column in enumerate(flatten_from(values, 1).mT)
+    }

@@ -12,12 +12,14 @@ from torch import Tensor
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
-from torchmis.ops.shapes import Batch, align, first_entry, map_batch, rows_of
+from torchmis.ops.shapes import Batch, align, columns_of, first_entry, map_batch, rows_of
 from torchmis.results import storage
 from torchmis.results.arviz_export import to_inference_data
+from torchmis.results.table import Table
 
 _CHUNK = 8192
 _MODES_SHOWN, _NUMBERS_SHOWN = 5, 6
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
 class Mode(NamedTuple):
@@ -56,6 +58,7 @@ class Result:
         modes: for `evidence`, the separate modes, heaviest first.
         num_batches: for `evidence`, the batches of calls that had to follow one another.
         replicate_k_eff: `[R]`, the distinct labels in each replicate.
+        blobs: the extras that a `BlackBox` with `blobs=True` gave at `samples`.
     """
 
     log_z: float
@@ -77,6 +80,7 @@ class Result:
     modes: list[Mode] = dataclasses.field(default_factory=list)
     num_batches: int | None = None
     replicate_k_eff: Tensor | None = None
+    blobs: Batch | None = None
 
     def __repr__(self) -> str:
         return (
@@ -114,6 +118,23 @@ class Result:
         found = {name: value for name, value in vars(self).items() if isinstance(value, plain)}
         del found["modes"]
         return found | {"replicates": len(self.replicate_log_z)}
+
+    def summary(self) -> Table:
+        """The mean, deviation and quantiles of each parameter under the normalised target."""
+        weights, rows = self._weights(), {}
+        for name, column in columns_of(self.samples).items():
+            values, order = column.double().sort()
+            mean, below = weights @ column.double(), weights[order].cumsum(0)
+            deviation = (weights @ (column - mean).square()).sqrt()
+            index = torch.searchsorted(below, below.new_tensor(list(_QUANTILES.values())))
+            found = [
+                float(mean),
+                float(deviation),
+                *values[index.clamp(max=len(values) - 1)].tolist(),
+            ]
+            rows[name] = dict(zip(("mean", "sd", *_QUANTILES), found, strict=True))
+        notes = () if self.reliable else ("NOT RELIABLE: see the result's warnings.",)
+        return Table(rows, dict.fromkeys(("mean", "sd", *_QUANTILES), ".5g"), notes)
 
     def expectation(self, fn: Callable[[Any], Any]) -> Any:
         """The mean of `fn` under the normalised target.

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchmis.ops import checks
-from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of, shown
+from torchmis.ops.shapes import Batch, first_entry, flatten_from, map_batch, rows_of, shown
+from torchmis.running.blobs import Extras, numeric
 
 # Enough pieces to keep a pool's workers evenly busy, and few enough to send cheaply.
 _PIECES = {False: 128, True: 16}
@@ -23,32 +24,73 @@ class BlackBox:
         fn: gets float64 NumPy values, as an array or a dict, and returns the log-density.
         vectorized: whether `fn` takes a batch `[B, ...]` and returns `[B]`, not one point.
         pool: anything with `.map`, such as a `multiprocessing.Pool` or a Dask `Client`.
+        gradient: takes what `fn` takes, and returns the gradient in the same structure.
+        blobs: whether `fn` returns `(log_density, extra)`. The extras, which are numbers, arrays or
+            dicts of them, are in `Result.blobs` for the kept samples.
 
     >>> BlackBox(lambda x: -np.sum(x**2))(torch.ones(3, 2))
     tensor([-2., -2., -2.], dtype=torch.float64)
     """
 
     def __init__(
-        self, fn: Callable[[Any], Any], vectorized: bool = False, pool: Any = None
+        self,
+        fn: Callable[[Any], Any],
+        vectorized: bool = False,
+        pool: Any = None,
+        *,
+        gradient: Callable[[Any], Any] | None = None,
+        blobs: bool = False,
     ) -> None:
         checks.function("fn", fn)
         if pool is not None and not callable(getattr(pool, "map", None)):
             raise TypeError(f"pool must have a .map method, got {checks.kind_of(pool)}")
         self.fn, self.vectorized, self.pool = fn, bool(vectorized), pool
+        if gradient is not None:
+            checks.function("gradient", gradient)
+        self.gradient, self.blobs = gradient, bool(blobs)
+        self.extras: Extras | None = None
 
     def __call__(self, x: Batch) -> Tensor:
+        parts, arrays = self._spread(_evaluate, self.fn, x), as_numpy(x) if self.extras else None
+        if self.extras is not None:
+            self.extras.add(arrays, [extra for _, extras in parts for extra in extras])
+        values = torch.from_numpy(np.concatenate([part for part, _ in parts])).to(
+            first_entry(x).device
+        )
+        inputs = list(x.values()) if isinstance(x, dict) else [x]
+        if self.gradient is None or not any(part.requires_grad for part in inputs):
+            return values
+        slopes = map_batch(
+            lambda *parts: np.concatenate(parts), *self._spread(_slopes, self.gradient, x)
+        )
+        # A term that is 0, and has the given gradient.
+        for part, slope in zip(
+            inputs, slopes.values() if isinstance(slopes, dict) else [slopes], strict=True
+        ):
+            if part.requires_grad:
+                change = torch.from_numpy(slope).to(part).nan_to_num(0, 0, 0) * (
+                    part - part.detach()
+                )
+                values = values + flatten_from(change, 1).sum(1).to(values)
+        return values
+
+    def extras_at(self, arrays: Any) -> list[Any]:
+        """One for each point of a NumPy batch."""
+        parts = self._spread(_evaluate, self.fn, map_batch(torch.from_numpy, arrays))
+        return [extra for _, extras in parts for extra in extras]
+
+    def _spread(self, work: Callable[..., Any], fn: Callable[[Any], Any], x: Batch) -> list[Any]:
+        """`work` on pieces of the batch, in the pool if there is one."""
         arrays, size = as_numpy(x), len(first_entry(x))
-        evaluate = functools.partial(_evaluate, self.fn, self.vectorized)
+        work = functools.partial(work, fn, self.vectorized, self.blobs)
         if self.pool is None:
-            values = evaluate(arrays)
-        else:
-            count = min(size, max(_PIECES[self.vectorized], _workers(self.pool)))
-            ends = [size * piece // count for piece in range(count + 1)]
-            pieces = [rows_of(arrays, slice(*pair)) for pair in itertools.pairwise(ends)]
-            parts = list(self.pool.map(evaluate, pieces))
-            # Dask returns futures.
-            values = np.concatenate([p.result() if hasattr(p, "result") else p for p in parts])
-        return torch.from_numpy(values).to(first_entry(x).device)
+            return [work(arrays)]
+        count = min(size, max(_PIECES[self.vectorized], _workers(self.pool)))
+        ends = [size * piece // count for piece in range(count + 1)]
+        parts = self.pool.map(
+            work, [rows_of(arrays, slice(*pair)) for pair in itertools.pairwise(ends)]
+        )
+        return [part.result() if hasattr(part, "result") else part for part in parts]  # as for Dask
 
 
 def _workers(pool: Any) -> int:
@@ -66,9 +108,21 @@ def as_numpy(x: Batch) -> Any:
     return map_batch(convert, x)
 
 
-def _evaluate(fn: Callable[[Any], Any], vectorized: bool, arrays: Any) -> np.ndarray:
+def _evaluate(
+    fn: Callable[[Any], Any], vectorized: bool, blobs: bool, arrays: Any
+) -> tuple[np.ndarray, list[Any]]:
     size = len(first_entry(arrays))
     returned = fn(arrays) if vectorized else [_at(fn, rows_of(arrays, row)) for row in range(size)]
+    extras = []
+    if blobs:
+        pairs = [returned] if vectorized else returned
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+            raise TypeError(
+                "with blobs=True, the function in BlackBox must return (log_density, extra)"
+            )
+        returned, extras = [pair[0] for pair in pairs], [numeric(pair[1]) for pair in pairs]
+        if vectorized:
+            returned, extras = returned[0], [rows_of(extras[0], row) for row in range(size)]
     if returned is None or (not vectorized and any(value is None for value in returned)):
         raise TypeError("the function in BlackBox returned None, not a log-density")
     values = np.asarray(returned if vectorized else [np.squeeze(value) for value in returned])
@@ -82,7 +136,32 @@ def _evaluate(fn: Callable[[Any], Any], vectorized: bool, arrays: Any) -> np.nda
         )
     # A narrower float is kept, since that shows how coarsely the values were rounded.
     dtype = values.dtype if values.dtype in (np.float16, np.float32) else np.dtype(np.float64)
-    return values.reshape(size).astype(dtype, casting="same_kind")
+    return values.reshape(size).astype(dtype, casting="same_kind"), extras
+
+
+def _slopes(gradient: Callable[[Any], Any], vectorized: bool, _: bool, arrays: Any) -> Any:
+    """In the structure of `arrays`. A dict may leave out what has no gradient."""
+    size = len(first_entry(arrays))
+    found = (
+        [gradient(arrays)]
+        if vectorized
+        else [_at(gradient, rows_of(arrays, row)) for row in range(size)]
+    )
+
+    def collect(like: np.ndarray, parts: list[Any]) -> np.ndarray:
+        return np.array(parts, dtype=np.float64).reshape(like.shape)
+
+    try:
+        if not isinstance(arrays, dict):
+            return collect(arrays, found)
+        return {
+            name: collect(like, [part[name] for part in found])
+            if name in found[0]
+            else np.zeros(like.shape)
+            for name, like in arrays.items()
+        }
+    except (IndexError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"gradient must return the structure that it takes: {error}") from error
 
 
 def _at(fn: Callable[[Any], Any], point: Any) -> Any:

@@ -74,7 +74,10 @@ def estimate(
         if getattr(estimator, "weighting", estimator).needs_independent_labels:
             raise ValueError(f"sobol=True stratifies the labels, which {estimator} cannot allow")
 
-    with start_run(budget, seed, checkpoint, progress, distributed) as run:
+    with (
+        start_run(budget, seed, checkpoint, progress, distributed) as run,
+        function.keeping_extras(),
+    ):
         sizes = {
             "replicates": replicates,
             "memory_budget": (block_size, budget.capacity(components)),
@@ -87,8 +90,10 @@ def estimate(
         pilot_usage = function.take_usage()
         audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
         tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates, audit)
-    tally = tally._replace(usage=tally.usage.plus(pilot_usage))
-    return summarise(tally, task, estimator, run.seed, budget.capacity(components))
+        tally = tally._replace(usage=tally.usage.plus(pilot_usage))
+        return function.with_blobs(
+            summarise(tally, task, estimator, run.seed, budget.capacity(components))
+        )
 
 
 def checked_estimator(estimator: Any) -> Estimator:

@@ -1,7 +1,9 @@
 """The user's function, called on flat chunks, checked and counted."""
 
+import contextlib
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,7 +13,10 @@ from torchmis.ops import checks
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
 from torchmis.ops.shapes import Batch, first_entry, join, map_batch, split_batch
 from torchmis.ops.watch import watch_values
+from torchmis.results.result import Result
 from torchmis.results.tally import Usage
+from torchmis.running.blackbox import BlackBox, as_numpy
+from torchmis.running.blobs import Extras
 from torchmis.running.slips import cast, dtype_that_works, note_the_point
 from torchmis.running.witness import Witnesses
 
@@ -31,6 +36,9 @@ class UserFunction:
         self.dtype: torch.dtype | None = None
         self.witnesses: Witnesses | None = None
         """Set by a checkpoint, which recognises this function by them."""
+        self.box: BlackBox | None = (
+            fn if isinstance(fn, BlackBox) else getattr(fn, "black_box", None)
+        )
         self._has_worked = False
         self._calls = 0
         self._nans: Tensor | int = 0
@@ -53,6 +61,25 @@ class UserFunction:
     def on_replicates(self, x: Tensor) -> Tensor:
         """`x[R, N, ...] -> [R, N]`."""
         return self(x.flatten(0, 1)).view(x.shape[:2])
+
+    @contextlib.contextmanager
+    def keeping_extras(self) -> Iterator[None]:
+        """Inside, a `BlackBox` with blobs remembers them."""
+        if self.box is None or not self.box.blobs:
+            yield
+            return
+        self.box.extras = Extras()
+        try:
+            yield
+        finally:
+            self.box.extras = None
+
+    def with_blobs(self, result: Result) -> Result:
+        """With the extras of its samples. Any that were not kept here are evaluated again."""
+        if self.box is None or self.box.extras is None or not len(first_entry(result.samples)):
+            return result
+        blobs, calls = self.box.extras.at(as_numpy(result.samples), self.box.extras_at)
+        return dataclasses.replace(result, blobs=blobs, num_calls=result.num_calls + calls)
 
     def take_usage(self) -> Usage:
         """The usage since this was last called."""

@@ -63,5 +63,11 @@ def _values(space: Space, x: Tensor) -> Tensor:
         flatten_from(part, 1).to(x)
         for part in (values.values() if isinstance(values, dict) else [values])
     ]
-    own = zip(parts, x.split(space.sizes, 1), strict=True)
-    return torch.cat([part if part.shape == u.shape else u * torch.nan for part, u in own], 1)
+    own = zip(parts, x.split(space.sizes, 1), space.parameters, strict=True)
+    return torch.cat(
+        [
+            part if part.shape == u.shape and of.example.is_continuous else u * torch.nan
+            for part, u, of in own
+        ],
+        1,
+    )

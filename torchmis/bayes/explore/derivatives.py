@@ -11,7 +11,7 @@ from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.shapes import join
 
-_PASSES, _SMALL_BATCH = 5, 64
+_PASSES, _SMALL_BATCH = 5, 32
 _MOST_GROWTH = 100.0  # of a deviation, in one pass
 _TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 _WIDEST = 2.0  # a deviation, in those of the prior

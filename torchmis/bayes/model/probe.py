@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.model import Model, Points, Traits
+from torchmis.ops.shapes import rows_of, shown
 
 _PROBES = 3
 
@@ -17,6 +18,12 @@ def probe(model: Model, points: Points) -> Traits:
     x, before = points.x[best], points.log_likelihood[best]
     noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
     traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
+    box = model.ledger.function.box
+    if box is not None and box.gradient is not None and not traits.differentiable:
+        raise ValueError(
+            "the gradient given to BlackBox disagrees with differences of its function, at "
+            f"x = {shown(rows_of(model.space.decode(x)[0], 0))}"
+        )
     return (
         traits
         if noisy or not model.space.has_prior

@@ -103,6 +103,8 @@ def _candidates(model: Model) -> list[Symmetry]:
     indices = torch.arange(space.dim, device=space.device)
     for parameter, own in zip(space.parameters, indices.split(space.sizes), strict=True):
         coding = parameter.example
+        if not len(own):
+            continue
         if isinstance(coding, LogRatio) and not coding.scalar and len(coding.shape) == 1:
             ratios[coding.shape[0]].append(own[None])
         elif coding.shape and coding.latent_shape[0] == coding.shape[0] > 1:

@@ -29,6 +29,13 @@ class Coding:
     """Whether the values can serve as coordinates too: within a `"box"`, or on a `"line"`."""
     is_linear = False
     """Whether those are a linear function of u."""
+    is_continuous, is_integer = True, False
+
+    def given(self, value: Tensor, dtype: torch.dtype) -> Tensor:
+        """A decoded value as the user's functions get it."""
+        if self.is_continuous:
+            return interior(value, self.support, dtype)
+        return value.to(torch.long if self.is_integer else dtype)
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The values at `u[B, *latent_shape]`, and the log-density `[B]` of u."""

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, MultivariateNormal, constraints
 
+from torchmis.bayes.priors.student import MultivariateStudent
+
 
 def is_scipy(entry: Any) -> bool:
     """Whether this is one of SciPy's distributions, or of a class that derives from one."""
@@ -25,16 +27,17 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
         return MultivariateNormal(tensor(frozen.mean), tensor(frozen.cov))
     if kind == "dirichlet_frozen":
         return Dirichlet(tensor(frozen.alpha))
-    bases = [base.__name__ for base in type(frozen).__mro__]
-    if "DiscreteDistribution" in bases or (
-        hasattr(frozen, "logpmf") and not hasattr(frozen, "logpdf")
+    if kind in ("multivariate_t_frozen", "gaussian_kde"):
+        return _student(frozen, tensor) if kind != "gaussian_kde" else _kernels(frozen, tensor)
+    if hasattr(frozen, "logpmf") and (
+        not hasattr(frozen, "logpdf") or _derives(frozen, "DiscreteDistribution")
     ):
-        raise ValueError(discrete_refusal(name, f"scipy.stats.{kind}"))
+        return _discrete(name, frozen, tensor)
     methods = _Methods.of(frozen)
     if methods is None:
         raise TypeError(
             f"{name} must be a frozen univariate SciPy distribution such as norm(0, 1), "
-            f"a multivariate_normal or a dirichlet, got {kind}"
+            f"multivariate_normal, multivariate_t, dirichlet or gaussian_kde, got {kind}"
         )
     low, high = map(tensor, frozen.support())
     if not (low < high).all():
@@ -47,12 +50,48 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
     return _Univariate(_Methods(*(_named(name, method) for method in methods)), low, high, tensor)
 
 
-def discrete_refusal(name: str, kind: str) -> str:
-    """Why a discrete prior is refused, and what to do instead."""
-    return (
-        f"{name} is {kind}, which is discrete, and evidence needs continuous parameters. Sum it "
-        "out in the likelihood, or use estimate, which takes discrete proposals"
+def _derives(law: Any, name: str) -> bool:
+    return any(base.__name__ == name for base in type(law).__mro__)
+
+
+def _student(frozen: Any, tensor: Any) -> Distribution:
+    if frozen.df == np.inf:
+        return MultivariateNormal(tensor(frozen.loc), tensor(frozen.shape))
+    factor = torch.linalg.cholesky(tensor(frozen.shape))
+    return MultivariateStudent(tensor(frozen.df), tensor(frozen.loc), factor)
+
+
+def _kernels(kde: Any, tensor: Any) -> Distribution:
+    """In one dimension it is a prior on a scalar."""
+    centres, covariance = tensor(kde.dataset).mT, tensor(kde.covariance)
+    kernels: Distribution = MultivariateNormal(centres, covariance)
+    if kde.d == 1:
+        kernels = torch.distributions.Normal(centres[:, 0], covariance[0, 0].sqrt())
+    return torch.distributions.MixtureSameFamily(
+        torch.distributions.Categorical(tensor(kde.weights)), kernels
     )
+
+
+def _discrete(name: str, law: Any, tensor: Any) -> Distribution:
+    names = ("ppf", "isf") if hasattr(law, "dist") else ("icdf", "iccdf")
+    if not all(hasattr(law, method) for method in names):
+        raise TypeError(f"{name} must be frozen and univariate if it is discrete, as poisson(3) is")
+    ppf, isf = (_named(name, getattr(law, method)) for method in names)
+    return _Whole(ppf, isf, tensor)
+
+
+class _Whole(Distribution):
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.nonnegative_integer  # of which only the discreteness is read
+
+    def __init__(self, ppf: Any, isf: Any, tensor: Any) -> None:
+        self.ppf, self.isf, self.tensor, self.median = ppf, isf, tensor, tensor(ppf(0.5))
+        super().__init__(self.median.shape, validate_args=False)
+
+    def at_score(self, u: Tensor) -> Tensor:
+        """The values that are as far out as `u` is in a standard normal."""
+        tail = torch.special.ndtr(-u.detach().abs()).numpy(force=True)
+        return self.tensor(self.ppf(tail)).where(u < 0, self.tensor(self.isf(tail)))
 
 
 def _named(name: str, method: Callable[..., Any]) -> Callable[..., Any]:

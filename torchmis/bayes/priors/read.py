@@ -1,23 +1,27 @@
 """Reading a prior in any of its forms."""
 
 import contextlib
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from torchmis.bayes.priors.codings import Coding, coding_of, interior
-from torchmis.bayes.priors.from_scipy import discrete_refusal, from_scipy, is_scipy
+from torchmis.bayes.priors.codings import Coding, coding_of
+from torchmis.bayes.priors.from_scipy import from_scipy, is_scipy
 from torchmis.bayes.priors.soundness import sound
 from torchmis.bayes.priors.space import Parameter, Space
+from torchmis.bayes.priors.whole import Constant, Discrete
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.proposals.batched import placement
 from torchmis.proposals.parameters import unvalidated
 from torchmis.proposals.support import support_of
+from torchmis.running.slips import cast
 
 # An unlikely length for a parameter, so that it shows which dimension is the batch.
 _PROBE = 37
@@ -33,6 +37,11 @@ def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
     entries = dict(prior) if named else {"x": prior}
     if not entries:
         raise ValueError("prior is an empty dict: it needs at least one parameter")
+    if named and all(map(_is_constant, entries.values())):
+        raise ValueError(
+            f"prior[{next(iter(entries))!r}] or another entry must be a torch distribution or a "
+            "SciPy one, but all are constants"
+        )
     dtype, device = _placement(entries)
     parameters: list[Parameter] = []
     probe: dict[str, Tensor] = {}
@@ -41,6 +50,13 @@ def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
             name = f"prior[{key!r}]" if named else "prior"
             dependent = named and callable(entry) and not is_scipy(entry)
             dependent &= not isinstance(entry, type)
+            if named and _is_constant(entry):
+                constant = Constant(_constant(entry, device))
+                parameters.append(Parameter(key, lambda _, fixed=constant: fixed, constant))  # type: ignore[misc]
+                probe[key] = constant.given(
+                    constant.value.expand(_PROBE, *constant.shape), torch.float64
+                )
+                continue
             if dependent:
                 coding = _dependent_coding(name, entry, probe, dtype)
             else:
@@ -55,6 +71,18 @@ def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
     )
     dtype = torch.float64 if exact else dtype
     return Space(parameters, named, dtype, device, repaired=repair, stated_dtype=stated)
+
+
+def _is_constant(entry: Any) -> bool:
+    if isinstance(entry, list):
+        return bool(entry) and all(map(_is_constant, entry))
+    return isinstance(entry, numbers.Real | np.ndarray | Tensor)
+
+
+def _constant(entry: Any, device: torch.device) -> Tensor:
+    return torch.as_tensor(
+        entry if isinstance(entry, Tensor) else np.array(entry), device=device
+    ).detach()
 
 
 def _placement(entries: dict[str, Any]) -> tuple[torch.dtype, torch.device]:
@@ -80,8 +108,6 @@ def _law(name: str, entry: Any, device: torch.device) -> Distribution:
             f"{name} must be a torch distribution or a frozen SciPy one; a prior may also be a "
             f"dict of them, or of functions of the entries before. Got {kind_of(entry)}"
         )
-    if support_of(entry).is_discrete:
-        raise ValueError(discrete_refusal(name, _family(entry)))
     return unvalidated(entry, torch.float64)
 
 
@@ -90,6 +116,10 @@ def _family(law: Distribution) -> str:
 
 
 def _coding(name: str, law: Distribution, shape: torch.Size) -> Coding:
+    if support_of(law).is_discrete:
+        while type(law) is Independent:
+            law = law.base_dist
+        return Discrete(name, law, shape)
     try:
         return coding_of(law, shape)
     except NotImplementedError as error:
@@ -117,7 +147,7 @@ def _dependent_coding(
     def law_at(values: dict[str, Tensor], input_dtype: torch.dtype) -> Distribution:
         # Valid but extreme values, such as a scale that underflows, are weighed as zero later.
         with _no_validation():
-            built = build({key: value.to(input_dtype) for key, value in values.items()})
+            built = build(cast(values, input_dtype))
         return _law(name, built, next(iter(values.values())).device)
 
     if not probe:
@@ -128,7 +158,7 @@ def _dependent_coding(
         raise ValueError(f"{name} uses {error}, but only {list(probe)} come before it") from error
     except RuntimeError:  # it holds float32 constants
         law = law_at(probe, dtype)
-    _validate(name, build, {key: value.to(dtype) for key, value in probe.items()})
+    _validate(name, build, cast(probe, dtype))
     batched = law.batch_shape[:1] == (_PROBE,)
     shape = (law.batch_shape + law.event_shape)[batched:]
     fewer = law_at({key: value[:-1] for key, value in probe.items()}, dtype)
@@ -142,7 +172,7 @@ def _dependent_coding(
     return lambda values: _coding(name, law_at(values, dtype), shape)
 
 
-def _validate(name: str, build: Callable[[Any], Any], probe: dict[str, Tensor]) -> None:
+def _validate(name: str, build: Callable[[Any], Any], probe: Any) -> None:
     """Let torch check the function's arguments once, at the draws that are not extreme."""
     sizes = torch.cat([flatten_from(value, 1) for value in probe.values()], 1).abs()
     moderate = ((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e12))).all(1)
@@ -178,9 +208,9 @@ def _checked_draws(name: str, coding: Coding, device: torch.device) -> Tensor:
     if not (log_prob.isfinite() & x.reshape(_PROBE, -1).isfinite().all(1)).any():
         raise ValueError(f"{improper}, and its draws are not finite")
     still = (x == x[0]).all(0)
-    if still.all() or (still.any() and x.shape == like.shape and isinstance(coding.plain, str)):
+    if coding.is_continuous and (still.all() or (still.any() and coding.plain is not None)):
         raise ValueError(
             f"{name} has no width: its draws are all {x[0].tolist()}. Give it a scale above 0, or "
             "put the constant into the likelihood"
         )
-    return interior(x, coding.support, torch.float64)
+    return coding.given(x, torch.float64)

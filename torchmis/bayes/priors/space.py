@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.priors.codings import Coding, bounded, interior
+from torchmis.bayes.priors.codings import Coding, bounded
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import Batch, align, flatten_from
 
@@ -81,8 +81,9 @@ class Space:
         for parameter, found in zip(
             self.parameters, self._walk(x.nan_to_num(0, 0, 0)), strict=True
         ):
-            value = bounded(found.value, self.dtype) if self.repaired else found.value
-            given[parameter.name] = interior(value, found.coding.support, self.dtype)
+            value = found.value.double()
+            value = bounded(value, self.dtype) if self.repaired else value
+            given[parameter.name] = found.coding.given(value, self.dtype)
             finite = flatten_from(value.abs(), 1).amax(1) < torch.finfo(self.dtype).max
             log_base = log_base + found.log_density.masked_fill(~finite, -math.inf)
         values = given if self.named else given[self.parameters[0].name]
@@ -112,7 +113,7 @@ class Space:
                 # A failed draw is lost in any case, but must not upset the samplers after it.
                 failed = align(~log_prob.isfinite(), value)
                 value = torch.where(failed, coding.decode(u * 0)[0], value)
-                exact[parameter.name] = interior(value, coding.support, torch.float64)
+                exact[parameter.name] = coding.given(value, torch.float64)
             part = u if plain is None else torch.where(plain, coding.to_plain(u), u)
             parts.append(flatten_from(part, 1))
         return torch.cat(parts, 1)
@@ -150,6 +151,6 @@ class Space:
             if plain is not None:
                 log_density = log_density + flatten_from(torch.where(plain, log_slope, 0), 1).sum(1)
             if self._hierarchical:
-                exact[parameter.name] = interior(value, coding.support, torch.float64)
+                exact[parameter.name] = coding.given(value, torch.float64)
             decoded.append(_Decoded(coding, u, value, log_density))
         return decoded

@@ -1,0 +1,80 @@
+"""Codings whose values do not vary smoothly: whole numbers, and constants."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.priors.codings import Coding
+from torchmis.ops.shapes import flatten_from
+from torchmis.proposals.support import elementwise, log_density
+
+_MOST_VALUES, _MISSING = 2**20, 1e-9
+
+
+class Constant(Coding):
+    """A value that reaches the likelihood, with no coordinate."""
+
+    is_continuous = False
+
+    def __init__(self, value: Tensor) -> None:
+        self.value, self.shape, self.latent_shape = value, value.shape, torch.Size([0])
+        self.is_integer = not value.is_floating_point()
+
+    def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return self.value.expand(len(u), *self.shape), u.new_zeros(len(u))
+
+    def sample(self, like: Tensor) -> Tensor:
+        return like
+
+
+class Discrete(Coding):
+    """Each whole number takes a stretch of a standard normal that has its probability."""
+
+    is_continuous = False
+
+    def __init__(self, name: str, law: Any, shape: torch.Size) -> None:
+        if law.event_shape:
+            raise ValueError(
+                f"{name} is {type(law).__name__}, whose discrete entries depend on each other. "
+                "Write it as one entry after another, or sum it out in the likelihood"
+            )
+        self.law, self.shape, self.latent_shape = law, shape, shape
+        self.is_integer = hasattr(law, "at_score") or isinstance(
+            law, torch.distributions.Categorical
+        )
+        if not hasattr(law, "at_score"):
+            self.values, self.below = _tabulate(name, law)
+
+    def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        log_normal = -flatten_from(u.square() + math.log(2 * math.pi), 1).sum(1) / 2
+        if hasattr(self.law, "at_score"):
+            return self.law.at_score(u.clamp(-8, 8)), log_normal
+        ranks = torch.special.ndtr(u.detach()).clamp(min=1e-300)
+        if self.below.ndim > u.ndim:  # the law has the batch too
+            index = torch.searchsorted(self.below, ranks[..., None].contiguous())[..., 0]
+        else:
+            index = torch.searchsorted(self.below, ranks.movedim(0, -1).contiguous()).movedim(-1, 0)
+        return self.values[index], log_normal
+
+    def sample(self, like: Tensor) -> Tensor:
+        return torch.randn_like(like)
+
+
+def _tabulate(name: str, law: Any) -> tuple[Tensor, Tensor]:
+    """Values `[M]`, and the distribution function `[..., M]` at them."""
+    support, example = elementwise(law.support), law.sample()
+    lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), 16
+    while size * law.batch_shape.numel() <= 16 * _MOST_VALUES and size <= _MOST_VALUES:
+        values = lowest + torch.arange(size, dtype=torch.float64, device=example.device)
+        grid = values.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)
+        below = (
+            log_density(law, grid.to(example.dtype)).exp().nan_to_num(0).cumsum(0).movedim(0, -1)
+        )
+        # The probabilities may have been rounded, so the end shows by their running out.
+        total, last_half = below[..., -1], below[..., -1] - below[..., size // 2]
+        if ((total > 1 - 1e-4) & (last_half < _MISSING) | (total == 0) & (size > 16**3)).all():
+            return values, (below / below[..., -1:]).nan_to_num(1).contiguous()
+        size *= 4
+    raise ValueError(f"{name} has too many likely values to list; give it as a SciPy distribution")
