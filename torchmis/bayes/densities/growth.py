@@ -27,7 +27,7 @@ def refit(
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(model.dim)
     wanted = max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
-    sample = sample.thinned(max(256, min(wanted, 4 * model.room(2 * count + model.dim))))
+    sample = sample.thinned(max(256, min(wanted, model.room(3 * count + model.dim))))
     ess, weights = sample.ess, sample.log_weights.exp()
     room = min(MAX_COMPONENTS, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
     log_target = model.log_prior(sample.x) + power * sample.log_likelihood

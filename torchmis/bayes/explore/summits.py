@@ -114,7 +114,7 @@ class Summits(NamedTuple):
     def nearest(self, model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
         """The summit that each of `x[B, d]` most likely belongs to, and its squared distance."""
         laplace, found = self.laplace(model), []
-        for part in x.split(model.room(len(self.x))):
+        for part in x.split(model.room(2 * len(self.x))):
             distances = laplace.distances(part)
             index = (heavy_tailed(distances, model.dim) + self.heights[:, None]).argmax(0)
             found.append((index, distances.gather(0, index[None])[0]))

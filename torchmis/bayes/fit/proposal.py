@@ -132,7 +132,7 @@ class Pool(Components):
 
     def log_density(self, x: Tensor, log_prior: Tensor) -> Tensor:
         """The log-density of the whole pool at `x[B, d]`, where the prior's is known already."""
-        step, log_shares = self._chunk_size(), self.proposal.shares.log()[:, None]
+        step, log_shares = self.chunk_size, self.proposal.shares.log()[:, None]
         parts = zip(x.split(step), log_prior.split(step), strict=True)
         return join([log_total(self.table(*part) + log_shares) for part in parts])
 
@@ -152,6 +152,7 @@ class Pool(Components):
 
         return evaluate
 
-    def _chunk_size(self) -> int:
-        # Tables of this many entries stay in the cache.
-        return max(16, min(self.model.room(self.size), max(256, 2**17 // self.size)))
+    @property
+    def chunk_size(self) -> int:
+        """For how many points a table stays within the cache and the budget."""
+        return max(16, min(self.model.room(2 * self.size), max(256, 2**17 // self.size)))

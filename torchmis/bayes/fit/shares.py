@@ -10,6 +10,7 @@ from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Family, Pool
 from torchmis.bayes.model.model import Model
+from torchmis.ops.shapes import join
 
 Kind = Callable[[Model, Sample], Sequence[Family]]
 """A way to fit components to a sample."""
@@ -45,11 +46,12 @@ def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor
 
 def fit_shares(pool: Pool, reserved: Tensor, sample: Sample) -> Tensor:
     """Maximise the weighted likelihood, which is concave in the shares, by EM."""
-    sample = sample.thinned(max(128, min(_MOST_POINTS, 4 * pool.model.room(pool.size))))
-    start, table = pool.proposal.shares, pool.table(sample.x)
-    densities = (
-        (table - log_total(table + start.log()[:, None])).nan_to_num(0).clamp_(-200, 200).exp_()
-    )
+    sample = sample.thinned(max(128, min(_MOST_POINTS, 2 * pool.model.room(pool.size))))
+    start, parts = pool.proposal.shares, []
+    for x in sample.x.split(pool.chunk_size):
+        table = pool.table(x)
+        parts.append(table.sub_(log_total(table + start.log()[:, None])))
+    densities = join(parts, 1).nan_to_num_(0).clamp_(-200, 200).exp_()
     weights, spare = sample.log_weights.exp(), 1 - reserved.sum()
     # The first shares count as a few points, so that a poor sample cannot overturn them.
     trust, free = sample.ess / (sample.ess + 5), start
