@@ -13,7 +13,8 @@ import numpy as np
 
 from torchmis.ops.extras import optional_import
 
-_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: 0|")
+_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: \d+|")
+_COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?,;\t])|sep=.$|```')  # but not an error such as #DIV/0!
 _INDEXED = re.compile(r"(.+?)(?:\[([\d, ]+)\]|\.(\d+(?:\.\d+)*))")
 
 
@@ -58,7 +59,7 @@ def _read_csv(pandas: Any, path: Path) -> Any:
     rows = [
         (number, line)
         for number, line in enumerate(lines)
-        if line.strip() and not line.lstrip('" ').startswith("#")
+        if line.strip() and not _COMMENT.match(line)
     ]
     # With save_warmup, Stan puts the draws of the warm-up before this comment.
     adapted = max(
@@ -69,6 +70,8 @@ def _read_csv(pandas: Any, path: Path) -> Any:
     if len(kept) < 2:
         raise ValueError(f"{path} must hold a header and rows of draws, but has {len(kept)} lines")
     separator = max(",;\t", key=kept[0].count)
+    if separator not in kept[0] and re.search("[,;\t]", kept[-1]):
+        raise ValueError(f"the first line of {path} must name the columns, but it is {kept[0]!r}")
     options = {"sep": separator, "decimal": "," if separator == ";" and "," in kept[1] else "."}
     try:
         frame = pandas.read_csv(
@@ -79,7 +82,7 @@ def _read_csv(pandas: Any, path: Path) -> Any:
         )
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as CSV: {error}") from error
-    frame = frame.dropna(how="all").dropna(axis=1, how="all").rename(columns=str.strip)
+    frame = frame.dropna(how="all").rename(columns=str.strip)
     if any(re.fullmatch(r"[-+]?\d*\.\d+(e[-+]?\d+)?", name) for name in frame.columns):
         raise ValueError(f"the first line of {path} must name the columns, but it holds numbers")
     return frame

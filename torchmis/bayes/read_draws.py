@@ -1,5 +1,6 @@
 """Reading posterior draws in any of their forms."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from torchmis.proposals.support import elementwise
 _LAYOUTS = ("draw", "chain,draw", "draw,chain")
 _ROUNDING, _PRINTED = 1e-7, 3e-5  # the second for samplers that print six digits
 _MOST_ROWS = 2000
+_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
 class Draws(NamedTuple):
@@ -115,9 +117,11 @@ def _tensor(name: str, values: Any) -> Tensor:
                 np.array(values, dtype=getattr(values, "dtype", np.float64)), device="cpu"
             )
     except (TypeError, ValueError) as error:
+        cells = np.array(values, dtype=object).flat
+        odd = next((cell for cell in cells if not _NUMBER.fullmatch(str(cell))), values)
         raise TypeError(
-            f"draws must be arrays of numbers, but {name!r} holds something else; leave it out "
-            "with variables="
+            f"draws must be arrays of numbers, but {name!r} holds {odd!r:.60}. Mend that, or leave "
+            "it out with variables="
         ) from error
     try:
         return checked_draws(values)

@@ -19,7 +19,7 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
         return None
     # Where the pool's tails are above the posterior's all round, it has no frontier.
     highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
-    if highest < _BOUNDED and not estimate.pool.proposal.chased:
+    if highest < _BOUNDED and not estimate.pool.proposal.shortfall:
         return None
     sweeps = min(max(_SHARE * ledger.usage.calls / sweep_cost(model), _FEWEST_SWEEPS), _MOST_SWEEPS)
     calls = min(sweeps * sweep_cost(model), ledger.allowance() / 2)

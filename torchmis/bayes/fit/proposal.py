@@ -18,7 +18,7 @@ from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
 _ANNEAL_ABOVE = 12  # the variance of one plain weight
-_LEFT_OF_A_TAIL = 0.6  # about the mean shortfall on Rosenbrock's function and the funnel
+_LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
 
 
 class Family(Protocol):
@@ -52,8 +52,9 @@ class Proposal(NamedTuple):
 
     @property
     def shortfall(self) -> float:
-        """In tolerances. A tail is chased until chains find little more, not to its end."""
-        return _LEFT_OF_A_TAIL * self.chased
+        """In tolerances: what an estimate is likely to lack, at the ends of an irregular shape."""
+        irregular = self.sample is not None and self.mixture is not None and self.mixture.size > 3
+        return _LEFT_OF_A_TAIL * (self.chased or irregular)
 
     @property
     def totals(self) -> list[float]:
@@ -133,8 +134,11 @@ class Pool(Components):
     def log_density(self, x: Tensor, log_prior: Tensor) -> Tensor:
         """The log-density of the whole pool at `x[B, d]`, where the prior's is known already."""
         step, log_shares = self.chunk_size, self.proposal.shares.log()[:, None]
-        parts = zip(x.split(step), log_prior.split(step), strict=True)
-        return join([log_total(self.table(*part) + log_shares) for part in parts])
+        # Small results kept between large temporaries would fragment the heap.
+        total = torch.empty_like(log_prior)
+        for *part, out in zip(*(whole.split(step) for whole in (x, log_prior, total)), strict=True):
+            out.copy_(log_total(self.table(*part) + log_shares))
+        return total
 
     def log_weights(self, points: Points) -> Tensor:
         """The log of the posterior density over the pool's."""
