@@ -1,6 +1,7 @@
 """The method: explore, fit, integrate, check, and again if need be."""
 
 import itertools
+import math
 from functools import partial
 
 from torchmis.bayes.checks.doubt import Doubt, serious
@@ -23,14 +24,19 @@ _HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly 
 def solve(model: Model, exploration: Exploration) -> Result:
     """The evidence, from an exploration that may have only just begun."""
     ledger, step, earlier, failures = model.ledger, model.ledger.step, None, 0
-    first = ledger.run.processes.first
+    first, known = ledger.run.processes.first, -math.inf
     for attempt in itertools.count(1):
         exploration = explore(model, exploration)
         proposal = step(f"fit {attempt}", partial(fit, model, exploration, earlier))
         if first(partial(_needs_tempering, model, exploration, proposal)):
             exploration = explore(model, exploration._replace(wanted=(TEMPERING.name,)))
             proposal = step(f"refit {attempt}", partial(fit, model, exploration, proposal))
-        failures += not exploration.unfinished
+        # An attempt that starts from far heavier summits is a new beginning.
+        failures = 0 if exploration.laplace_log_z > known + 1 else failures
+        failures, known = (
+            failures + (not exploration.unfinished),
+            max(known, exploration.laplace_log_z),
+        )
         again, is_last = f"attempt {attempt + 1}", failures >= _ATTEMPTS
         has_room = first(partial(_has_room, model))
         settled = ledger.has(again) or (bool(exploration.unfinished) and has_room)

@@ -14,6 +14,7 @@ from torchmis.bayes.checks.weights import check_floor, check_tail
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.ledger import LimitReachedError
@@ -68,4 +69,6 @@ def learn(
             exploration = climb_from(
                 model, exploration, pool.model.space.convert(worst, model.space)
             )
+    if SCANS.name in exploration.done and not exploration.summits.scanned[0]:
+        exploration = exploration._replace(wanted=(*exploration.wanted, SCANS.name))
     return exploration, pool.proposal._replace(sample=sample)

@@ -18,6 +18,7 @@ from torchmis.bayes.model.model import Model
 _GRIDS = (64, 512, 8192)
 _RESOLVED = 16  # points for each bump, below which a grid is refined
 _BUMPS = 12  # climbed from, for each summit
+_WINDOW = 64  # of the finest grid, from which one point is kept when angles turn too
 _MOST_SCANS = 24
 # How many scans in a row may find nothing, by whether the finest grid was needed.
 _PATIENCE = {False: 1, True: 5}
@@ -32,6 +33,10 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
             return
         index = (~summits.scanned).nonzero()[0]
         starts, finest = _bumps(model, summits.x[index][0], summits.heights[index], quantiles)
+        if model.periods is not None and len(finest):
+            starts = torch.cat(
+                [starts, _with_angles(model, summits.x[index][0], finest, quantiles)]
+            )
         marked = summits._replace(scanned=summits.scanned.index_fill(0, index, True))
         exploration = exploration._replace(summits=marked)
         if len(starts):
@@ -41,11 +46,14 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         # Among a multitude of modes every scan adds some. Only a heavier one is news then.
         if index > 2 and exploration.summits.share_hit_less_than(2) > TOO_MANY_UNSEEN:
             gain = exploration.summits.log_mass.max() - summits.log_mass.max()
-        fruitless, rugged = 0 if gain > model.tolerance else fruitless + 1, rugged or finest
+        fruitless, rugged = (
+            0 if gain > model.tolerance else fruitless + 1,
+            rugged or bool(len(finest)),
+        )
 
 
-def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[Tensor, bool]:
-    """The best bumps along the axes through `x`, and whether the finest grid was needed."""
+def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+    """The best bumps along the axes through `x`, and the axes that needed the finest grid."""
     axes, found, size = torch.arange(model.dim, device=x.device), [], 0
     for size in _GRIDS:
         values = _grid(quantiles[axes], size)
@@ -58,6 +66,7 @@ def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[
         own = (values - x[axes, None]).abs().argmin(1, keepdim=True)
         tops &= ((torch.arange(size, device=x.device) - own).abs() > 1) & ~rough[:, None]
         found.append((axes[:, None].expand_as(tops)[tops], values[tops], heights[tops]))
+        finest = axes[: len(axes) * (size == _GRIDS[-1])]
         if not len(axes := axes[rough]):
             break
     axes, values, heights = map(torch.cat, zip(*found, strict=True))
@@ -68,7 +77,28 @@ def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[
     improves = heights == tallest[axes]
     if improves.sum() > 1:
         starts = torch.cat([starts, x.index_put((axes[improves],), values[improves])[None]])
-    return starts, size == _GRIDS[-1]
+    return starts, finest
+
+
+def _with_angles(model: Model, x: Tensor, axes: Tensor, quantiles: Tensor) -> Tensor:
+    """The best bumps along these axes when each point also gets a new value of one angle.
+
+    A period shows only at the right phase, which need not be that of the known summit.
+    """
+    angles, size, best = model.traits.periods.nonzero()[:, 0], _GRIDS[-1], []
+    for axis, values in zip(axes, _grid(quantiles[axes], size), strict=True):
+        for part in values.split(_WINDOW * max(1, model.room(model.dim) // _WINDOW)):
+            turned = angles[torch.randint(len(angles), (len(part), 1), device=x.device)]
+            turns = torch.rand_like(part)[:, None] * model.traits.periods[turned]
+            moved = model.wrap(x.repeat(len(part), 1).scatter_add(1, turned, turns))
+            moved[:, axis] = part
+            heights, index = model.evaluate(moved).log_density().view(-1, _WINDOW).max(1)
+            rows = index + _WINDOW * torch.arange(len(index), device=x.device)
+            # The summit's own window would only lead back to it.
+            own = (part.view(-1, _WINDOW)[:, [0, -1]] - x[axis]).prod(1) <= 0
+            best.append((moved[rows], heights.masked_fill(own, -math.inf)))
+    starts, heights = map(torch.cat, zip(*best, strict=True))
+    return starts[heights.topk(_BUMPS).indices]
 
 
 def _groups(model: Model, count: int, size: int) -> list[slice]:
