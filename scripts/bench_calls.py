@@ -33,30 +33,36 @@ def run(tool, name, size, seed):
     return result.log_z, result.num_calls
 
 
+def draw(curves, title, seeds):
+    """`curves` has pairs of calls and error for each tool."""
+    figure = Figure((6, 4), layout="tight")
+    axes = figure.subplots()
+    for tool, points in curves.items():
+        axes.loglog(*np.transpose(points), "o-", label=tool)
+    ticks = (2000, 5000, 10_000, 20_000, 50_000)
+    axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="likelihood calls", title=title)
+    axes.set_ylabel(f"root mean square error in log Z, {seeds} seeds")
+    axes.legend()
+    return figure
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problem", choices=bench_evidence.PROBLEMS, default="radiata")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", default=Path(__file__).parents[1] / "docs/figures/calls.png")
     options = parser.parse_args()
-    truth, figure = bench_evidence.PROBLEMS[options.problem]().log_z, Figure((6, 4), layout="tight")
-    axes = figure.subplots()
+    truth, curves = bench_evidence.PROBLEMS[options.problem]().log_z, {tool: [] for tool in SIZES}
     for tool, sizes in SIZES.items():
-        points = []
         for size in sizes:
-            runs = np.array(
-                [run(tool, options.problem, size, seed) for seed in range(options.seeds)]
-            )
-            points.append((runs[:, 1].mean(), np.sqrt(np.mean((runs[:, 0] - truth) ** 2))))
-            print(
-                f"{tool:9} {size:6}: {points[-1][0]:7.0f} calls, error {points[-1][1]:.4f}",
-                flush=True,
-            )
-        axes.loglog(*np.transpose(points), "o-", label=tool)
-    axes.set(xlabel="likelihood calls", title=options.problem)
-    axes.set_ylabel(f"root mean square error in log Z, {options.seeds} seeds")
-    axes.legend()
-    figure.savefig(options.plot, dpi=100)
+            runs = [run(tool, options.problem, size, seed) for seed in range(options.seeds)]
+            log_z, calls = np.transpose(runs)
+            calls, error = calls.mean(), np.sqrt(np.mean((log_z - truth) ** 2))
+            curves[tool].append((calls, error))
+            print(f"{tool:9} {size:6}: {calls:7.0f} calls, error {error:.2g}", flush=True)
+    draw(curves, options.problem, options.seeds).savefig(options.plot, dpi=100)
 
 
 if __name__ == "__main__":

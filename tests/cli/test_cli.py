@@ -9,7 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchmis as tm
 from tests.support import ROOT, python, torchrun
+from torchmis import plots
 from torchmis.cli import main
+from torchmis.problems import running_example
 
 CONFIGS = ROOT / "configs"
 EXAMPLE = CONFIGS / "running_example.yaml"
@@ -42,6 +44,47 @@ def test_a_run_writes_enough_to_repeat_it(run, command, name, log_z):
     events = EventAccumulator("out").Reload()
     assert events.Scalars(f"{command}/log_z")[0].value == pytest.approx(first["log_z"])
     assert f"{command}/replicate_log_z" in events.Tags()["histograms"]
+
+
+def test_evidence_takes_its_limits_and_shows_its_modes(run, tmp_path, capsys):
+    (tmp_path / "two_modes.py").write_text(
+        "import torch\ndef likelihood(x): return -((x.abs() - 1) / 0.1) ** 2\n"
+        "def prior(): return torch.distributions.Normal(0.3, 1.0)\n"
+    )
+    (tmp_path / "two.yaml").write_text(
+        "log_likelihood: two_modes.likelihood\nprior: two_modes.prior\nseed: 0"
+    )
+    usual = run("evidence", "two.yaml", "--max_seconds", 1000)
+    assert "2 modes" in capsys.readouterr().out
+    events = EventAccumulator("out").Reload()
+    shares = [event.value for event in events.Scalars("evidence_by_mode/share")]
+    assert shares == pytest.approx([0.645, 0.355], abs=0.02)
+    assert "pictures/posterior" in events.Tags()["images"]
+    assert (
+        run("evidence", "two.yaml", "--effort", 0.2, out="less")["num_calls"]
+        < usual["num_calls"] / 2
+    )
+
+
+@pytest.mark.parametrize("loc", ['"0.5"', '["0.5", 1]'])
+def test_a_quoted_number_is_named(loc, tmp_path, capsys):
+    (tmp_path / "quoted.yaml").write_text(
+        "log_target: torchmis.problems.running_example.log_target\nproposal:\n"
+        f"  class_path: torch.distributions.Normal\n  init_args: {{loc: {loc}, scale: 2}}"
+    )
+    assert main(["estimate", "--config", "quoted.yaml"]) == 2
+    assert "loc is the text" in capsys.readouterr().err
+
+
+def test_box_plots_of_k_eff():
+    pool = running_example.proposal(300)
+    result = tm.estimate(running_example.log_target, pool, seed=0)
+    figure = plots.comparison(running_example.log_target, {"": (pool, {"BH": result})}, k_eff=True)
+    heights = {float(line.get_ydata()[0]) for line in figure.axes[2].lines if len(line.get_ydata())}
+    middle = float(result.replicate_k_eff.double().quantile(0.5))
+    assert all(
+        any(height == pytest.approx(middle / size) for height in heights) for size in (300, 500)
+    )
 
 
 def test_runs_never_overwrite(run, tmp_path, capsys):

@@ -119,6 +119,11 @@ def test_arviz_sees_the_true_sample_size_and_can_extract():
     assert arviz.extract(data, var_names="x").size == 4000
 
 
+def test_a_parameter_may_have_the_name_of_one_of_arvizs_dimensions():
+    result = tm.evidence(lambda p: -(p["draw"] ** 2), {"draw": UNIT}, 0.1, seed=0)
+    assert arviz.extract(result.to_arviz(), var_names="draw_").size == 4000
+
+
 def test_the_command_line_under_an_ascii_locale(tmp_path):
     config = ROOT / "configs" / "running_example.yaml"
     command = [

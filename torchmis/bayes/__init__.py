@@ -1,1 +1,1 @@
-"""Evidence with no tuning: priors, the pilot that fits a pool, and the entry points."""
+"""Evidence with no tuning: explore, fit, integrate and check."""
