@@ -4,6 +4,7 @@ from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.densities.moves import sweep_cost
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.frontier import probe_frontier, too_high_for
+from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
 
@@ -34,5 +35,6 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
             f"tail was missed and log_z is too low. {ADVICE}"
         )
         return Doubt(text, frontier.sample)
-    slack = max(found - drawn, least * estimate.pool.proposal.shortfall)
+    shortfall = max(estimate.pool.proposal.shortfall, LEFT_OF_A_TAIL * (result.pareto_k > 0.5))
+    slack = max(found - drawn, least * shortfall)
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None

@@ -18,7 +18,7 @@ from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
 _ANNEAL_ABOVE = 12  # the variance of one plain weight
-_LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
+LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
 
 
 class Family(Protocol):
@@ -54,7 +54,7 @@ class Proposal(NamedTuple):
     def shortfall(self) -> float:
         """In tolerances: what an estimate is likely to lack, at the ends of an irregular shape."""
         irregular = self.sample is not None and self.mixture is not None and self.mixture.size > 3
-        return _LEFT_OF_A_TAIL * (self.chased or irregular)
+        return LEFT_OF_A_TAIL * (self.chased or irregular)
 
     @property
     def totals(self) -> list[float]:
