@@ -59,7 +59,7 @@ def test_a_run_that_is_interrupted_again_and_again_ends_like_an_unbroken_one(unb
     assert calls < 1.05 * unbroken.num_calls + 400 * attempt  # each start checks its witnesses
 
 
-@pytest.mark.parametrize("share", [0.02, 0.1, 0.3, 0.6, 0.95])
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.3, 0.6, 0.95])
 def test_max_calls_holds_in_whichever_step_it_runs_out(unbroken, share):
     counted, limit = Counted(), int(share * unbroken.num_calls)
     result = tm.evidence(counted, PRIOR, max_calls=limit, seed=0)
@@ -72,14 +72,14 @@ def test_max_calls_holds_in_whichever_step_it_runs_out(unbroken, share):
 @pytest.mark.parametrize("seconds", [200, 3000, 30_000])
 def test_max_seconds_returns_what_there_is_and_a_checkpoint_goes_on(seconds, monkeypatch, tmp_path):
     """On this clock each call takes a second."""
-    counted, options = Counted(), {"tolerance": 0.001, "seed": 0, "checkpoint": tmp_path / "run.pt"}
+    counted, options = Counted(), {"tolerance": 5e-4, "seed": 0, "checkpoint": tmp_path / "run.pt"}
     monkeypatch.setattr(ledger, "monotonic", lambda: sum(counted.sizes))
     result = tm.evidence(counted, PRIOR, **options, max_seconds=seconds)
     assert seconds / 2 < sum(counted.sizes) <= seconds
     assert warns_of(result, "max_seconds")
     assert math.isfinite(result.log_z)
     assert result.reliable == (seconds == 30_000)
-    assert_right(tm.evidence(LIKELIHOOD, PRIOR, **options), LOG_Z, 0.001)
+    assert_right(tm.evidence(LIKELIHOOD, PRIOR, **options), LOG_Z, 5e-4)
 
 
 @pytest.mark.parametrize(
