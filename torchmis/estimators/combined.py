@@ -69,7 +69,10 @@ class Combined(Estimator):
             return [Finding(text)]
         # Good and Turing: the labels never drawn weigh about as much as those drawn once.
         unsampled = float(summary.audits["singletons"].mean())
-        if self.over == "sampled" and unsampled > min(summary.std_error, 0.1):
+        allowed = summary.std_error * (
+            2 if "bias" in summary.audits else 1
+        )  # which is measured too
+        if self.over == "sampled" and unsampled > min(allowed, 0.1):
             text = (
                 f"Combined(over='sampled') is biased high: labels with about {unsampled:.0%} of "
                 "the weight were never drawn. Use over='all', GF2 or BalanceHeuristic, or raise "

@@ -35,10 +35,11 @@ def log_mean_and_error(
         # So few may agree by chance. The spread of the weights within each is a cautious bound.
         lone = np.nan_to_num(tally.lone_error.numpy(), nan=1, posinf=1)
         error = max(error, float(np.linalg.norm(lone * estimates) / estimates.sum()))
+    if replicates > 3 and (quasi_random or _FEW_REPLICATES <= replicates < 2 * _FEW_REPLICATES):
+        error *= math.sqrt((replicates - 1) / (replicates - 3))  # the deviation of Student's t
     if quasi_random:
         # Their scatter comes from a few cells, so it can miss what happens in one point in many.
-        student = math.sqrt((replicates - 1) / (replicates - 3)) if replicates > 3 else 2
-        error = math.hypot(student * error, _UNSEEN_POINTS / (num_samples * replicates))
+        error = math.hypot(error, _UNSEEN_POINTS / (num_samples * replicates))
     # Even identical weights say nothing of a region too small to have been hit once.
     floor = max(1 / (num_samples * replicates), tally.usage.rounding / 2)
     return float(peak + math.log(mean)), float(max(error, floor))
