@@ -15,13 +15,11 @@ def gradient(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:
     """The gradient of each value at its own point, and 0 wherever that is not finite."""
     if not values.requires_grad:
         return torch.zeros_like(x)
+    # Passing ones as the output's gradient would make torch import SymPy, which takes a second.
+    with torch.enable_grad():
+        total = values.sum()
     (slope,) = torch.autograd.grad(
-        values,
-        x,
-        torch.ones_like(values),
-        retain_graph=True,
-        create_graph=differentiable,
-        materialize_grads=True,
+        total, x, retain_graph=True, create_graph=differentiable, materialize_grads=True
     )
     return finite_or_zero(slope)
 
