@@ -11,12 +11,10 @@ from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.checks import one_of
 from torchmis.ops.counting import even_quantiles, invert_cumulative
 from torchmis.proposals.draws import Draws, Points
+from torchmis.proposals.labels import MAX_TABULATED
 from torchmis.proposals.mixture import Mixture
 
 Counts = str | Tensor | list[int]
-
-# Counts that are not random need a table of all K probabilities.
-_MAX_TABULATED = 2**26
 
 
 class CountedWeighting(Weighting):
@@ -39,7 +37,7 @@ class CountedWeighting(Weighting):
         assert isinstance(task.proposal, Mixture)
         law, counts = task.proposal.law, self.counts
         if isinstance(counts, str):
-            if counts != "random" and law.num_components > _MAX_TABULATED:
+            if counts != "random" and law.num_components > MAX_TABULATED:
                 raise ValueError(
                     f"counts={counts!r} needs a table of all K = {law.num_components} labels, "
                     "which is too large; use counts='random'"

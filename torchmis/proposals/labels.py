@@ -14,6 +14,7 @@ from torchmis.ops.logspace import safe_log
 
 # Beyond this, rounding in log K! upsets both `torch.binomial` and the probabilities.
 _MAX_LABELS = 10**13
+MAX_TABULATED = 2**26  # labels that are not drawn at random need a table of all K probabilities
 
 
 class LabelLaw(Distribution):

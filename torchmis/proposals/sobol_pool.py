@@ -9,9 +9,8 @@ from torchmis.proposals.batched import SingleComponent
 from torchmis.proposals.convert import Proposal
 from torchmis.proposals.draws import Draws, Pool
 from torchmis.proposals.gaussian import GaussianComponents, as_gaussian
+from torchmis.proposals.labels import MAX_TABULATED
 from torchmis.proposals.mixture import Mixture
-
-_MAX_TABULATED = 2**26
 
 
 def sobol_draws(
@@ -32,8 +31,8 @@ def sobol_draws(
 
 def require_sobol(proposal: Proposal) -> None:
     """Refuse a proposal that cannot be drawn from the unit cube."""
-    if not isinstance(proposal, Mixture) or proposal.num_components > _MAX_TABULATED:
-        raise ValueError(f"sobol=True needs a Mixture of at most {_MAX_TABULATED} components")
+    if not isinstance(proposal, Mixture) or proposal.num_components > MAX_TABULATED:
+        raise ValueError(f"sobol=True needs a Mixture of at most {MAX_TABULATED} components")
     _gaussians(proposal.pool, torch.zeros(1, 1, dtype=torch.long, device=proposal.law.device))
 
 

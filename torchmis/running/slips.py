@@ -54,26 +54,22 @@ def note_the_point(name: str, fn: Callable[[Any], Any], x: Batch, error: Excepti
     x = map_batch(torch.detach, x)
     while (size := len(first_entry(x))) > 1:
         halves = (rows_of(x, slice(size // 2)), rows_of(x, slice(size // 2, size)))
-        failing = next((half for half in halves if _error_of(fn, half) is type(error)), None)
+        tried = ((half, _error_of(fn, map_batch(torch.clone, half))) for half in halves)
+        failing = next((half for half, kind in tried if kind is type(error)), None)
         if failing is None:
             return
         x = failing
     error.add_note(f"{name} raised this at x = {shown(rows_of(x, 0))}")
 
 
-def _error_of(fn: Callable[[Any], Any], x: Batch) -> type | None:
+def _error_of(fn: Callable[[Any], Any], x: Any) -> type | None:
     try:
         with warnings.catch_warnings(action="ignore"):
-            fn(map_batch(torch.clone, x))
+            fn(x)
     except Exception as error:
         return type(error)
     return None
 
 
 def _works(fn: Callable[[Any], Any], x: Any) -> bool:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            fn(x)
-    except Exception:
-        return False
-    return True
+    return _error_of(fn, x) is None
