@@ -1,4 +1,4 @@
-"""Files written at format version 1 must open in every later release. Never rewrite them."""
+"""Files of earlier format versions must open in every later release. Never rewrite them."""
 
 import json
 import math
@@ -30,6 +30,13 @@ def test_result():
     assert result.scalars() | {"format_version": 1} == expected
     assert result.resample(2).shape == (2,)
     assert result.trace["temperature"].tolist() == [0.5, 1]
+
+
+def test_result_of_version_2():
+    result = tm.Result.load(FIXTURES / "result_v2.pt")
+    assert result.log_z == -0.6025073051952962
+    assert result.modes[0].location["a"] == 0.5
+    assert result.to_arviz(10).posterior["a"].shape == (1, 10)
 
 
 def test_config_and_learned_parameters(tmp_path):

@@ -23,6 +23,7 @@ from torchmis.estimators.heuristics import (
 )
 from torchmis.estimators.importance import ImportanceSampling
 from torchmis.estimators.rao_blackwell import RaoBlackwell
+from torchmis.frontends.translate import from_numpyro, from_pymc, from_pyro
 from torchmis.proposals.joint import JointProposal
 from torchmis.proposals.labels import BetaBinomialLabels
 from torchmis.proposals.learnable import LearnableMixture
@@ -72,6 +73,9 @@ __all__ = [
     "estimate",
     "evidence",
     "evidence_from_draws",
+    "from_numpyro",
+    "from_pymc",
+    "from_pyro",
 ]
 
 

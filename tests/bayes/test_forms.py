@@ -165,3 +165,9 @@ def test_draws_from_emcee():
     for source in (sampler, sampler.backend):
         result = tm.evidence_from_draws(lambda x: -x.square().sum(1) / 2, source, seed=0)
         assert_right(result, math.log(2 * math.pi), 0.01)
+
+
+def test_a_poisson_prior_may_have_any_rate():
+    prior = torch.distributions.Poisson(torch.tensor(1e7, dtype=torch.float64))
+    result = tm.evidence(lambda count: -((count - 1e7) ** 2) / 2e7, prior, seed=0)
+    assert_right(result, -math.log(2) / 2, 0.01)

@@ -1,17 +1,19 @@
-"""Priors that are not given as named distributions: the unit cube, and a list of scalars."""
+"""The forms in which a model may be given, and the one form that `evidence` works on."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
+from torchmis.bayes.cuts import Cut
 from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of
+from torchmis.results.labels import labels_of
 from torchmis.results.result import Mode, Result
 from torchmis.running.blackbox import BlackBox, as_numpy
 
@@ -52,17 +54,63 @@ class UnitCube:
         return values
 
 
-class Described(NamedTuple):
-    """A model as `read_prior` and the method take it."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Described:
+    """A model as `evidence` takes it, and as a front end makes it.
+
+    Attributes:
+        log_likelihood: a function of the prior's values.
+        prior: a distribution, or a dict as in `evidence`.
+        exact: whether values stay in float64.
+        present: maps the prior's values to those that the user gets back.
+        cut: the part of the prior that is allowed, if not all of it is.
+        notes: what the user should know of the translation.
+        dims: for ArviZ, the names of each variable's dimensions.
+        coords: and the labels along those.
+    """
 
     log_likelihood: Callable[[Any], Any]
     prior: Any
-    exact: bool  # whether values stay in float64
-    present: Callable[[Any], Batch] = lambda values: values  # from the prior's values to the user's
+    exact: bool = True
+    present: Callable[[Any], Batch] = lambda values: values
+    cut: Cut | None = None
+    notes: tuple[str, ...] = ()
+    dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    coords: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        names = f" of {', '.join(map(str, self.prior))}" if isinstance(self.prior, dict) else ""
+        return f"<a model{names}, for torchmis.evidence>"
+
+    @torch.no_grad()
+    def presented(self, result: Result) -> Result:
+        """The result in the user's own parameters."""
+        result = dataclasses.replace(
+            result,
+            warnings=[*result.warnings, *self.notes],
+            dims=self.dims,
+            coords={name: labels_of(values) for name, values in self.coords.items()},
+        )
+        if not len(first_entry(result.samples)):
+            return result
+        modes, present = result.modes, self.present
+        if modes:
+            at = present(map_batch(lambda *at: torch.stack(at), *(one.location for one in modes)))
+            modes = [Mode(mode.share, rows_of(at, row)) for row, mode in enumerate(modes)]
+        return dataclasses.replace(result, samples=present(result.samples), modes=modes)
 
 
-def describe(log_likelihood: Callable[[Any], Any], prior: Any) -> Described:
+def describe(log_likelihood: Any, prior: Any) -> Described:
     """From any form of the arguments of `evidence`."""
+    if isinstance(log_likelihood, Described):
+        if prior is not None:
+            raise TypeError("this model has its own prior, so `prior` must be left out")
+        return log_likelihood
+    if prior is None:
+        raise TypeError(
+            "evidence needs a prior, unless it gets a model from from_pymc, from_numpyro or "
+            "from_pyro"
+        )
     checks.function("log_likelihood", log_likelihood)
     exact = isinstance(log_likelihood, BlackBox)
     if isinstance(prior, UnitCube):
@@ -76,17 +124,6 @@ def describe(log_likelihood: Callable[[Any], Any], prior: Any) -> Described:
     if isinstance(prior, list | tuple) and prior:
         return Described(_After(log_likelihood, _stacked), dict(enumerate(prior)), exact, _stacked)
     return Described(log_likelihood, prior, exact)
-
-
-def presented(result: Result, present: Callable[[Any], Batch]) -> Result:
-    """The same result with its samples and modes mapped to other parameters."""
-    if not len(first_entry(result.samples)):
-        return result
-    modes = result.modes
-    if modes:
-        places = present(map_batch(lambda *at: torch.stack(at), *(mode.location for mode in modes)))
-        modes = [Mode(mode.share, rows_of(places, row)) for row, mode in enumerate(modes)]
-    return dataclasses.replace(result, samples=present(result.samples), modes=modes)
 
 
 class _After:

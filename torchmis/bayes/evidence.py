@@ -1,15 +1,18 @@
 """The entry point for a user who has a likelihood and a prior."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchmis.bayes.described import describe, presented
+from torchmis.bayes.cuts import ERROR_SHARE, Within
+from torchmis.bayes.described import Described, describe
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin, with_traits
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
 from torchmis.bayes.migration import prior_fingerprint, with_version_1
 from torchmis.bayes.priors.read import read_prior
+from torchmis.ops.seeding import derive_seed
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
@@ -18,8 +21,8 @@ from torchmis.running.run import start_run
 
 
 def evidence(
-    log_likelihood: Callable[[Any], Any],
-    prior: Any,
+    log_likelihood: Callable[[Any], Any] | Described,
+    prior: Any = None,
     tolerance: float = 0.01,
     max_calls: int | None = None,
     seed: int | None = None,
@@ -36,7 +39,8 @@ def evidence(
 
     Args:
         log_likelihood: maps a batch of parameters to `[B]`, constants included. Wrap a NumPy
-            function in `BlackBox`.
+            function in `BlackBox`. Or a whole model from `from_pymc`, `from_numpyro` or
+            `from_pyro`, with no `prior`.
         prior: a torch distribution, and then the likelihood gets a tensor `[B, ...]`; or a dict,
             and then it gets a dict of them. A dict may hold torch distributions, SciPy ones,
             constants, and functions from the entries before to a torch distribution. A list of
@@ -58,16 +62,22 @@ def evidence(
     read = partial(read_prior, described.prior, described.exact)
     space, unrepaired = read(), partial(read, repair=False)
     budget = Budget.of(memory_budget, space.device)
-    function = UserFunction("log_likelihood", described.log_likelihood, nan, budget.chunk_size)
+    cut, likelihood = described.cut, described.log_likelihood
+    likelihood = likelihood if cut is None else Within(likelihood, cut)
+    function = UserFunction("log_likelihood", likelihood, nan, budget.chunk_size)
 
     with (
         start_run(budget, seed, checkpoint, progress, distributed) as run,
         function.keeping_extras(),
     ):
+        if cut is not None:
+            mass = cut.mass(space, limits.tolerance, derive_seed(run.seed, "the prior's mass"))
+            limits = limits._replace(tolerance=limits.tolerance * math.sqrt(1 - ERROR_SHARE**2))
         model = limits.claim(
             run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
         )
         traits, exploration = model.ledger.step(PRIOR_DRAWS, partial(begin, model))
         model = with_traits(model, traits)
         result = solve(model, with_version_1(model, exploration, unrepaired))
-        return function.with_blobs(presented(result, described.present))
+        result = result if cut is None else cut.renormalised(result, *mass)
+        return function.with_blobs(described.presented(result))

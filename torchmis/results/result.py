@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchmis.ops.checks import kind_of, whole_number
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
 from torchmis.ops.shapes import Batch, align, columns_of, first_entry, map_batch, rows_of
-from torchmis.results import storage
+from torchmis.results import labels, storage
 from torchmis.results.arviz_export import to_inference_data
 from torchmis.results.table import Table
 
@@ -59,6 +60,8 @@ class Result:
         num_batches: for `evidence`, the batches of calls that had to follow one another.
         replicate_k_eff: `[R]`, the distinct labels in each replicate.
         blobs: the extras that a `BlackBox` with `blobs=True` gave at `samples`.
+        dims: for a model of another library, the names of each variable's dimensions.
+        coords: the labels along those dimensions.
     """
 
     log_z: float
@@ -81,6 +84,8 @@ class Result:
     num_batches: int | None = None
     replicate_k_eff: Tensor | None = None
     blobs: Batch | None = None
+    dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (
@@ -160,13 +165,17 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file."""
-        storage.write(path, "result", vars(self) | {"modes": [*map(tuple, self.modes)]})
+        coords = {name: labels.packed(values) for name, values in self.coords.items()}
+        plain = {"modes": [*map(tuple, self.modes)], "coords": coords}
+        storage.write(path, "result", vars(self) | plain)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a saved result onto the CPU. No code in the file is run."""
         content = storage.read(path, "result")
         content["modes"] = [Mode(*mode) for mode in content.get("modes", [])]
+        coords = content.get("coords", {})
+        content["coords"] = {name: labels.unpacked(*stored) for name, stored in coords.items()}
         return cls(**content)
 
     def to_arviz(self, num_draws: int = 4000) -> Any:
@@ -178,7 +187,9 @@ class Result:
         with seeded(derive_seed(self.seed, "resample"), weights.device):
             order = torch.randperm(len(weights), device=weights.device)
             rows = order[systematic_indices(self.log_weights[order], size)]
-        return to_inference_data(rows_of(self.samples, rows), self.scalars())
+        return to_inference_data(
+            rows_of(self.samples, rows), self.scalars(), self.dims, self.coords
+        )
 
     def _weights(self) -> Tensor:
         if not len(first_entry(self.samples)):

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, Independent
 
 from torchmis.bayes.priors.codings import Coding, coding_of
 from torchmis.bayes.priors.from_scipy import from_scipy, is_scipy
+from torchmis.bayes.priors.ordered import Increasing, Ordered
 from torchmis.bayes.priors.soundness import sound
 from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.bayes.priors.whole import Constant, Discrete
@@ -49,7 +50,7 @@ def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
         for key, entry in entries.items():
             name = f"prior[{key!r}]" if named else "prior"
             dependent = named and callable(entry) and not is_scipy(entry)
-            dependent &= not isinstance(entry, type)
+            dependent &= not isinstance(entry, type | Distribution)  # Pyro's can be called
             if named and _is_constant(entry):
                 constant = Constant(_constant(entry, device))
                 parameters.append(Parameter(key, lambda _, fixed=constant: fixed, constant))  # type: ignore[misc]
@@ -116,6 +117,8 @@ def _family(law: Distribution) -> str:
 
 
 def _coding(name: str, law: Distribution, shape: torch.Size) -> Coding:
+    if isinstance(law, Ordered):
+        return Increasing(_coding(name, law.law, shape))
     if support_of(law).is_discrete:
         while type(law) is Independent:
             law = law.base_dist

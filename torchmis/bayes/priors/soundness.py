@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import StudentT
 
 from torchmis.bayes.priors.codings import Coding, Generic, Pushforward, Quantiles
+from torchmis.bayes.priors.ordered import Increasing
 from torchmis.proposals.support import log_density
 
 _DRAWS, _DRAWS_FOR_LOSSES = 512, 8192
@@ -18,7 +19,7 @@ _TOTAL_OFF, _SHAPE_OFF = 0.04, 0.11
 
 def sound(name: str, coding: Coding, device: torch.device) -> Coding:
     """The coding, or one by quantiles if it is unsound. If there is none, the prior is refused."""
-    if isinstance(coding, Pushforward):
+    if isinstance(coding, Pushforward | Increasing):
         return coding.on(sound(name, coding.base, device))
     if not isinstance(coding, Generic):
         return coding

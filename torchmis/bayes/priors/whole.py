@@ -1,5 +1,6 @@
 """Codings whose values do not vary smoothly: whole numbers, and constants."""
 
+import functools
 import math
 from typing import Any
 
@@ -44,26 +45,42 @@ class Discrete(Coding):
         self.is_integer = hasattr(law, "at_score") or isinstance(
             law, torch.distributions.Categorical
         )
-        if not hasattr(law, "at_score"):
-            self.values, self.below = _tabulate(name, law)
+        self.at_score = getattr(law, "at_score", None)
+        if isinstance(law, torch.distributions.Poisson):
+            self.at_score = functools.partial(_poisson_at_score, law.rate)
+        if self.at_score is None:
+            self.values, self.below, self.found = _tabulate(name, law, shape)
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         log_normal = -flatten_from(u.square() + math.log(2 * math.pi), 1).sum(1) / 2
-        if hasattr(self.law, "at_score"):
-            return self.law.at_score(u.clamp(-8, 8)), log_normal
+        if self.at_score is not None:
+            return self.at_score(u.clamp(-8, 8)), log_normal
         ranks = torch.special.ndtr(u.detach()).clamp(min=1e-300)
         if self.below.ndim > u.ndim:  # the law has the batch too
             index = torch.searchsorted(self.below, ranks[..., None].contiguous())[..., 0]
         else:
             index = torch.searchsorted(self.below, ranks.movedim(0, -1).contiguous()).movedim(-1, 0)
-        return self.values[index], log_normal
+        lost = ~self.found.expand(u.shape).reshape(len(u), -1).all(1)
+        return self.values[index], log_normal.masked_fill(lost, -math.inf)
 
     def sample(self, like: Tensor) -> Tensor:
         return torch.randn_like(like)
 
 
-def _tabulate(name: str, law: Any) -> tuple[Tensor, Tensor]:
-    """Values `[M]`, and the distribution function `[..., M]` at them."""
+def _poisson_at_score(rate: Tensor, u: Tensor) -> Tensor:
+    """By bisection, since a rate that has a prior of its own can be too large for a table."""
+    rate, ranks = rate.detach().nan_to_num(0).clamp(0, 2.0**52), torch.special.ndtr(u.detach())
+    reach = 9 * rate.sqrt() + 30  # beyond a score of 8
+    low, high = (rate - reach).floor().clamp(min=-1), (rate + reach).ceil()
+    for _ in range(int((high - low).max()).bit_length()):
+        middle = ((low + high) / 2).ceil()
+        reached = torch.special.gammaincc(middle + 1, rate) >= ranks
+        low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
+    return high
+
+
+def _tabulate(name: str, law: Any, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
+    """Values `[M]`, the distribution function `[..., M]` at them, and where that has any mass."""
     support, example = elementwise(law.support), law.sample()
     lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), 16
     while size * law.batch_shape.numel() <= 16 * _MOST_VALUES and size <= _MOST_VALUES:
@@ -74,7 +91,9 @@ def _tabulate(name: str, law: Any) -> tuple[Tensor, Tensor]:
         )
         # The probabilities may have been rounded, so the end shows by their running out.
         total, last_half = below[..., -1], below[..., -1] - below[..., size // 2]
-        if ((total > 1 - 1e-4) & (last_half < _MISSING) | (total == 0) & (size > 16**3)).all():
-            return values, (below / below[..., -1:]).nan_to_num(1).contiguous()
+        whole = (total > 1 - 1e-4) & (last_half < _MISSING)
+        # In a hierarchy, a few extreme parents may put all the mass out of reach.
+        if (whole | (total == 0) & (size > 16**3) & (total.ndim > len(shape))).all():
+            return values, (below / below[..., -1:]).nan_to_num(1).contiguous(), whole
         size *= 4
     raise ValueError(f"{name} has too many likely values to list; give it as a SciPy distribution")

@@ -1,0 +1,76 @@
+"""Priors that a constraint cuts: the mass that is left, and the evidence renormalised by it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import first_entry, rows_of
+from torchmis.results.result import Result
+
+ERROR_SHARE = 1 / 3  # of the tolerance, for the error of the mass
+_PIECE, _MOST_DRAWS, _FEWEST_INSIDE = 2**13, 2**23, 100
+
+
+class Cut(NamedTuple):
+    """The part of a prior that is allowed."""
+
+    allowed: Callable[[Any], Tensor]  # from the prior's values to `[B]`
+    cause: str
+
+    def mass(self, space: Space, tolerance: float, seed: int) -> tuple[float, float]:
+        """The share of the prior's draws that is allowed, and its relative error."""
+        inside = total = 0
+        with seeded(seed, space.device), torch.no_grad():
+            while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
+                inside += int(self.allowed(space.decode(space.sample(_PIECE))[0]).sum())
+                total += _PIECE
+                if (inside + 3) * _MOST_DRAWS < _FEWEST_INSIDE * total:
+                    raise ValueError(
+                        f"{self.cause} leaves {inside} of {total} draws from the prior, too few to "
+                        "renormalise it. Choose a prior that mostly meets it"
+                    )
+        return inside / total, _error(inside, total)
+
+    def renormalised(self, result: Result, mass: float, error: float) -> Result:
+        """The result under a prior that integrates to one."""
+        if mass == 1:
+            return result
+        gain = -math.log(mass)
+        note = (
+            f"The prior is renormalised, because {self.cause} leaves {mass:.3g} of it. That adds "
+            f"{gain:.3f} to log Z."
+        )
+        return dataclasses.replace(
+            result,
+            log_z=result.log_z + gain,
+            std_error=math.hypot(result.std_error, error),
+            replicate_log_z=result.replicate_log_z + gain,
+            log_weights=result.log_weights + gain,
+            warnings=[*result.warnings, note],
+        )
+
+
+class Within:
+    """A likelihood that is zero outside a cut, and is not asked there."""
+
+    def __init__(self, function: Callable[[Any], Tensor], cut: Cut) -> None:
+        self.function, self.cut = function, cut
+        self.black_box = getattr(function, "black_box", None)
+
+    def __call__(self, values: Any) -> Tensor:
+        first = first_entry(values)
+        rows = self.cut.allowed(values).to(first.device).nonzero()[:, 0]
+        found = torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
+        if not len(rows):
+            return found
+        return found.index_put((rows,), self.function(rows_of(values, rows)).double())
+
+
+def _error(inside: int, total: int) -> float:
+    return math.sqrt(1 / inside - 1 / total) if inside else math.inf

@@ -1,0 +1,74 @@
+"""A prior of a family that torch lacks, whose density and draws come from its own library."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchmis.frontends.bridge import Batched
+from torchmis.frontends.families import Shape
+from torchmis.ops.shapes import flatten_from
+
+Draw = Callable[[dict[str, Tensor], int], Tensor]
+"""From the parents' values and a size B, to draws `[B, *shape]`. It seeds itself from torch."""
+
+
+class Foreign(NamedTuple):
+    """One variable, in its library's unconstrained coordinates or as whole numbers."""
+
+    name: str
+    shape: Shape
+    log_density: Batched  # of the variable and its parents; for whole numbers, entry by entry
+    draw: Draw
+    lowest: int | None = None  # where its values start, if they are whole numbers
+
+    def prior(self) -> Any:
+        """An entry of a prior's dict."""
+        parents = [name for name in self.log_density.names if name != self.name]
+        if not parents:
+            return _Law(self, {})
+        if self.lowest is not None:
+            raise ValueError(
+                f"{self.name!r} is discrete and depends on {parents[-1]!r}, which is handled only "
+                "for the Bernoulli, binomial, categorical, Poisson and uniform families. Sum it "
+                "out in the likelihood"
+            )
+        return lambda values: _Law(self, {name: values[name] for name in parents})
+
+
+def next_seed() -> int:
+    """A seed for another library, from torch's stream."""
+    return int(torch.randint(2**31 - 1, (), device="cpu"))
+
+
+class _Law(Distribution):
+    def __init__(self, variable: Foreign, parents: dict[str, Tensor]) -> None:
+        self.variable, self.parents = variable, parents
+        lead, shape = [len(part) for part in parents.values()][:1], torch.Size(variable.shape)
+        if variable.lowest is None:
+            super().__init__(torch.Size(lead), shape, validate_args=False)
+        else:
+            super().__init__(shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        if self.variable.lowest is None:
+            return constraints.independent(constraints.real, len(self.event_shape))
+        return constraints.integer_interval(self.variable.lowest, 2**53)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        variable = self.variable
+        lead = value.shape[: value.ndim - len(variable.shape)]
+        rows = value.reshape(lead.numel(), *variable.shape)
+        (found,) = variable.log_density(self.parents | {variable.name: rows})
+        if variable.lowest is not None:
+            return found.reshape(value.shape)
+        return flatten_from(found, 1).sum(1).reshape(lead)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        lead = torch.Size(sample_shape) + (self.batch_shape if self.parents else ())
+        parents = {name: part.detach() for name, part in self.parents.items()}
+        draws = self.variable.draw(parents, lead.numel())
+        return draws.double().reshape((*lead, *self.variable.shape))

@@ -1,0 +1,181 @@
+"""A NumPyro model, compiled by JAX."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import torch
+from numpyro import handlers
+from numpyro.ops.provenance import eval_provenance
+from torch import Tensor
+
+from torchmis.frontends import refusals
+from torchmis.frontends.bridge import Arrays, Batched, Bridge
+from torchmis.frontends.foreign import next_seed
+from torchmis.frontends.traces import Point, Site, TracedModel, check_proper, is_data, is_free
+from torchmis.ops.extras import optional_import
+
+# JAX compiles anew for each size of batch, so there are only these.
+_SMALL, _LARGE = 32, 256
+
+
+class NumPyroModel(TracedModel):
+    """The model is only ever traced with abstract values, so that nothing runs step by step."""
+
+    def __init__(self, model: Callable[[], Any]) -> None:
+        self.model, self.latents = model, {}
+        with _settings():
+            jax.eval_shape(self._read_example)
+            self._blanks = {
+                name: np.zeros(latent.shape, np.float64 if latent.lowest is None else np.int64)
+                for name, latent in self.latents.items()
+            }
+            self._sources = eval_provenance(self._laws, **self._blanks) if self.latents else {}
+
+    def run(self, point: Point, until: str | None = None) -> dict[str, Site]:
+        return handlers.trace(self._given(self._blanks | point)).get_trace()
+
+    def log_likelihood(self, point: Point) -> Any:
+        if len(point) < len(self.latents):
+            return self._summed(point)
+        return sum(
+            (site["fn"].log_prob(jax.numpy.asarray(site["value"])) * _scale(site)).sum()
+            for site in self.run(point).values()
+            if site["type"] == "sample" and is_data(site)
+        )
+
+    def batched(self, function: Callable[[Point], Sequence[Any]], names: Sequence[str]) -> Batched:
+        def at_point(arrays: Arrays) -> list[Any]:
+            found = function(dict(zip(names, arrays, strict=True)))
+            return [jax.numpy.asarray(part) for part in found]
+
+        dtypes = [self._blanks[name].dtype for name in names]
+        return Batched(tuple(names), _compiled(at_point, dtypes))
+
+    def parents(self, name: str) -> tuple[str, ...]:
+        sources = frozenset().union(*self._sources[name])
+        return tuple(other for other in self.latents if other in sources)
+
+    def draw(self, name: str, parents: dict[str, Tensor], size: int) -> Tensor:
+        seeds = next_seed() * 2**31 + torch.arange(size)
+        return self._sampler(name, tuple(parents))(seeds, *parents.values())[0]
+
+    def bijection(self, law: Any) -> Any:
+        return numpyro.distributions.biject_to(law.support)
+
+    def plates(self, site: Site) -> dict[int, str]:
+        own = len(site["fn"].event_shape) if site["type"] == "sample" else 0
+        rank = len(site["value"].shape) - own
+        return {rank + frame.dim: frame.name for frame in site.get("cond_indep_stack", ())}
+
+    def _read_example(self) -> None:
+        def check(site: Site) -> None:
+            if site["type"] == "sample" and is_free(site):
+                check_proper(site)
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise refusals.subsampled(site["name"])
+
+        model = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=check)
+        trace = handlers.trace(model).get_trace()
+        for name, site in trace.items():
+            if site["type"] == "sample" and is_free(site):
+                # The steps of a scan depend on each other, and are one variable.
+                self.latents[name] = self.read(site, whole=site.get("_control_flow_done", False))
+        self.example = {
+            name: site | {"value": np.broadcast_to(0, np.shape(site["value"]))}
+            for name, site in trace.items()
+            if site["type"] in ("sample", "deterministic")
+        }
+
+    def _given(self, point: Point, seed: Any = 0) -> Any:
+        def value(site: Site) -> Any:
+            if site["type"] != "sample" or site["name"] not in point:
+                return None
+            return self.value_of(site, jax.numpy.asarray(point[site["name"]]))
+
+        return handlers.substitute(handlers.seed(self.model, seed), substitute_fn=value)
+
+    def _laws(self, **point: Any) -> dict[str, list[Any]]:
+        sites = self.run(point)
+        return {name: jax.tree.leaves(sites[name]["fn"]) for name in self.latents}
+
+    def _summed(self, point: Point) -> Any:
+        optional_import("funsor", "numpyro")
+        from numpyro.contrib import funsor
+
+        frames = [f for site in self.example.values() for f in site.get("cond_indep_stack", ())]
+        unused = min((frame.dim for frame in frames), default=0) - 1
+        model = funsor.enum(_WithoutPriors(self._given(point), point), unused)
+        return funsor.log_density(model, (), {}, {})[0]
+
+    @functools.cache  # noqa: B019
+    def _sampler(self, name: str, parents: tuple[str, ...]) -> Bridge:
+        def at_point(arrays: Arrays) -> list[Any]:
+            point = self._blanks | dict(zip(parents, arrays[1:], strict=True))
+            del point[name]
+            site = handlers.trace(self._given(point, jax.random.key(arrays[0]))).get_trace()[name]
+            is_discrete = self.latents[name].lowest is not None
+            return [site["value"] if is_discrete else self.bijection(site["fn"]).inv(site["value"])]
+
+        return _compiled(at_point, [np.int64, *(self._blanks[other].dtype for other in parents)])
+
+
+class _WithoutPriors(numpyro.primitives.Messenger):
+    def __init__(self, model: Any, point: Point) -> None:
+        super().__init__(model)
+        self.point = point
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] == "sample" and site["name"] in self.point:
+            site["fn"] = site["fn"].mask(False)
+
+
+def _scale(site: Site) -> Any:
+    return 1 if site["scale"] is None else site["scale"]
+
+
+@contextlib.contextmanager
+def _settings() -> Iterator[None]:
+    """Float64, and a density of zero outside a support. The user's process keeps its own."""
+    with jax.enable_x64(True), numpyro.validation_enabled(True):
+        yield
+
+
+def _compiled(at_point: Callable[[Arrays], list[Any]], dtypes: list[Any]) -> Bridge:
+    def pulled_back(arrays: Arrays, slopes: Arrays) -> list[Any]:
+        outputs, pull_back = jax.vjp(at_point, arrays)
+        given = [
+            slope if part.dtype.kind == "f" else np.zeros(part.shape, jax.dtypes.float0)
+            for slope, part in zip(slopes, outputs, strict=True)
+        ]
+        return [
+            slope if part.dtype.kind == "f" else part
+            for slope, part in zip(pull_back(given)[0], arrays, strict=True)
+        ]
+
+    def in_numpy(function: Callable[..., Any]) -> Callable[..., Arrays]:
+        compiled = jax.jit(jax.vmap(function) if dtypes else function)
+
+        def call(*arguments: Arrays) -> Arrays:
+            with _settings():
+                return [np.asarray(part) for part in compiled(*arguments)]
+
+        return call
+
+    backward = in_numpy(pulled_back)
+
+    def backward_or_refusal(arrays: Arrays, slopes: Arrays) -> Arrays:
+        try:
+            return backward(arrays, slopes)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise RuntimeError(f"JAX has no gradient for this model: {error}") from error
+
+    return Bridge(in_numpy(at_point), backward_or_refusal, dtypes, _piece, pads=True)
+
+
+def _piece(size: int) -> int:
+    return _SMALL if size <= 3 * _SMALL else _LARGE

@@ -1,0 +1,40 @@
+"""PyMC's distributions as torch's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pytensor.tensor as pt
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
+
+from torchmis.frontends.families import FAMILIES, Family, cholesky_or_nan
+
+
+def _from_covariance(loc: Tensor, covariance: Tensor) -> Distribution:
+    return MultivariateNormal(loc, scale_tril=cholesky_or_nan(covariance))
+
+
+_SAME = (
+    *("Normal", "Cauchy", "Laplace", "LogNormal", "StudentT", "HalfCauchy", "Uniform", "Beta"),
+    *("Bernoulli", "Binomial", "Poisson", "DiscreteUniform", "Categorical", "Dirichlet"),
+)
+
+# By the name of PyMC's operation: the family, and the map from its parameters to torch's.
+_TRANSLATIONS: dict[str, tuple[Family, Callable[..., Any]]] = {
+    **{f"{name}RV": (FAMILIES[name], lambda *same: same) for name in _SAME},
+    "HalfNormalRV": (FAMILIES["HalfNormal"], lambda _, scale: [scale]),
+    "ExponentialRV": (FAMILIES["Exponential"], lambda scale: [1 / scale]),
+    "GammaRV": (FAMILIES["Gamma"], lambda shape, scale: [shape, 1 / scale]),
+    "InvGammaRV": (FAMILIES["InverseGamma"], lambda *same: same),
+    "MvNormalRV": (Family(_from_covariance, {"loc": 1, "covariance": 2}, 1), lambda *same: same),
+}
+
+
+def read(law: Any) -> tuple[Family, list[Any]] | None:
+    """The family of a random variable and the graphs of its parameters, if torch has it."""
+    op = law.owner.op
+    is_built_in = type(op).__module__.startswith(("pymc.", "pytensor."))
+    if not is_built_in or type(op).__name__ not in _TRANSLATIONS:
+        return None
+    family, convert = _TRANSLATIONS[type(op).__name__]
+    return family, list(convert(*(pt.cast(part, "float64") for part in op.dist_params(law.owner))))

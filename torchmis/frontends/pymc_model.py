@@ -1,0 +1,241 @@
+"""A PyMC model, read from its graph. Its data are taken as they are at that moment."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc
+import pytensor
+import pytensor.tensor as pt
+import torch
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile import SharedVariable
+from pytensor.graph import ancestors
+from torch import Tensor
+
+from torchmis.bayes.cuts import Cut
+from torchmis.bayes.described import Described
+from torchmis.frontends import pymc_cuts, pymc_families, refusals
+from torchmis.frontends.bridge import Batched
+from torchmis.frontends.families import Family, Shape, correlation_factor, family_prior
+from torchmis.frontends.foreign import Foreign, next_seed
+from torchmis.frontends.naming import naming
+from torchmis.frontends.pytensor_graphs import batched, simplified, substituted, without_compiler
+
+_POTENTIALS = "Potentials count as likelihood, as in PyMC's sample_smc: {}."
+
+
+class PyMCModel:
+    """Each variable in turn becomes an entry of the prior, and an expression of its coordinates."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.inputs: dict[str, Any] = {}
+        self.prior: dict[str, Any] = {}
+        self.cuts: dict[str, Any] = {}
+        self.notes: list[str] = []
+        everything = [*model.basic_RVs, *model.potentials, *model.deterministics]
+        for variable in everything:
+            if not isinstance(variable.type, pt.TensorType):
+                raise ValueError(
+                    f"{variable.name!r} comes from the experimental pymc.dims, which is not "
+                    "handled. Write it with PyMC's ordinary distributions and `dims=`"
+                )
+        observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+        self.known: dict[Any, Any] = {
+            shared: pt.constant(shared.get_value())
+            for shared in ancestors(everything + observed)
+            if isinstance(shared, SharedVariable) and isinstance(shared.type, pt.TensorType)
+        }
+        for variable, data in zip(model.observed_RVs, observed, strict=True):
+            self.known[variable] = self._filled([pt.as_tensor(data)])[0]
+
+    @without_compiler()
+    def translated(self) -> Described:
+        """The likelihood, the prior, and the way back to the model's names."""
+        model = self.model
+        if not model.observed_RVs and not model.potentials:
+            raise refusals.no_data("Give a variable `observed=`")
+        if not model.free_RVs:
+            raise refusals.no_variables()
+        for variable in model.free_RVs:
+            self.known[variable] = self._add(variable)
+        likelihood, cut = self._batched([self._log_likelihood()]), None
+        if self.cuts:
+            allowed = self._batched([pt.all([*self.cuts.values()])])
+            cause = f"the transform of {', '.join(map(repr, self.cuts))}"
+            cut = Cut(lambda given: allowed(given)[0], cause)
+        if model.potentials:
+            self.notes.append(_POTENTIALS.format(", ".join(repr(p.name) for p in model.potentials)))
+        derived = {
+            part.name: _shape(self._filled([part])[0], self.inputs) for part in model.deterministics
+        }
+        names, notes = naming([variable.name for variable in model.free_RVs], derived)
+        values = self._batched(self._filled([model[name] for name in names]))
+        dims = {name: _dims(model, name) for name in names if name in model.named_vars_to_dims}
+        return Described(
+            lambda given: likelihood(given)[0],
+            self.prior,
+            exact=True,
+            present=lambda given: dict(zip(names, values(given), strict=True)),
+            cut=cut,
+            notes=(*self.notes, *notes),
+            dims=dims,
+            coords={
+                name: labels
+                for name, labels in model.coords.items()
+                if labels is not None and any(name in own for own in dims.values())
+            },
+        )
+
+    def _filled(self, graphs: Sequence[Any]) -> list[Any]:
+        """In terms of the coordinates and the data."""
+
+        def in_its_type(old: Any) -> Any:
+            return old.type.filter_variable(self.known[old].astype(old.dtype))
+
+        return substituted(graphs, in_its_type, self.known)
+
+    def _law(self, variable: Any) -> Any:
+        """The variable, given the values of its parents."""
+        node = variable.owner
+        return node.clone_with_new_inputs(self._filled(node.inputs)).outputs[variable.index]
+
+    def _batched(self, outputs: Sequence[Any]) -> Batched:
+        # It needs some input, to know the size of the batch.
+        anchor = next(iter(self.inputs.values())).sum()
+        function = batched(self.inputs, [*outputs, anchor])
+        return function._replace(function=lambda *parts: function.function(*parts)[:-1])
+
+    def _add(self, variable: Any) -> Any:
+        name, law = variable.name, self._law(variable)
+        kind = type(law.owner.op).__name__
+        if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
+            raise refusals.improper(name, kind.removesuffix("RV"))
+        shape, transform = _shape(law, self.inputs), self.model.rvs_to_transforms[variable]
+        cut = pymc_cuts.cut_of(name, law, transform)
+        ordered = cut is not None and pymc_cuts.is_sorting(law, transform, shape)
+        value = self._add_law(name, law, shape, ordered)
+        if ordered:
+            self.notes.append(pymc_cuts.SORTED.format(name=name, size=shape[-1]))
+            return value if pymc_cuts.ascends(transform) else value[..., ::-1]
+        if cut is not None:
+            self.cuts[name] = cut(value)
+        return value
+
+    def _add_law(self, name: str, law: Any, shape: Shape, ordered: bool = False) -> Any:
+        """PyMC's constants for the LKJ laws are wrong, so those are rebuilt from torch's."""
+        kind, arguments = type(law.owner.op).__name__, law.owner.inputs
+        if kind == "LKJCorrRV" and len(shape) == 1:
+            factor = self._add_factor(name, *arguments[2:])
+            return (factor @ factor.T)[np.triu_indices(factor.type.shape[0], 1)]
+        if kind == "_LKJCholeskyCovRV" and len(shape) == 1:
+            factor, scales = self._add_factor(name, *arguments[1:3]), arguments[3]
+            scales = self._add_law(f"{name}'s deviations", scales, factor.type.shape[:1])
+            self.cuts.update(
+                {} if pymc_cuts.is_positive(arguments[3]) else {name: (scales > 0).all()}
+            )
+            return (scales[:, None] * factor)[np.tril_indices(factor.type.shape[0])]
+        if (known := pymc_families.read(law)) is not None:
+            return self._add_family(name, *known, shape, law.dtype, ordered)
+        return self._add_foreign(name, law, shape)
+
+    def _add_factor(self, name: str, size: Any, eta: Any) -> Any:
+        count = int(batched({}, [size])({})[0])
+        return self._add_family(name, correlation_factor(count), [eta], (count, count), "float64")
+
+    def _add_family(
+        self,
+        name: str,
+        family: Family,
+        parameters: list[Any],
+        shape: Shape,
+        dtype: str,
+        ordered: bool = False,
+    ) -> Any:
+        self.prior[name] = family_prior(family, shape, batched(self.inputs, parameters), ordered)
+        self.inputs[name] = pt.tensor(name, dtype=dtype, shape=shape)
+        return self.inputs[name]
+
+    def _add_foreign(self, name: str, law: Any, shape: Shape) -> Any:
+        transform, arguments = pymc_cuts.unconstraining(law), law.owner.inputs
+        is_discrete = not law.dtype.startswith("float")
+
+        def unconstrained(value: Any) -> Any:
+            return value if transform is None else transform.forward(value, *arguments)
+
+        shape = _shape(unconstrained(pt.zeros(shape)), self.inputs)
+        value = self.inputs[name] = coordinates = pt.tensor(name, dtype=law.dtype, shape=shape)
+        try:
+            if transform is None:
+                log_density = pymc.logp(law, value)
+            else:
+                value = transform.backward(coordinates, *arguments)
+                log_jacobian = transform.log_jac_det(coordinates, *arguments)
+                log_density = pymc.logp(law, value).sum() + log_jacobian.sum()
+        except NotImplementedError as error:
+            raise ValueError(f"PyMC has no density for {name!r}. Give it a `logp`") from error
+        if is_discrete and log_density.ndim < len(shape):
+            raise ValueError(
+                f"{name!r} has discrete entries that depend on each other. Write it as one "
+                "variable after another, or sum it out in the likelihood"
+            )
+        draw = _Sampler(law, unconstrained, self.inputs)
+        density = batched(self.inputs, [log_density])
+        self.prior[name] = Foreign(name, shape, density, draw, 0 if is_discrete else None).prior()
+        return value
+
+    def _log_likelihood(self) -> Any:
+        model, terms = self.model, {}
+        for variable in model.observed_RVs:
+            terms[variable.name] = pymc.logp(self._law(variable), self.known[variable]).sum()
+        for potential in model.potentials:
+            terms[potential.name] = self._filled([potential])[0].sum()
+        for name, term in terms.items():
+            if find_rng_nodes([term]) and find_rng_nodes(simplified([term])):
+                raise refusals.subsampled(name)
+        return sum(terms.values())
+
+
+class _Sampler:
+    """Draws of a variable's coordinates: in one call, or one at a time if it has parents."""
+
+    def __init__(self, law: Any, unconstrained: Callable[[Any], Any], inputs: dict[str, Any]):
+        self.law, self.unconstrained, self.inputs = law, unconstrained, dict(inputs)
+
+    def __call__(self, parents: dict[str, Tensor], size: int) -> Tensor:
+        function, generators = self._compiled(tuple(parents))
+        reseed_rngs(generators, next_seed())
+        if not parents:
+            return torch.from_numpy(np.array(function(size)))
+        columns = [part.numpy().astype(self.inputs[name].dtype) for name, part in parents.items()]
+        return torch.from_numpy(np.stack([function(*row) for row in zip(*columns, strict=True)]))
+
+    @functools.cache  # noqa: B019
+    def _compiled(self, parents: tuple[str, ...]) -> tuple[Callable[..., Any], list[Any]]:
+        size = pt.lscalar()
+        law = self.law if parents else change_dist_size(self.law, (size,), expand=True)
+        draws = self.unconstrained(law)
+        # The model's own generators stay as they were.
+        fresh = {old: pytensor.shared(np.random.default_rng()) for old in find_rng_nodes([draws])}
+        inputs = [self.inputs[name] for name in parents] or [size]
+        options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+        with without_compiler():
+            draws = substituted([draws], fresh.__getitem__, fresh)[0]
+            function = pymc.pytensorf.compile(inputs, draws, **options)
+        return function, list(fresh.values())
+
+
+def _shape(variable: Any, inputs: dict[str, Any]) -> Shape:
+    if None not in variable.type.shape:
+        return variable.type.shape
+    function = batched(inputs, [variable.shape])
+    blanks = {name: torch.zeros(1, *inputs[name].type.shape) for name in function.names}
+    return tuple(function(blanks)[0].flatten().tolist())
+
+
+def _dims(model: Any, name: str) -> list[str]:
+    named = model.named_vars_to_dims[name]
+    return [f"{name}_dim_{axis}" if dim is None else dim for axis, dim in enumerate(named)]
