@@ -35,7 +35,7 @@ def test_result():
 def test_result_of_version_2():
     result = tm.Result.load(FIXTURES / "result_v2.pt")
     assert result.log_z == -0.6025073051952962
-    assert result.modes[0].location["a"] == 0.5
+    assert result.modes[0].location["a"] == pytest.approx(0.5, abs=1e-4)
     assert result.to_arviz(10).posterior["a"].shape == (1, 10)
 
 

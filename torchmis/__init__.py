@@ -24,6 +24,7 @@ from torchmis.estimators.heuristics import (
 from torchmis.estimators.importance import ImportanceSampling
 from torchmis.estimators.rao_blackwell import RaoBlackwell
 from torchmis.frontends.translate import from_numpyro, from_pymc, from_pyro
+from torchmis.ops.native.library import cpu_kernel
 from torchmis.proposals.joint import JointProposal
 from torchmis.proposals.labels import BetaBinomialLabels
 from torchmis.proposals.learnable import LearnableMixture
@@ -70,6 +71,7 @@ __all__ = [
     "WeightedMIS",
     "bayes_factor",
     "compare",
+    "cpu_kernel",
     "estimate",
     "evidence",
     "evidence_from_draws",

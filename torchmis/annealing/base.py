@@ -12,12 +12,14 @@ from torchmis.annealing.path import PATHS, Path
 from torchmis.annealing.pilot import PILOT_PARTICLES, TUNING_STEPS, Pilot
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.schedules import AdaptiveSchedule, as_schedule, checked_temperatures
+from torchmis.annealing.surrogate import Surrogate
 from torchmis.annealing.trace import diagnose_moves
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.gradients import has_gradient
+from torchmis.proposals.gaussian import GaussianComponents
 
 
 class Annealed(Estimator):
@@ -51,12 +53,13 @@ class Annealed(Estimator):
         device = task.proposal.pool.components.device
         with torch.no_grad():
             labels, metric = self.weighting.prepare(task), self._initial_metric(task)
+            plan = Plan(labels, torch.empty(0, device=device), [], self.fit_surrogate(task))
             if self.move.needs_gradient:
                 self._require_gradients(task, labels)
 
             def new_pilot(steps: int = max(TUNING_STEPS, self.move.steps)) -> Pilot:
                 replicates = math.ceil(PILOT_PARTICLES / task.num_samples - 0.25) or 1
-                path = self.draw_path(task, replicates, labels)
+                path = self.draw_path(task, replicates, plan)
                 move = RandomWalk() if isinstance(self.move, CollapsedGibbs) else self.move
                 return Pilot(path, move, metric, steps)
 
@@ -65,26 +68,36 @@ class Annealed(Estimator):
         temperatures = checked_temperatures(self.schedule.temperatures()).to(device)
         inner = temperatures[1:-1].detach()
         if not (self.move.tuned and len(inner)):
-            return Plan(labels, temperatures, [metric] * len(inner))
+            return plan._replace(temperatures=temperatures, metrics=[metric] * len(inner))
         with torch.no_grad():
             pilot = new_pilot(TUNING_STEPS)
-            plan = Plan(labels, temperatures, [pilot.advance(gamma) for gamma in inner])
+            metrics = [pilot.advance(gamma) for gamma in inner]
+        plan = plan._replace(temperatures=temperatures, metrics=metrics)
         return self.refresh(task, plan) if temperatures.requires_grad else plan
 
     def refresh(self, task: Task, plan: Plan) -> Plan:
         temperatures = self.schedule.temperatures().to(plan.temperatures)
+        basis = self._initial_metric(task).basis
         metrics = plan.metrics_at(temperatures, self.move.needs_gradient)
-        return Plan(self.weighting.prepare(task), temperatures, metrics)
+        metrics = [metric._replace(basis=basis) for metric in metrics]
+        return Plan(self.weighting.prepare(task), temperatures, metrics, plan.surrogate)
 
-    def draw_path(self, task: Task, replicates: int, labels: Any) -> Path:
-        """Fresh draws, with the weighting bound to their labels."""
-        draws = self.weighting.draw(task, replicates, labels)
-        denominator = self.weighting.bind(draws)
+    def fit_surrogate(self, task: Task) -> Surrogate | None:
+        """What stands in for the denominator during the moves, if anything does."""
+        return None
+
+    def draw_path(self, task: Task, replicates: int, plan: Plan) -> Path:
+        """Fresh draws, with the weighting or its surrogate bound to their labels."""
+        draws = self.weighting.draw(task, replicates, plan.weighting)
+        denominator = (plan.surrogate or self.weighting).bind(draws)
         return Path(task.target, draws, denominator, self.path, self.move.needs_gradient)
 
+    def evaluations(self) -> int:
+        """How often a particle's density is evaluated."""
+        return 1 + (len(self.schedule.temperatures()) - 2) * self.move.steps * self.move.calls
+
     def cost(self, num_labels: int, k_eff: float) -> float:
-        moves = (len(self.schedule.temperatures()) - 2) * self.move.steps * self.move.calls
-        return (1 + moves) * self.weighting.cost(num_labels, k_eff)
+        return self.evaluations() * self.weighting.cost(num_labels, k_eff)
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         return self.weighting.diagnose(summary) + diagnose_moves(summary)
@@ -98,6 +111,8 @@ class Annealed(Estimator):
                     f"is {list(components.event_shape)}"
                 )
             basis = basis.to(components.device, components.dtype)
+        elif self.move.tuned and isinstance(components, GaussianComponents) and components.full:
+            basis = components.scale.detach()
         return Metric(self.move.step_size or 1.0, components.support, basis)
 
     def _require_gradients(self, task: Task, labels: Any) -> None:

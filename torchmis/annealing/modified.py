@@ -10,6 +10,7 @@ from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.moves import Move
 from torchmis.annealing.plan import Plan
+from torchmis.annealing.surrogate import Surrogate
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary
@@ -30,6 +31,9 @@ class ModifiedAIS(Annealed):
         path: `"geometric"` or `"semi-geometric"`.
         move: `RandomWalk()` by default, `MALA` or `HMC`.
         move_labels: also redraw each particle's label at each temperature. Needs a `Mixture`.
+        surrogate: how many Gaussians, such as 16, stand in for the denominator during the moves,
+            which then cost that much a point in place of K_eff. It is still unbiased. Needs a
+            `Mixture` and the geometric path.
     """
 
     resample_below = 0.0
@@ -42,22 +46,40 @@ class ModifiedAIS(Annealed):
         move: Move | None = None,
         *,
         move_labels: bool = False,
+        surrogate: int | None = None,
     ) -> None:
         super().__init__(weighting, schedule, path, move)
         if isinstance(move, gibbs.CollapsedGibbs):
             raise ValueError("move=CollapsedGibbs works in StandardAIS only; use RandomWalk()")
+        if surrogate is not None and path != "geometric":
+            raise ValueError(f"surrogate needs path='geometric', got {path!r}")
         self.move_labels = move_labels
+        self.surrogate = None if surrogate is None else checks.whole_number("surrogate", surrogate)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, move_labels={self.move_labels}"
+        # A checkpoint knows its estimator by this text, so a default adds nothing to it.
+        surrogate = "" if self.surrogate is None else f", surrogate={self.surrogate}"
+        return f"{super().extra_repr()}, move_labels={self.move_labels}{surrogate}"
 
     def prepare(self, task: Task) -> Plan:
-        if self.move_labels and not isinstance(task.proposal, Mixture):
-            raise TypeError("move_labels needs a Mixture, but proposal is a JointProposal")
+        for name in ("move_labels", "surrogate"):
+            if getattr(self, name) and not isinstance(task.proposal, Mixture):
+                raise TypeError(f"{name} needs a Mixture, but proposal is a JointProposal")
         return super().prepare(task)
 
+    def fit_surrogate(self, task: Task) -> Surrogate | None:
+        if self.surrogate is None or self.surrogate >= task.proposal.pool.components.size:
+            return None
+        assert isinstance(task.proposal, Mixture)
+        return Surrogate.fitted(task.proposal, self.surrogate)
+
+    def cost(self, num_labels: int, k_eff: float) -> float:
+        if self.surrogate is None or self.surrogate >= num_labels:
+            return super().cost(num_labels, k_eff)
+        return self.weighting.cost(num_labels, k_eff) + self.evaluations() * self.surrogate
+
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
-        path = self.draw_path(task, replicates, plan.weighting)
+        path = self.draw_path(task, replicates, plan)
         gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
         # Resampling and label moves have no gradient, so training leaves them out.
         exact = not torch.is_grad_enabled()
@@ -65,7 +87,7 @@ class ModifiedAIS(Annealed):
         log_weights = path.log_weight(particles, gammas[0])
         ancestors = torch.arange(task.num_samples, device=log_weights.device).repeat(replicates, 1)
 
-        for step, metric in enumerate(plan.metrics):
+        for step, metric in enumerate(self.move.adjusted(plan.metrics)):
             trace.weights(step, log_weights)
             if self.resample_below and exact:
                 survivors, log_weights = self._resample(log_weights)
@@ -83,6 +105,9 @@ class ModifiedAIS(Annealed):
             if moved.score is not None:
                 score = moved.score + (0 if score is None else score)
 
+        if plan.surrogate is not None:
+            denominator = self.weighting.bind(path.draws)(particles.points, None)
+            log_weights = zero_if_undefined(log_weights + particles.log_denominator - denominator)
         trace.weights(-1, log_weights)
         audits = self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
@@ -116,8 +141,9 @@ class AnnealedSMC(ModifiedAIS):
         resample_below: float = 0.5,
         *,
         move_labels: bool = False,
+        surrogate: int | None = None,
     ) -> None:
-        super().__init__(weighting, schedule, path, move, move_labels=move_labels)
+        super().__init__(weighting, schedule, path, move, move_labels=move_labels, surrogate=surrogate)
         self.resample_below = checks.fraction("resample_below", resample_below)
 
     def extra_repr(self) -> str:

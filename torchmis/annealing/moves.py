@@ -16,6 +16,7 @@ from torchmis.ops.shapes import align, choose
 _MAX_KICK = 10.0
 # No uniform draw is below e to this power, and exponentials that underflow are slow.
 _NEVER = -70.0
+_KNOTS = 4  # of the learnt factors: few, since the gradient of a step size is noisy
 
 
 class Moved(NamedTuple):
@@ -34,6 +35,9 @@ class Move(nn.Module):
         step_size: the scale of a step in every coordinate. `None` tunes one for each coordinate
             and temperature, on a pilot run that is thrown away.
         covariance: `[d, d]`, the shape of the steps, for a target whose coordinates correlate.
+            Tuned steps otherwise take the shape of a full covariance that the pool shares.
+        learn: let `EstimationModule` train factors on the step sizes, from the first temperature
+            to the last.
     """
 
     needs_gradient = False
@@ -43,13 +47,23 @@ class Move(nn.Module):
     ideal_step = (2.38, 1 / 2)
     """(c, p): on a unit Gaussian in d dimensions the best step is near c / dᵖ."""
 
-    def __init__(self, steps: int, step_size: float | None = None, covariance: Any = None) -> None:
+    def __init__(self, steps: int, step_size: float | None = None, covariance: Any = None, *, learn: bool = False) -> None:
         super().__init__()
         self.steps = checks.whole_number("steps", steps)
         self.step_size = (
             None if step_size is None else checks.positive_number("step_size", step_size)
         )
         self.basis = None if covariance is None else _cholesky(covariance)
+        self.log_factors = nn.Parameter(torch.zeros(_KNOTS, dtype=torch.float64)) if learn else None
+
+    def adjusted(self, metrics: list[Metric]) -> list[Metric]:
+        """The metrics of a path with their learnt factors, which are linear between knots."""
+        if self.log_factors is None or not metrics:
+            return metrics
+        knots = self.log_factors[None, None]
+        logs = nn.functional.interpolate(knots, len(metrics), mode="linear", align_corners=True)
+        pairs = zip(metrics, logs.flatten().exp(), strict=True)
+        return [metric._replace(scale=metric.scale * factor) for metric, factor in pairs]
 
     @property
     def tuned(self) -> bool:
@@ -96,13 +110,13 @@ class RandomWalk(Move):
     """Gaussian random-walk Metropolis. It needs no gradient, and rounds its steps on a lattice.
 
     The arguments are those of every move: `steps` at each temperature; a `step_size`, tuned if
-    `None`; and optionally the `covariance` of the steps.
+    `None`; optionally the `covariance` of the steps; and whether to `learn` their sizes.
     """
 
     def __init__(
-        self, steps: int = 10, step_size: float | None = None, covariance: Any = None
+        self, steps: int = 10, step_size: float | None = None, covariance: Any = None, *, learn: bool = False
     ) -> None:
-        super().__init__(steps, step_size, covariance)
+        super().__init__(steps, step_size, covariance, learn=learn)
 
     def propose(
         self, density: ParticleDensity, particles: Particles, metric: Metric
@@ -124,8 +138,10 @@ class HMC(Move):
         leapfrog: int = 5,
         step_size: float | None = None,
         covariance: Any = None,
+        *,
+        learn: bool = False,
     ) -> None:
-        super().__init__(steps, step_size, covariance)
+        super().__init__(steps, step_size, covariance, learn=learn)
         self.leapfrog = self.calls = checks.whole_number("leapfrog", leapfrog)
 
     def extra_repr(self) -> str:
@@ -153,9 +169,9 @@ class MALA(HMC):
     ideal_step = (1.4, 1 / 6)
 
     def __init__(
-        self, steps: int = 5, step_size: float | None = None, covariance: Any = None
+        self, steps: int = 5, step_size: float | None = None, covariance: Any = None, *, learn: bool = False
     ) -> None:
-        super().__init__(steps, 1, step_size, covariance)
+        super().__init__(steps, 1, step_size, covariance, learn=learn)
 
 
 def _log_decision(accepted: Tensor, log_ratio: Tensor) -> Tensor:

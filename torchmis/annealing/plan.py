@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmis.annealing.metric import Metric
+from torchmis.annealing.surrogate import Surrogate
 from torchmis.ops.shapes import align, flatten_from
 
 
@@ -15,6 +16,7 @@ class Plan(NamedTuple):
     weighting: Any
     temperatures: Tensor  # [T + 1]
     metrics: list[Metric]  # for γ₁ … γ_(T−1)
+    surrogate: Surrogate | None = None
 
     def metrics_at(self, temperatures: Tensor, differentiable: bool = False) -> list[Metric]:
         """Metrics for other temperatures, with the scales interpolated between logarithms.

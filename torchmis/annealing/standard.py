@@ -40,14 +40,14 @@ class StandardAIS(Annealed):
         return plan._replace(metrics=metrics)
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
-        path = self.draw_path(task, replicates, plan.weighting)
+        path = self.draw_path(task, replicates, plan)
         gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
         particles, score = path.start(gammas[0]), None
         terms = path.log_weight(particles, gammas[0])
         log_z = log_sum_exp(terms)[:, None]
         error = independent_error(effective_size(terms.detach()), task.num_samples)
 
-        for step, metric in enumerate(plan.metrics):
+        for step, metric in enumerate(self.move.adjusted(plan.metrics)):
             trace.weights(step, terms)
             density = JointDensity(path, gammas[step])
             moved = self.move(density, particles, metric, self.move.steps)

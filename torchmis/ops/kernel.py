@@ -1,4 +1,4 @@
-"""The hot loop: log Σₖ exp(rowₙ · columnₖ), tile by tile in one reused buffer."""
+"""The hot loop in torch: log Σₖ exp(rowₙ · columnₖ), tile by tile in one reused buffer."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -66,6 +66,15 @@ def reduced_matmul_precision(device: torch.device) -> bool:
     """Whether float32 products on this device may run in TF32 or bfloat16."""
     backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def sum_of_squares(z: Tensor) -> Tensor:
+    """Over the last dimension. torch is slow to reduce a short one, and quick to multiply."""
+    if z.shape[-1] == 1:
+        return (z * z)[..., 0]
+    if z.shape[-1] < 32 and not reduced_matmul_precision(z.device):
+        return (z * z) @ z.new_ones(z.shape[-1])
+    return (z * z).sum(-1)
 
 
 class _Differentiable(torch.autograd.Function):

@@ -1,20 +1,18 @@
-"""The tuned path: Gaussian exponents as one matrix product of augmented vectors."""
+"""Gaussian components, whose sums have two fast paths: a C kernel, and tiles in torch."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchmis.ops.kernel import FLOOR, TiledLogSum, reduced_matmul_precision
-from torchmis.ops.logspace import Power, log_power, zero_if_undefined
+from torchmis.ops.fused import can_fuse
+from torchmis.ops.kernel import reduced_matmul_precision, sum_of_squares
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.components import Components, DensitySum, Terms
-
-# Stands in for -inf, which a matrix product could turn into NaN.
-_ABSENT = -1e30
-# The rounding error in a log-density that the expansion may add, by the dtype of the pool.
-_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
+from torchmis.proposals.gaussian_fused import fused_sum
+from torchmis.proposals.gaussian_tiles import TOLERANCE, tiled_reciprocal_sum, tiled_sum
 
 
 class GaussianComponents(Components):
@@ -28,6 +26,14 @@ class GaussianComponents(Components):
         self.dtype, self.device = means.dtype, means.device
         self.means, self.scale, self.full = flatten_from(means, 1), scale, full
         self.shared = full or scale.ndim == 1
+
+    @functools.cached_property
+    def one_inverse_scale(self) -> float | None:
+        """1/σ, if one σ that is not being learnt serves every component and coordinate."""
+        if self.scale.ndim > 1 or self.scale.requires_grad:
+            return None
+        first, *others = self.scale.tolist()
+        return 1 / first if first > 0 and all(other == first for other in others) else None
 
     def scale_at(self, labels: Tensor) -> Tensor:
         """The scales of the labelled components, or the one that all share."""
@@ -64,46 +70,27 @@ class GaussianComponents(Components):
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
         scale = self.scale_at(labels)
         z = self.whiten(flatten_from(x, labels.ndim) - _rows(self.means, labels), scale)
-        return torch.add(self.log_normaliser(scale), _sum_of_squares(z), alpha=-0.5)
+        return torch.add(self.log_normaliser(scale), sum_of_squares(z), alpha=-0.5)
+
+    def means_at(self, labels: Tensor) -> Tensor:
+        """The means `[*labels.shape, d]` of the labelled components."""
+        return _rows(self.means, labels)
 
     def density_sum(self, terms: Terms) -> DensitySum:
-        expansion = _expand(self, terms.labels)
-        if expansion is None:
-            return super().density_sum(terms)
-        log_coefficients = terms.log_scale + terms.log_count
-        kernel = TiledLogSum(tame=expansion.is_compact(log_coefficients))
-        at_power_one = expansion.columns(log_coefficients, anchored=True)
-
-        def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
-            columns = at_power_one
-            if power is not None or anchor is None:
-                scaled = log_power(terms.log_scale, power) + terms.log_count
-                columns = expansion.columns(scaled, power, anchored=anchor is not None)
-            shift = None if anchor is None else anchor.detach().to(expansion.dtype)
-            rows = expansion.rows(x, shift, power)
-            total = kernel(rows, columns, anchored=shift is not None).double()
-            if shift is not None:
-                return total + shift
-            return zero_if_undefined(total).masked_fill(total < _ABSENT / 2, -math.inf)
-
-        return evaluate
+        if can_fuse(self.means):
+            return fused_sum(self, terms)
+        return tiled_sum(self, terms) or super().density_sum(terms)
 
     def reciprocal_sum(self, x: Tensor, log_coefficients: Tensor, labels: Tensor) -> Tensor:
-        expansion = _expand(self, labels)
-        if expansion is None:
-            return super().reciprocal_sum(x, log_coefficients, labels)
-        peak = log_coefficients.amax(1, keepdim=True).clamp(min=_ABSENT)
-        shift = (peak - log_coefficients).clamp(max=-_ABSENT).to(expansion.dtype)
-        points = expansion.rows(x, shift, -1.0)
-        components = expansion.columns(torch.zeros_like(labels, dtype=torch.float64), -1.0)
-        return TiledLogSum()(components.mT, points.mT, anchored=False).double() + peak
+        found = tiled_reciprocal_sum(self, x, log_coefficients, labels)
+        return super().reciprocal_sum(x, log_coefficients, labels) if found is None else found
 
 
 def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
     """The tuned form of a batch of K distributions, if it has one."""
     while type(distribution) is Independent:
         distribution = distribution.base_dist
-    if type(distribution) is Normal and distribution.loc.dtype in _TOLERANCE:
+    if type(distribution) is Normal and distribution.loc.dtype in TOLERANCE:
         scale = distribution.scale.to(distribution.loc.dtype)
         shared = scale.stride(0) == 0 or len(scale) == 1
         scale = scale[0].reshape(-1) if shared else flatten_from(scale, 1)
@@ -118,78 +105,9 @@ def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
     return None
 
 
-def _sum_of_squares(z: Tensor) -> Tensor:
-    """Over the last dimension. torch is slow to reduce a short one, and quick to multiply."""
-    if z.shape[-1] == 1:
-        return (z * z)[..., 0]
-    if z.shape[-1] < 32 and not reduced_matmul_precision(z.device):
-        return (z * z) @ z.new_ones(z.shape[-1])
-    return (z * z).sum(-1)
-
-
 def _rows(table: Tensor, labels: Tensor) -> Tensor:
     if len(table) == 1:
         return table[0].expand(*labels.shape, -1)
     if table.shape[1] == 1:  # several times faster than selecting rows of one number
         return table.take(labels)[..., None]
     return table.index_select(0, labels.reshape(-1)).view(*labels.shape, table.shape[1])
-
-
-class _Expansion:
-    """Writes log q_k(x) as row(x) · column(k), about the centre of each replicate's means."""
-
-    def __init__(self, pool: GaussianComponents, labels: Tensor, dtype: torch.dtype) -> None:
-        self.pool, self.dtype = pool, dtype
-        means, scale = _rows(pool.means, labels).to(dtype), pool.scale_at(labels).to(dtype)
-        self.centre = means.detach().mean(1, keepdim=True)
-        self.unit = scale if pool.shared else scale.detach().amin(1, keepdim=True)
-        offsets = pool.whiten(means - self.centre, self.unit)
-        if pool.shared:
-            self.slopes, self.distances = offsets, _sum_of_squares(offsets)
-        else:
-            precisions = (self.unit / scale).square()
-            self.slopes = torch.cat([precisions * offsets, -precisions / 2], -1)
-            self.distances = (precisions * offsets.square()).sum(-1)
-        self.constants = pool.log_normaliser(scale) - self.distances / 2
-
-    def is_compact(self, log_coefficients: Tensor) -> bool:
-        """Whether every term is within floating-point range of the others, near the pool."""
-        present = log_coefficients.detach().nan_to_num(neginf=math.nan)
-        spread = (present.nanmean(1, keepdim=True) - present).nan_to_num(0).abs().max()
-        reach = -math.log(torch.finfo(self.dtype).tiny)
-        return self.pool.shared and bool(2 * (self.distances.detach().max() + spread) < reach)
-
-    def columns(
-        self, log_coefficients: Tensor, power: Power = None, anchored: bool = False
-    ) -> Tensor:
-        constants = (log_power(self.constants, power) + log_coefficients).clamp(min=_ABSENT)
-        constants = constants.to(self.dtype)[:, None]
-        factors = torch.cat([self.slopes.mT, torch.ones_like(constants)], 1)
-        if anchored:  # beside the anchor, an absent term can be negligible without underflowing
-            absent = constants < _ABSENT / 2
-            factors, constants = factors * ~absent, constants.masked_fill(absent, FLOOR)
-        return torch.cat([factors, constants], 1)
-
-    def rows(self, x: Tensor, shift: Tensor | None, power: Power) -> Tensor:
-        z = self.pool.whiten((flatten_from(x, 2) - self.centre).to(self.dtype), self.unit)
-        if self.pool.shared:
-            features, constants = z, _sum_of_squares(z)[..., None] * -0.5
-        else:
-            features, constants = torch.cat([z, z.square()], -1), torch.zeros_like(z[..., :1])
-        if power is not None:
-            features, constants = features * power, constants * power
-        if shift is not None:
-            constants = constants - shift[..., None]
-        return torch.cat([features, constants, torch.ones_like(constants)], -1)
-
-
-def _expand(pool: GaussianComponents, labels: Tensor) -> _Expansion | None:
-    """Expand in the narrowest dtype that survives the cancellation; `None` if neither does."""
-    dtype = torch.float64 if reduced_matmul_precision(pool.device) else pool.dtype
-    expansion = _Expansion(pool, labels, dtype)
-    cancelled = float(expansion.distances.detach().max())
-    if cancelled * torch.finfo(dtype).eps <= _TOLERANCE[pool.dtype]:
-        return expansion
-    if cancelled * torch.finfo(torch.float64).eps <= _TOLERANCE[pool.dtype]:
-        return _Expansion(pool, labels, torch.float64)
-    return None

@@ -1,5 +1,6 @@
 """A Gaussian pool with trainable parameters."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
-from torchmis.ops.checks import one_of
+from torchmis.ops.checks import one_of, whole_number
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.gaussian import GaussianComponents
 from torchmis.proposals.mixture import Mixture
+
+_FIRST_LOADING = 0.1
 
 
 class LearnableMixture(nn.Module):
@@ -20,7 +23,9 @@ class LearnableMixture(nn.Module):
         means: `[K, d]`, or `[K]` for scalars. They are copied.
         scale: standard deviations that broadcast against `means`.
         logits: `[K]`, log α up to a constant. By default all labels are equally likely.
-        learn: which of `"means"`, `"scale"` and `"logits"` are parameters.
+        learn: which of `"means"`, `"scale"`, `"logits"` and `"covariance"` are parameters. The
+            last is one covariance for all components, which starts as `scale`² and includes it.
+        rank: r for a covariance that is diagonal plus rank r. By default it is full.
 
     >>> pool = LearnableMixture(torch.zeros(5, 2), 1.0, learn=("means", "scale"))
     >>> pool()
@@ -30,14 +35,17 @@ class LearnableMixture(nn.Module):
     means: Tensor
     log_scale: Tensor
     logits: Tensor
+    loadings: Tensor | None
 
     def __init__(
-        self, means: Any, scale: Any, logits: Any = None, learn: Sequence[str] = ("means",)
+        self, means: Any, scale: Any, logits: Any = None, learn: Sequence[str] = ("means",), *, rank: int | None = None
     ) -> None:
         super().__init__()
         learn = [learn] if isinstance(learn, str) else learn
         for name in learn:
-            one_of("learn", name, ("means", "scale", "logits"))
+            one_of("learn", name, ("means", "scale", "logits", "covariance"))
+        if rank is not None and "covariance" not in learn:
+            raise ValueError("rank is that of a learnt covariance, so learn must name 'covariance'")
         means = means if isinstance(means, Tensor) else torch.tensor(means)
         if not means.is_floating_point():
             means = means.to(torch.get_default_dtype())
@@ -63,6 +71,12 @@ class LearnableMixture(nn.Module):
                 f"got shape {list(logits.shape)}"
             )
 
+        self.rank = None if rank is None else whole_number("rank", rank)
+        self.loadings = None
+        if "covariance" in learn:
+            scale, learn = _shared(scale, means), [*learn, "scale"]
+            self.loadings = nn.Parameter(_first_loadings(means, self.rank))
+
         for name, value in (("means", means), ("log_scale", scale.log()), ("logits", logits)):
             value = value.detach().clone()
             if name.removeprefix("log_") in learn:
@@ -72,11 +86,56 @@ class LearnableMixture(nn.Module):
 
     @property
     def scale(self) -> Tensor:
-        """The standard deviations."""
+        """The standard deviations, before any loadings."""
         return self.log_scale.exp()
+
+    def factor(self) -> Tensor:
+        """The Cholesky factor `[d, d]` of a learnt covariance.
+
+        Loadings U act in units of the scale: as I + U below the diagonal, or by I + UUᵀ with a rank.
+        """
+        if self.loadings is None:
+            raise ValueError("this mixture has no covariance, since learn does not name it")
+        loadings = self.loadings.double()
+        identity = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)
+        if self.rank is None:
+            shape = identity + loadings.tril(-1)
+        else:
+            shape = torch.linalg.cholesky_ex(identity + loadings @ loadings.mT).L
+        return self.scale[:, None] * shape.to(self.means.dtype)
+
+    def step_units(self) -> dict[Tensor, float]:
+        """The parameters for which a change of 1 is not a moderate one, with one that is."""
+        units = {self.means: float(self.log_scale.detach().mean().exp())}
+        if self.loadings is not None:
+            units[self.loadings] = 1 / math.sqrt(len(self.loadings))
+        return units
 
     def forward(self) -> Mixture:
         """The pool at the present parameters."""
-        scale = flatten_from(self.scale.expand_as(self.means), 1)
-        components = GaussianComponents(self.means, scale[0] if scale.stride(0) == 0 else scale)
+        if self.loadings is not None:
+            components = GaussianComponents(self.means, self.factor(), full=True)
+        else:
+            scale = flatten_from(self.scale.expand_as(self.means), 1)
+            components = GaussianComponents(self.means, scale[0] if scale.stride(0) == 0 else scale)
         return Mixture(Categorical(logits=self.logits, validate_args=False), components)
+
+
+def _shared(scale: Tensor, means: Tensor) -> Tensor:
+    """`[d]`, from a scale that all components have."""
+    scales = flatten_from(scale.expand_as(means), 1)
+    if (scales != scales[0]).any():
+        raise ValueError("all components share a learnt covariance, so scale must not differ by row")
+    return scales[0]
+
+
+def _first_loadings(means: Tensor, rank: int | None) -> Tensor:
+    dim = means[0].numel()
+    if rank is None:
+        return means.new_zeros(dim, dim)
+    if rank > dim:
+        raise ValueError(f"rank must be at most the dimension {dim}, got {rank}")
+    # Zero would be a saddle, and equal columns would stay equal.
+    rows, columns = (torch.arange(size, device=means.device) for size in (dim, rank))
+    waves = (math.pi * (rows[:, None] + 0.5) * columns / dim).cos()
+    return (waves * _FIRST_LOADING / math.sqrt(dim)).to(means.dtype)

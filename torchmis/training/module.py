@@ -101,12 +101,9 @@ class EstimationModule(pl.LightningModule):
         return range(1)
 
     def configure_optimizers(self) -> Any:
-        units = {
-            id(part.means): float(part.log_scale.detach().mean().exp())
-            for part in self.modules()
-            if isinstance(part, LearnableMixture)
-        }
-        groups = [{"params": [p], "lr": self.lr * units.get(id(p), 1)} for p in self._trained()]
+        mixtures = [part for part in self.modules() if isinstance(part, LearnableMixture)]
+        units = {p: unit for part in mixtures for p, unit in part.step_units().items()}
+        groups = [{"params": [p], "lr": self.lr * units.get(p, 1)} for p in self._trained()]
         # A short memory lets Adam follow a gradient that shrinks by orders of magnitude.
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
         decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 / (1 + step / 100))

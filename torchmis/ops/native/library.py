@@ -1,0 +1,102 @@
+"""Loading and calling the compiled kernel."""
+
+import ctypes
+import functools
+import os
+from ctypes import c_double, c_int, c_int64, c_void_p
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+_INTERFACE = 1
+_FILE = Path(__file__).with_name("libgaussian_sums.so")
+_PARALLEL_PAIRS = 2**15  # fewer are done before a second thread has woken
+
+
+class Side(NamedTuple):
+    """The points or the components of R replicates, as contiguous CPU tensors."""
+
+    x: Tensor  # [R, count, d], float32 or float64
+    log_weights: Tensor | None = None  # [R, count], float64
+    inverse_scales: Tensor | None = None  # like x
+
+
+class _Job(ctypes.Structure):
+    _fields_ = (
+        *[("replicates", c_int64), ("dim", c_int64), ("inverse_scale", c_double)],
+        *[("num_lanes", c_int64), ("lanes", c_void_p)],
+        *[("lane_scales", c_void_p), ("lane_weights", c_void_p)],
+        *[("num_terms", c_int64), ("terms", c_void_p)],
+        *[("term_scales", c_void_p), ("term_weights", c_void_p)],
+        *[(name, c_void_p) for name in ("factors", "total", "first", "second")],
+        *[("next_task", c_int64), ("failed", c_int64)],
+    )
+
+
+class Library(NamedTuple):
+    """The kernel, the vector width that it uses here, and torch's way to start threads."""
+
+    function: Any
+    vector_bytes: int
+    parallel: c_void_p | None
+
+    def run(
+        self,
+        lanes: Side,
+        terms: Side,
+        inverse_scale: float,
+        outputs: tuple[Tensor | None, ...],
+        factors: Tensor | None = None,
+    ) -> None:
+        """Fill `outputs`: the total of each lane, and its first and second moments if given."""
+        (replicates, count, dim), size = lanes.x.shape, terms.x.shape[1]
+        job = _Job(
+            *(replicates, dim, inverse_scale),
+            *(count, *map(_address, (lanes.x, lanes.inverse_scales, lanes.log_weights))),
+            *(size, *map(_address, (terms.x, terms.inverse_scales, terms.log_weights))),
+            *map(_address, (factors, *outputs)),
+        )
+        threads = torch.get_num_threads() if replicates * count * size > _PARALLEL_PAIRS else 1
+        is_double = lanes.x.dtype == torch.float64
+        if self.function(ctypes.byref(job), is_double, self.vector_bytes, self.parallel, threads):
+            raise MemoryError("the fused kernel could not get its working memory")
+
+
+@functools.cache
+def load() -> Library | str:
+    """The library, or why the torch tiles run in its place."""
+    if os.environ.get("TORCHMIS_KERNEL") == "tiles":
+        return "TORCHMIS_KERNEL is set to tiles"
+    if not _FILE.exists():
+        return "no C compiler worked at install"
+    try:
+        library = ctypes.CDLL(str(_FILE))
+        if library.torchmis_interface() != _INTERFACE:
+            return "the compiled kernel is of another version; install again"
+    except (AttributeError, OSError) as error:
+        return f"the compiled kernel does not load: {error}"
+    library.torchmis_run.argtypes = (c_void_p, c_int, c_int, c_void_p, c_int)
+    return Library(library.torchmis_run, library.torchmis_vector_bytes(), _torch_parallel())
+
+
+def cpu_kernel() -> str:
+    """Which code sums Gaussian components on a CPU: the fused C kernel, or torch's tiles."""
+    library = load()
+    if isinstance(library, str):
+        return f"torch tiles, because {library}"
+    threads = torch.get_num_threads() if library.parallel else 1
+    return f"fused C kernel, {8 * library.vector_bytes}-bit vectors, threads: {threads}"
+
+
+def _torch_parallel() -> c_void_p | None:
+    """Every OpenMP runtime has this entry. A second pool would compete with torch's."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p)
+    except (AttributeError, OSError):
+        return None
+
+
+def _address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()

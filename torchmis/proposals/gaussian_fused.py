@@ -1,0 +1,56 @@
+"""Gaussian sums on a CPU, by the fused kernel."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchmis.ops.fused import fused_log_sum
+from torchmis.ops.logspace import Power, log_power
+from torchmis.ops.shapes import flatten_from
+from torchmis.proposals.components import DensitySum, Terms
+from torchmis.proposals.gaussian_tiles import TOLERANCE
+
+if TYPE_CHECKING:
+    from torchmis.proposals.gaussian import GaussianComponents
+
+_DEVIATIONS = 10  # an error in a point's place changes its log-density by up to this many times
+
+
+def fused_sum(pool: "GaussianComponents", terms: Terms) -> DensitySum:
+    """`Components.density_sum`. It needs no anchor."""
+    means, scale = pool.means_at(terms.labels), pool.scale_at(terms.labels)
+    log_heights = terms.log_scale + pool.log_normaliser(scale)
+    at_power_one = log_heights + terms.log_count
+    inverse_scale: Tensor | float = 1.0
+    if pool.full:
+        whitened = _whitening(pool, means)
+        means = whitened(means)
+    else:
+        inverse_scale = pool.one_inverse_scale or scale.reciprocal()
+
+    def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
+        x = whitened(flatten_from(x, 2)) if pool.full else flatten_from(x, 2)
+        if power is None:
+            return fused_log_sum(x, means, at_power_one, inverse_scale)
+        is_learnt = isinstance(power, Tensor) and power.requires_grad
+        root = power**0.5 if is_learnt else math.sqrt(power)
+        log_c = log_power(log_heights, power) + terms.log_count
+        return fused_log_sum(x, means, log_c, inverse_scale * root)
+
+    return evaluate
+
+
+def _whitening(pool: "GaussianComponents", means: Tensor) -> Callable[[Tensor], Tensor]:
+    """To deviations from each replicate's centre, in a dtype that keeps far clusters sharp."""
+    centre = means.detach().mean(1, keepdim=True).double()
+
+    def exactly(x: Tensor) -> Tensor:
+        return pool.whiten(x.double() - centre, pool.scale)
+
+    reach = float(exactly(means).detach().abs().max()) if means.numel() else 0.0
+    blur = _DEVIATIONS * reach * torch.finfo(pool.dtype).eps
+    dtype = pool.dtype if blur <= TOLERANCE[pool.dtype] else torch.float64
+    return lambda x: exactly(x).to(dtype)
