@@ -17,6 +17,12 @@ def device(request):
     return torch.device(request.config.getoption("--device"))
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """No fused kernel, and no short cut that reads a tensor's values."""
+    monkeypatch.setattr("torchmis.ops.devices.HOST_SHORTCUTS", False)
+
+
 @pytest.fixture(autouse=True)
 def _fixed_global_seed():
     torch.manual_seed(0)

@@ -51,6 +51,44 @@ def test_other_weightings_and_moves_are_unbiased(build, path, device):
     assert_unbiased(build(path), small_pool(device))
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tm.ModifiedAIS(None, SCHEDULE, move=MOVES["walk"], surrogate=1),
+        lambda: tm.ModifiedAIS(tm.RaoBlackwell(), SCHEDULE, move=MOVES["hmc"], surrogate=2),
+        lambda: tm.AnnealedSMC(None, SCHEDULE, move=MOVES["mala"], resample_below=1, surrogate=2),
+        lambda: tm.AnnealedSMC(None, SCHEDULE, move=MOVES["walk"], move_labels=True, surrogate=1),
+    ],
+)
+def test_a_surrogate_adds_no_bias(build, device):
+    assert_unbiased(build(), small_pool(device))
+
+
+@pytest.mark.parametrize("family", ["correlated", "gamma"])
+def test_a_surrogate_suits_any_mixture(family):
+    if family == "gamma":
+        target, parts = D.Gamma(double(3), 2), D.Gamma(torch.linspace(1, 9, 50).double(), 1)
+    else:
+        shape = double([[1, 0.95], [0.95, 1]])
+        target = D.MultivariateNormal(double([1, 1]), shape / 4)
+        parts = D.MultivariateNormal(3 * target.sample((50,)), shape)
+    pool = tm.Mixture(D.Categorical(torch.ones(50)), parts)
+    exact, cheap = (
+        tm.estimate(target.log_prob, pool, tm.ModifiedAIS(schedule=5, surrogate=size), 40, 100, 0)
+        for size in (None, 4)
+    )
+    assert_right(cheap, 0, 2 * exact.std_error)
+
+
+def test_what_a_surrogate_needs():
+    with pytest.raises(ValueError, match="geometric"):
+        tm.ModifiedAIS(path="semi-geometric", surrogate=4)
+    with pytest.raises(ValueError, match="surrogate"):
+        tm.AnnealedSMC(surrogate=0)
+    with pytest.raises(TypeError, match="surrogate needs a Mixture"):
+        tm.estimate(skewed, small_pool().joint(), tm.ModifiedAIS(tm.GF1(), surrogate=2))
+
+
 @pytest.mark.parametrize("move", MOVES)
 @pytest.mark.parametrize("algorithm", [tm.ModifiedAIS, tm.StandardAIS])
 def test_moves_stay_inside_bounded_components(algorithm, move):

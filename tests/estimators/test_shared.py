@@ -50,6 +50,7 @@ OTHERS = {
     "combined over all": lambda: tm.Combined("all"),
     "modified": lambda: tm.ModifiedAIS(schedule=3, move=tm.RandomWalk(2), move_labels=True),
     "smc": lambda: tm.AnnealedSMC(schedule=tm.AdaptiveSchedule(3), move=tm.MALA(1)),
+    "surrogate": lambda: tm.ModifiedAIS(schedule=3, move=tm.MALA(1), surrogate=2),
     "standard": lambda: tm.StandardAIS(None, 3, "semi-geometric", tm.HMC(1, 2)),
     "gibbs": lambda: tm.StandardAIS(schedule=3, move=tm.CollapsedGibbs(2)),
 }
@@ -81,6 +82,17 @@ def test_no_tensor_is_made_off_the_inputs_device(name, dtype, device):
     assert_identical(found, expected)
     assert found.replicate_log_z.dtype == torch.float64
     assert found.samples.device.type == device.type
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_code_for_a_gpu_agrees_with_the_cpus_short_cuts(name, request):
+    expected = tm.estimate(skewed, small_pool(), ALL[name](), 6, 8, seed=0)
+    request.getfixturevalue("as_on_a_gpu")
+    pool, estimator = small_pool(), ALL[name]()
+    with torch.device("meta"):
+        found = tm.estimate(skewed, pool, estimator, 6, 8, seed=0)
+    torch.testing.assert_close(found.replicate_log_z, expected.replicate_log_z)
+    assert found.pareto_k == pytest.approx(expected.pareto_k, abs=1e-3)
 
 
 def test_other_pools_keep_to_their_device(device):
@@ -125,7 +137,7 @@ class Synchronisations(TorchDispatchMode):
 
 @pytest.mark.parametrize("algorithm", [tm.ModifiedAIS, tm.AnnealedSMC, tm.StandardAIS])
 @pytest.mark.parametrize("move", [tm.RandomWalk, tm.MALA])
-def test_synchronisations_do_not_grow_with_the_work(algorithm, move, device):
+def test_synchronisations_do_not_grow_with_the_work(algorithm, move, device, as_on_a_gpu):
     def count(temperatures, steps, samples):
         estimator = algorithm(None, temperatures, "semi-geometric", move(steps))
         pool = small_pool(device)
@@ -136,7 +148,7 @@ def test_synchronisations_do_not_grow_with_the_work(algorithm, move, device):
     assert 0 < count(3, 1, 200) == count(6, 3, 600)
 
 
-def test_reduced_precision_does_not_reach_the_density(device):
+def test_reduced_precision_does_not_reach_the_density(device, as_on_a_gpu):
     class Products(TorchDispatchMode):
         dtypes = frozenset()
 

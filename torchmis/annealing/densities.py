@@ -24,7 +24,7 @@ class ParticleDensity:
 
     def log_prob(self, particles: Particles) -> Tensor:
         """The unnormalised log-density."""
-        return particles.log_own + self.log_weight(particles)
+        return self.path.log_density(particles, self.gamma)
 
     def force(self, particles: Particles) -> Tensor:
         """The gradient of `log_prob`, and 0 outside the component's support."""

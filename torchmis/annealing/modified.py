@@ -20,6 +20,7 @@ from torchmis.ops.logspace import effective_size, independent_error, normalise, 
 from torchmis.proposals.mixture import Mixture
 
 _COLLAPSED_ESS = 5
+_SURROGATE_BLOCK = 2**14  # points, below which the fixed cost of a move outweighs its work
 
 
 class ModifiedAIS(Annealed):
@@ -55,6 +56,7 @@ class ModifiedAIS(Annealed):
             raise ValueError(f"surrogate needs path='geometric', got {path!r}")
         self.move_labels = move_labels
         self.surrogate = None if surrogate is None else checks.whole_number("surrogate", surrogate)
+        self.fewest_points = 0 if surrogate is None else _SURROGATE_BLOCK
 
     def extra_repr(self) -> str:
         # A checkpoint knows its estimator by this text, so a default adds nothing to it.
@@ -143,7 +145,9 @@ class AnnealedSMC(ModifiedAIS):
         move_labels: bool = False,
         surrogate: int | None = None,
     ) -> None:
-        super().__init__(weighting, schedule, path, move, move_labels=move_labels, surrogate=surrogate)
+        super().__init__(
+            weighting, schedule, path, move, move_labels=move_labels, surrogate=surrogate
+        )
         self.resample_below = checks.fraction("resample_below", resample_below)
 
     def extra_repr(self) -> str:

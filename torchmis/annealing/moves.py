@@ -47,7 +47,14 @@ class Move(nn.Module):
     ideal_step = (2.38, 1 / 2)
     """(c, p): on a unit Gaussian in d dimensions the best step is near c / dᵖ."""
 
-    def __init__(self, steps: int, step_size: float | None = None, covariance: Any = None, *, learn: bool = False) -> None:
+    def __init__(
+        self,
+        steps: int,
+        step_size: float | None = None,
+        covariance: Any = None,
+        *,
+        learn: bool = False,
+    ) -> None:
         super().__init__()
         self.steps = checks.whole_number("steps", steps)
         self.step_size = (
@@ -114,7 +121,12 @@ class RandomWalk(Move):
     """
 
     def __init__(
-        self, steps: int = 10, step_size: float | None = None, covariance: Any = None, *, learn: bool = False
+        self,
+        steps: int = 10,
+        step_size: float | None = None,
+        covariance: Any = None,
+        *,
+        learn: bool = False,
     ) -> None:
         super().__init__(steps, step_size, covariance, learn=learn)
 
@@ -169,7 +181,12 @@ class MALA(HMC):
     ideal_step = (1.4, 1 / 6)
 
     def __init__(
-        self, steps: int = 5, step_size: float | None = None, covariance: Any = None, *, learn: bool = False
+        self,
+        steps: int = 5,
+        step_size: float | None = None,
+        covariance: Any = None,
+        *,
+        learn: bool = False,
     ) -> None:
         super().__init__(steps, 1, step_size, covariance, learn=learn)
 

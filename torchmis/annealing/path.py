@@ -8,12 +8,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmis.estimators.base import LogTarget
-from torchmis.ops.gradients import gradient, tracked
+from torchmis.ops.gradients import finite_or_zero, gradients, tracked, value_and_slope
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.ops.shapes import align, map_fields, pick_particles
+from torchmis.proposals.components import Labelled
 from torchmis.proposals.draws import Denominator, Draws, Points
 
 PATHS = ("geometric", "semi-geometric")
+
+_STORED_TERMS = 16
 
 
 class Particles(NamedTuple):
@@ -47,6 +50,7 @@ class Path:
         self.target, self.draws, self.denominator = target, draws, denominator
         self.geometric, self.slopes = kind == "geometric", slopes
         self.log_size = math.log(draws.num_samples)
+        self._labelled: tuple[Tensor, Labelled] | None = None
 
     def start(self, gamma: Tensor) -> Particles:
         """The draws themselves."""
@@ -83,6 +87,14 @@ class Path:
         log_ratio = zero_if_undefined(particles.log_target - particles.log_denominator)
         return log_power(log_ratio + self.log_size, gamma) - self.log_size
 
+    def log_density(self, particles: Particles, gamma: Tensor) -> Tensor:
+        """log(q_l w_γ) up to a constant, for a move. It may be NaN where the density is 0."""
+        if not self.geometric:
+            return particles.log_own + self.log_weight(particles, gamma)
+        return particles.log_own + log_power(
+            particles.log_target - particles.log_denominator, gamma
+        )
+
     def weight_slope(self, particles: Particles, gamma: Tensor) -> Tensor:
         """The gradient of log w_γ."""
         assert particles.target_slope is not None
@@ -92,35 +104,37 @@ class Path:
         return gamma * particles.target_slope - particles.denominator_slope
 
     def _target_part(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        learning = torch.is_grad_enabled()
-        if not self.slopes:
-            return self.target(x), None
-        with torch.enable_grad():
-            x = tracked(x)
-            values = self.target(x)
-            slope = gradient(values, x, learning)
-        return values if learning else values.detach(), slope
+        return value_and_slope(self.target, x) if self.slopes else (self.target(x), None)
+
+    def _own(self, slots: Tensor) -> Labelled:
+        """The particles' own components, which change only when their labels do."""
+        if self._labelled is None or self._labelled[0] is not slots:
+            self._labelled = slots, self.draws.components.labelled(self.draws.keys.gather(1, slots))
+        return self._labelled[1]
 
     def _proposal_part(
         self, x: Tensor, slots: Tensor, gamma: Tensor
     ) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
         power: Power = None if self.geometric else gamma
-        learning = torch.is_grad_enabled()
         if not self.slopes:
-            points = self.draws.at(x, slots)
-            return points.log_own, None, self.denominator(points, power), None
+            own = self._own(slots).log_prob(x).double()
+            return own, None, self.denominator(Points(x, slots, own), power), None
+        own, own_slope = self._own(slots).with_slope(x)
+        own, learning = own.double(), torch.is_grad_enabled()
 
-        def with_slopes(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        def with_slope(x: Tensor, own: Tensor, own_slope: Tensor) -> tuple[Tensor, Tensor]:
+            """By the chain rule, since D may depend on x directly and through its own term."""
             with torch.enable_grad():
-                x = tracked(x)
-                points = self.draws.at(x, slots)
-                own, total = points.log_own, self.denominator(points, power)
-                own_slope, total_slope = gradient(own, x, learning), gradient(total, x, learning)
-            if not learning:
-                own, total = own.detach(), total.detach()
-            return own, own_slope, total, total_slope
+                points = Points(tracked(x), slots, tracked(own))
+                total = self.denominator(points, power)
+                direct, by_own = gradients(total, (points.x, points.log_own), learning)
+            slope = None if by_own is None else align(by_own, x).to(x.dtype) * own_slope
+            if direct is not None:
+                slope = direct if slope is None else direct + slope
+            slope = torch.zeros_like(x) if slope is None else finite_or_zero(slope)
+            return total if learning else total.detach(), slope
 
-        if learning and self.draws.keys.shape[1] > 1:
+        if learning and self.draws.keys.shape[1] > _STORED_TERMS:
             # A differentiable slope holds N·K_eff numbers, so it is recomputed, not stored.
-            return checkpoint(with_slopes, x, use_reentrant=False)
-        return with_slopes(x)
+            return own, own_slope, *checkpoint(with_slope, x, own, own_slope, use_reentrant=False)
+        return own, own_slope, *with_slope(x, own, own_slope)

@@ -56,6 +56,8 @@ class Estimator(nn.Module):
     needs_mixture = False
     needs_independent_labels = False
     """Whether it learns from how often labels repeat, which stratified ones would falsify."""
+    fewest_points = 0
+    """In one block, for an estimator whose steps are too cheap to be worth cutting up."""
     untrainable: str | None = None
     """Why gradient descent cannot work through this estimator, if it cannot."""
 

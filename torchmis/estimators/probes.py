@@ -8,13 +8,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.estimators.base import LogTarget, Task, Weighted
 from torchmis.estimators.findings import Finding, Summary
+from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.shapes import pick_particles
 from torchmis.proposals.components import Terms
 from torchmis.proposals.draws import Draws
 from torchmis.proposals.mixture import Mixture
@@ -24,9 +27,10 @@ Intensity = Callable[[Tensor], Tensor]
 """`x[R, N, ...] -> [R, N]`: the log of a density times the number of points drawn from it."""
 
 _PROBES = 32
+_JUDGED = 4 * _PROBES  # so that resampling adds little to the noise of the probes
 _RARE = math.log(30)  # how many more probes than points mark a rare label's region
 _THIN = math.log(3)  # how much higher the density of stretched probes is in a tail
-_OUTSTANDING = math.log(15)  # a weight, over the mean, that suggests a thin tail
+_OUTSTANDING = 15  # a weight, over the mean, that suggests a thin tail
 _NEGLIGIBLE = math.log(1e-5)  # a share of Z
 _FAR_MORE = 10
 
@@ -61,8 +65,7 @@ def audit_by_probes(task: Task, weighted: Weighted, target: LogTarget) -> dict[s
         audits["rare labels"] = _compare(probes, own, weighted, target)
     if elementwise(draws.components.support) is constraints.real and draws.x.is_floating_point():
         audits["tails"] = weighted.log_weights.new_full((shape[0], 2), -math.inf)
-        log_mean = weighted.log_weights.logsumexp((0, 1)) - math.log(weighted.log_weights.numel())
-        if weighted.log_weights.max() > log_mean + _OUTSTANDING:
+        if weighted.log_weights.flatten().softmax(0).max() * draws.slots.numel() > _OUTSTANDING:
             audits["tails"] = _compare(_stretched(draws, own, shape), own, weighted, target)
     return audits
 
@@ -70,10 +73,13 @@ def audit_by_probes(task: Task, weighted: Weighted, target: LogTarget) -> dict[s
 def diagnose_probes(summary: Summary) -> list[Finding]:
     """Warn if probes surely found more than the error bar allows for."""
     for name in (name for name in _WARNINGS if name in summary.audits):
-        by_probes, by_weights = (summary.audits[name] - summary.log_z).clamp(max=300).exp().mT
+        log_masses = summary.audits[name].numpy() - summary.log_z
+        if log_masses[:, 0].max() == -math.inf:
+            continue
+        by_probes, by_weights = np.exp(log_masses.clip(max=300)).T
         missed = float((by_probes - by_weights).mean())
         # Only the probes' noise counts: that of the weights is the very error in question.
-        noise = float((by_probes - by_probes.mean()).norm()) / len(by_probes)
+        noise = float(np.linalg.norm(by_probes - by_probes.mean())) / len(by_probes)
         # One large probe is noisy, but by Markov's inequality seldom this much too high.
         is_plain = by_probes.mean() > _FAR_MORE * by_weights.mean()
         if (missed / 2 if is_plain and noise > missed / 3 else missed - 1.5 * noise) > 1.5 * min(
@@ -105,12 +111,23 @@ def _stretched(draws: Draws, own: Intensity, shape: tuple[int, int]) -> _Probes:
 def _compare(probes: _Probes, own: Intensity, weighted: Weighted, target: LogTarget) -> Tensor:
     intensity = probes.intensity(probes.x)
     inside = intensity > own(probes.x) + probes.margin
+    if not inside.any():
+        return intensity.new_full((len(intensity), 2), -math.inf)
     log_weights = torch.full_like(intensity, -math.inf)
-    if inside.any():
-        log_weights[inside] = target(probes.x[inside][None])[0] - intensity[inside]
+    log_weights[inside] = target(probes.x[inside][None])[0] - intensity[inside]
     by_probes = zero_if_undefined(log_weights).logsumexp(1)
     by_weights = torch.full_like(by_probes, -math.inf)
     if by_probes.logsumexp(0) > weighted.log_weights.logsumexp((0, 1)) + _NEGLIGIBLE:
-        inside = probes.intensity(weighted.x) > own(weighted.x) + probes.margin
-        by_weights = weighted.log_weights.masked_fill(~inside, -math.inf).logsumexp(1)
+        x, log_weights = _thinned(weighted)
+        inside = probes.intensity(x) > own(x) + probes.margin
+        by_weights = log_weights.masked_fill(~inside, -math.inf).logsumexp(1)
     return torch.stack([by_probes, by_weights], 1)
+
+
+def _thinned(weighted: Weighted) -> tuple[Tensor, Tensor]:
+    """Each replicate's points, resampled if they are many, since each costs K_eff twice more."""
+    x, log_weights = weighted.x, weighted.log_weights
+    if log_weights.shape[1] <= _JUDGED:
+        return x, log_weights
+    each = log_weights.logsumexp(1, keepdim=True) - math.log(_JUDGED)
+    return pick_particles(x, systematic_indices(log_weights, _JUDGED)), each.expand(-1, _JUDGED)

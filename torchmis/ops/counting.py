@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.logspace import normalise
 
 
@@ -18,6 +20,8 @@ class LabelCounts(NamedTuple):
 
 def count_labels(labels: Tensor) -> LabelCounts:
     """Tally `labels[R, N]` in O(N log N) a replicate, whatever K is."""
+    if is_on_host(labels) and (found := _count_on_host(labels.numpy())) is not None:
+        return found
     ordered, order = labels.sort(-1)
     ranks = (ordered.diff(prepend=ordered[:, :1]) != 0).cumsum(-1)
     width = int(ranks[:, -1].max()) + 1
@@ -25,6 +29,33 @@ def count_labels(labels: Tensor) -> LabelCounts:
     distinct = ordered[:, :1].repeat(1, width).scatter_(1, ranks, ordered)
     counts = torch.zeros_like(distinct).scatter_add_(1, ranks, torch.ones_like(ranks))
     return LabelCounts(distinct, counts.double(), torch.empty_like(ranks).scatter_(1, order, ranks))
+
+
+def _count_on_host(labels: np.ndarray) -> LabelCounts | None:
+    """NumPy sorts values several times faster, so each label carries its position in low bits."""
+    replicates, size = labels.shape
+    bits = size.bit_length()
+    needed = int(labels.max()).bit_length() + bits
+    if needed > 63:
+        return None
+    keys = (labels << bits | np.arange(size)).astype(np.int32 if needed < 32 else np.int64)
+    keys.sort()
+    ordered, ranks = keys >> bits, np.zeros(labels.shape, np.int64)
+    np.cumsum(ordered[:, 1:] != ordered[:, :-1], 1, out=ranks[:, 1:])
+    width, rows = int(ranks[:, -1].max()) + 1, np.arange(replicates)[:, None]
+    cells, slots = (ranks + width * rows).ravel(), np.empty_like(ranks)
+    distinct = ordered[:, :1].astype(np.int64).repeat(width, 1)
+    distinct.ravel()[cells] = ordered.ravel()
+    slots.ravel()[(keys & (1 << bits) - 1) + size * rows] = ranks
+    counts = np.bincount(cells, minlength=distinct.size).reshape(distinct.shape).astype(np.float64)
+    return LabelCounts(*map(torch.from_numpy, (distinct, counts, slots)))
+
+
+def largest(values: Tensor, count: int) -> Tensor:
+    """The `count` largest of `values[B]`, in descending order."""
+    if not is_on_host(values) or not count:
+        return values.topk(count).values
+    return torch.from_numpy(-np.sort(-np.partition(values.numpy(), -count)[-count:]))
 
 
 def invert_cumulative(cumulative: Tensor, quantiles: Tensor) -> Tensor:

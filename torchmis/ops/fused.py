@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.logspace import log_sum_exp
 from torchmis.ops.native import library
 from torchmis.ops.native.library import Library, Side
@@ -16,7 +17,7 @@ _PLAIN_SCALES = (1e-12, 1e12)
 
 def can_fuse(x: Tensor) -> bool:
     """Whether the kernel is there, and can read tensors like this one."""
-    is_plain = x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
+    is_plain = is_on_host(x) and type(x) in (Tensor, torch.nn.Parameter)
     return is_plain and x.dtype in (torch.float32, torch.float64) and _library() is not None
 
 

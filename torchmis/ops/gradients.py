@@ -1,9 +1,11 @@
 """Gradients of log-densities with respect to their points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from torchmis.ops.devices import needs_no_guard
 
 
 def tracked(x: Tensor) -> Tensor:
@@ -13,20 +15,37 @@ def tracked(x: Tensor) -> Tensor:
 
 def gradient(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:
     """The gradient of each value at its own point, and 0 wherever that is not finite."""
+    (slope,) = gradients(values, (x,), differentiable)
+    return torch.zeros_like(x) if slope is None else finite_or_zero(slope)
+
+
+def gradients(
+    values: Tensor, inputs: Sequence[Tensor], differentiable: bool
+) -> Sequence[Tensor | None]:
+    """The same for several inputs, unguarded, and `None` for one that has no effect."""
     if not values.requires_grad:
-        return torch.zeros_like(x)
+        return [None] * len(inputs)
     # Passing ones as the output's gradient would make torch import SymPy, which takes a second.
     with torch.enable_grad():
         total = values.sum()
-    (slope,) = torch.autograd.grad(
-        total, x, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    return torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=differentiable, allow_unused=True
     )
-    return finite_or_zero(slope)
+
+
+def value_and_slope(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """`fn(x)` and its gradient, both of which are differentiable if gradients are enabled."""
+    learning = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = tracked(x)
+        values = fn(x)
+        slope = gradient(values, x, learning)
+    return values if learning else values.detach(), slope
 
 
 def finite_or_zero(values: Tensor) -> Tensor:
     """Replace NaN and infinities by 0."""
-    return values.nan_to_num(0, 0, 0)
+    return values if needs_no_guard(values) else values.nan_to_num(0, 0, 0)
 
 
 def has_gradient(fn: Callable[[Tensor], Tensor], x: Tensor) -> bool:

@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from torchmis.ops.devices import needs_no_guard
+
 Power = Tensor | float | None
 """An exponent on a density. `None` means 1, and lets a caller skip the work."""
 
 
 def log_sum_exp(values: Tensor, dim: int = -1) -> Tensor:
     """`torch.logsumexp`, with gradient 0 instead of NaN where every term is `-inf`."""
-    if not values.requires_grad:
+    if not values.requires_grad or needs_no_guard(values):
         return values.logsumexp(dim)
     empty = values.isneginf().all(dim, keepdim=True)
     return values.masked_fill(empty, 0).logsumexp(dim).masked_fill(empty.squeeze(dim), -math.inf)
@@ -27,7 +29,7 @@ def log_power(log_values: Tensor, power: Power) -> Tensor:
     """The log of `values ** power` for a positive power."""
     if power is None:
         return log_values
-    if not (isinstance(power, Tensor) and power.requires_grad):
+    if not (isinstance(power, Tensor) and power.requires_grad) or needs_no_guard(log_values):
         return log_values * power
     finite = log_values.nan_to_num(0, 0, 0)
     return torch.addcmul((log_values - finite).detach(), finite, power)
@@ -35,6 +37,8 @@ def log_power(log_values: Tensor, power: Power) -> Tensor:
 
 def zero_if_undefined(log_values: Tensor) -> Tensor:
     """Count 0/0 and x/0 as zero: both arise only on sets that a proposal has no mass on."""
+    if needs_no_guard(log_values):
+        return log_values
     return log_values.nan_to_num(nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
 
 

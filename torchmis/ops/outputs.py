@@ -30,7 +30,7 @@ def one_value_each(name: str, values: Any, size: int, hint: str = "") -> Tensor:
         )
     if values.is_complex():
         raise TypeError(f"{name} must return real numbers, got {values.dtype}")
-    return values.reshape(size)
+    return values if values.ndim == 1 else values[:, 0]
 
 
 def call_on_pairs(

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +24,10 @@ def derive_seed(seed: int, stream: str, index: int = 0) -> int:
 @contextmanager
 def forked_rng(device: torch.device) -> Iterator[None]:
     """Restore NumPy's generator, and torch's for the CPU and for `device`, afterwards."""
-    on_cpu, numpy_state = device.type == "cpu", np.random.get_state(legacy=False)
+    on_cpu = device.type == "cpu"
+    numpy_state: Any = np.random.get_state(legacy=False)
+    if numpy_state["bit_generator"] == "MT19937":  # NumPy reads a list twenty times faster
+        numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()
     with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
         try:
             yield

@@ -21,6 +21,8 @@ def align(values: Tensor, like: Tensor) -> Tensor:
 
 def flatten_from(values: Tensor, ndim: int) -> Tensor:
     """Merge everything after the first `ndim` dimensions into one, even if there is nothing."""
+    if values.ndim == ndim + 1:
+        return values
     return values.reshape(*values.shape[:ndim], values.shape[ndim:].numel())
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.shapes import Batch, map_batch, shown
 
 _Worst = dict[str, tuple[Tensor, Batch, str]]
@@ -31,6 +32,8 @@ def watching() -> Iterator[None]:
 
 def watch_values(name: str, values: Tensor, x: Batch, advice: str = "") -> Tensor:
     """Return the largest of `values[B]`, NaN being largest of all, and remember its point."""
+    if is_on_host(values) and float(largest := values.detach().max()) < math.inf:
+        return largest
     worst = _worst.get()
     largest, index = values.detach().max(0)
     point = map_batch(lambda part: part.detach().index_select(0, index[None])[0], x)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
+from torchmis.ops.gradients import value_and_slope
 from torchmis.ops.logspace import Power, log_power, log_sum_exp
 from torchmis.ops.tiles import map_tiles
 
@@ -28,6 +29,21 @@ class Terms(NamedTuple):
     log_scale: Tensor  # [R, W], log a; finite
 
 
+class Labelled:
+    """The components of some labels, to be evaluated at one point each, many times over."""
+
+    def __init__(self, components: "Components", labels: Tensor) -> None:
+        self.components, self.labels = components, labels
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """log q_label(x)."""
+        return self.components.log_prob(x, self.labels)
+
+    def with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, and its gradient. Both are differentiable if gradients are enabled."""
+        return value_and_slope(self.log_prob, x)
+
+
 class Components(ABC):
     """K densities on one space."""
 
@@ -38,6 +54,7 @@ class Components(ABC):
     support: Constraint = constraints.real
     has_rsample: bool = True
     positive_everywhere: bool = False
+    wants_anchor: bool = True  # whether `density_sum` can use one
     numbers_per_label: int = 0
     """How many parameters are gathered for each point, for planning memory."""
 
@@ -48,6 +65,10 @@ class Components(ABC):
     @abstractmethod
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
         """log q_label(x). The batch of `x` has the rank of `labels`, and the two broadcast."""
+
+    def labelled(self, labels: Tensor) -> Labelled:
+        """The components of these labels."""
+        return Labelled(self, labels)
 
     def restrict(self, labels: Tensor) -> tuple["Components", Tensor]:
         """Components that are cheap to evaluate often at `labels`, and their labels there."""

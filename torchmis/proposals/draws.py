@@ -117,6 +117,8 @@ class Draws:
         total = self.components.density_sum(terms) if self.keys.shape[1] > 1 else None
 
         def evaluate(points: Points, power: Power) -> Tensor:
+            if total is not None and not self.components.wants_anchor:
+                return total(points.x, power, None)
             own = points.log_own
             if log_scale is not None:
                 own = own + log_scale.gather(1, points.slots)

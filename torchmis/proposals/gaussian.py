@@ -8,11 +8,14 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from torchmis.ops.fused import can_fuse
+from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.kernel import reduced_matmul_precision, sum_of_squares
 from torchmis.ops.shapes import flatten_from
-from torchmis.proposals.components import Components, DensitySum, Terms
+from torchmis.proposals.components import Components, DensitySum, Labelled, Terms
 from torchmis.proposals.gaussian_fused import fused_sum
 from torchmis.proposals.gaussian_tiles import TOLERANCE, tiled_reciprocal_sum, tiled_sum
+
+_TINY = 1e-30  # a scale whose inverse float32 still holds
 
 
 class GaussianComponents(Components):
@@ -26,6 +29,7 @@ class GaussianComponents(Components):
         self.dtype, self.device = means.dtype, means.device
         self.means, self.scale, self.full = flatten_from(means, 1), scale, full
         self.shared = full or scale.ndim == 1
+        self.wants_anchor = not can_fuse(self.means)
 
     @functools.cached_property
     def one_inverse_scale(self) -> float | None:
@@ -33,7 +37,11 @@ class GaussianComponents(Components):
         if self.scale.ndim > 1 or self.scale.requires_grad:
             return None
         first, *others = self.scale.tolist()
-        return 1 / first if first > 0 and all(other == first for other in others) else None
+        return (
+            1 / first
+            if _TINY < first < 1 / _TINY and all(other == first for other in others)
+            else None
+        )
 
     def scale_at(self, labels: Tensor) -> Tensor:
         """The scales of the labelled components, or the one that all share."""
@@ -49,6 +57,9 @@ class GaussianComponents(Components):
 
     def log_normaliser(self, scale: Tensor) -> Tensor:
         """The log-density at the mean."""
+        if self.one_inverse_scale is not None:
+            each = math.log(self.one_inverse_scale) - math.log(2 * math.pi) / 2
+            return scale.new_full((), len(scale) * each)
         diagonal = scale.diagonal() if self.full else scale
         return -diagonal.log().sum(-1) - diagonal.shape[-1] / 2 * math.log(2 * math.pi)
 
@@ -68,22 +79,50 @@ class GaussianComponents(Components):
         return x.reshape(labels.shape + self.event_shape)
 
     def log_prob(self, x: Tensor, labels: Tensor) -> Tensor:
-        scale = self.scale_at(labels)
-        z = self.whiten(flatten_from(x, labels.ndim) - _rows(self.means, labels), scale)
-        return torch.add(self.log_normaliser(scale), sum_of_squares(z), alpha=-0.5)
+        return self.labelled(labels).log_prob(x)
+
+    def labelled(self, labels: Tensor) -> Labelled:
+        return _LabelledGaussians(self, labels)
 
     def means_at(self, labels: Tensor) -> Tensor:
         """The means `[*labels.shape, d]` of the labelled components."""
         return _rows(self.means, labels)
 
     def density_sum(self, terms: Terms) -> DensitySum:
-        if can_fuse(self.means):
+        if not self.wants_anchor:
             return fused_sum(self, terms)
         return tiled_sum(self, terms) or super().density_sum(terms)
 
     def reciprocal_sum(self, x: Tensor, log_coefficients: Tensor, labels: Tensor) -> Tensor:
         found = tiled_reciprocal_sum(self, x, log_coefficients, labels)
         return super().reciprocal_sum(x, log_coefficients, labels) if found is None else found
+
+
+class _LabelledGaussians(Labelled):
+    """Their parameters are gathered once."""
+
+    def __init__(self, pool: GaussianComponents, labels: Tensor) -> None:
+        super().__init__(pool, labels)
+        self.pool, self.means, self.scale = pool, pool.means_at(labels), pool.scale_at(labels)
+        self.log_peak = pool.log_normaliser(self.scale)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        offsets, inverse = (
+            flatten_from(x, self.labels.ndim) - self.means,
+            self.pool.one_inverse_scale,
+        )
+        z = self.pool.whiten(offsets, self.scale) if inverse is None else offsets * inverse
+        return torch.add(self.log_peak, sum_of_squares(z), alpha=-0.5)
+
+    def with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        z = self.pool.whiten(self.means - flatten_from(x, self.labels.ndim), self.scale)
+        if self.pool.full:
+            rows = z.flatten(0, -2)
+            slope = torch.linalg.solve_triangular(self.scale.to(z), rows, upper=False, left=False)
+        else:
+            slope = z / self.scale
+        log_prob = torch.add(self.log_peak, sum_of_squares(z), alpha=-0.5)
+        return log_prob, finite_or_zero(slope if slope.shape == x.shape else slope.view_as(x))
 
 
 def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
@@ -108,6 +147,5 @@ def as_gaussian(distribution: Distribution) -> GaussianComponents | None:
 def _rows(table: Tensor, labels: Tensor) -> Tensor:
     if len(table) == 1:
         return table[0].expand(*labels.shape, -1)
-    if table.shape[1] == 1:  # several times faster than selecting rows of one number
-        return table.take(labels)[..., None]
-    return table.index_select(0, labels.reshape(-1)).view(*labels.shape, table.shape[1])
+    # Selecting from a vector is several times faster than selecting rows of one number.
+    return table.squeeze(1).index_select(0, labels.reshape(-1)).view(*labels.shape, table.shape[1])

@@ -38,7 +38,13 @@ class LearnableMixture(nn.Module):
     loadings: Tensor | None
 
     def __init__(
-        self, means: Any, scale: Any, logits: Any = None, learn: Sequence[str] = ("means",), *, rank: int | None = None
+        self,
+        means: Any,
+        scale: Any,
+        logits: Any = None,
+        learn: Sequence[str] = ("means",),
+        *,
+        rank: int | None = None,
     ) -> None:
         super().__init__()
         learn = [learn] if isinstance(learn, str) else learn
@@ -125,7 +131,9 @@ def _shared(scale: Tensor, means: Tensor) -> Tensor:
     """`[d]`, from a scale that all components have."""
     scales = flatten_from(scale.expand_as(means), 1)
     if (scales != scales[0]).any():
-        raise ValueError("all components share a learnt covariance, so scale must not differ by row")
+        raise ValueError(
+            "all components share a learnt covariance, so scale must not differ by row"
+        )
     return scales[0]
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.estimators.base import Weighted
+from torchmis.ops.counting import largest
 from torchmis.ops.logspace import effective_size, independent_error
 from torchmis.ops.shapes import flatten_from, join
 
@@ -60,7 +61,7 @@ class Tally(NamedTuple):
         if lone_error is None:
             lone_error = independent_error(ess, log_weights.shape[1])
         positive = int((flat > -math.inf).sum())
-        tail = flat.topk(min(TAIL_SIZE, positive)).values
+        tail = largest(flat, min(TAIL_SIZE, positive))
         log_priorities = flat - (1 - torch.rand_like(flat, dtype=torch.float32)).log_()
         kept = _highest(min(capacity + 1, positive), x, flat, log_priorities)
         return cls(
@@ -105,7 +106,7 @@ class Tally(NamedTuple):
                 name: sum((part.trace[name] for part in parts[1:]), values)
                 for name, values in first.trace.items()
             },
-            tail.topk(min(TAIL_SIZE, len(tail))).values,
+            largest(tail, min(TAIL_SIZE, len(tail))),
             sum(part.num_positive for part in parts),
             *_highest(capacity + 1, joined("x"), joined("log_weights"), joined("log_priorities")),
             any(part.coarse_draws for part in parts),

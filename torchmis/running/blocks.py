@@ -26,7 +26,7 @@ def run_replicates(
 ) -> Tally:
     """Every block has its own random stream, so it does not matter who runs it, or when."""
     components, processes = task.proposal.pool.components, run.processes
-    size = run.budget.block_size(components, task.num_samples, replicates)
+    size = run.budget.block_size(components, task.num_samples, replicates, estimator.fewest_points)
     capacity, blocks = run.budget.capacity(components), math.ceil(replicates / size)
 
     def run_block(index: int) -> Tally | None:

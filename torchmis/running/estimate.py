@@ -66,7 +66,7 @@ def estimate(
         proposal = as_proposal(proposal)
     components = proposal.pool.components
     budget = Budget.of(memory_budget, components.device)
-    block_size = budget.block_size(components, num_samples, replicates)
+    block_size = budget.block_size(components, num_samples, replicates, estimator.fewest_points)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
     task = Task(function.on_replicates, proposal, num_samples, bool(sobol))
     if sobol:

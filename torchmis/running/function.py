@@ -98,9 +98,7 @@ class UserFunction:
             raise TypeError(f"{self.name} must return log-densities, got {values.dtype}")
         if not values.is_floating_point():
             values = values.double()
-        values = values.masked_fill(
-            values < max(_IMPOSSIBLE, torch.finfo(values.dtype).min), -math.inf
-        )
+        values = torch.threshold(values, max(_IMPOSSIBLE, torch.finfo(values.dtype).min), -math.inf)
         if lenient:
             values = values.masked_fill(~values.isfinite(), -math.inf)
         if self.nan == "zero":

@@ -48,7 +48,9 @@ class Budget(NamedTuple):
         point_bytes = 8 * (components.event_shape.numel() + 2)
         return max(256, min(_MAX_KEPT, self.num_bytes // 16 // point_bytes))
 
-    def block_size(self, components: Components, num_samples: int, replicates: int) -> int:
+    def block_size(
+        self, components: Components, num_samples: int, replicates: int, fewest_points: int = 0
+    ) -> int:
         """How many replicates to run at once. It never depends on the number of processes."""
         numbers = 40 + 24 * components.event_shape.numel() + 4 * components.numbers_per_label
         replicate_bytes = 8 * numbers * num_samples
@@ -62,7 +64,8 @@ class Budget(NamedTuple):
         _require("replicates", replicates, replicates * _BYTES_PER_REPLICATE, torch.device("cpu"))
         by_memory = self.num_bytes // 2 // replicate_bytes
         by_speed = _BLOCK_POINTS[_kind(self.device)] // num_samples
-        return max(1, min(by_memory, by_speed, math.ceil(replicates / _MIN_BLOCKS)))
+        by_sharing = max(math.ceil(replicates / _MIN_BLOCKS), fewest_points // num_samples)
+        return max(1, min(by_memory, by_speed, by_sharing, replicates))
 
 
 def _kind(device: torch.device) -> str:

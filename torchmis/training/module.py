@@ -27,7 +27,8 @@ from torchmis.training.panels import write_validation
 from torchmis.training.refusals import require_trainable
 
 _FORMAT_VERSION = 1
-_STEPS_PER_PILOT = 5
+# Parameters move most at first. Later, step sizes are interpolated for a whole epoch.
+_EARLY_PILOTS, _STEPS_PER_PILOT = (5, 15), 25
 _SETTINGS = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
 
 
@@ -80,7 +81,8 @@ class EstimationModule(pl.LightningModule):
         )
         self.keeper = Keeper()
         self._latest: dict[str, Tensor] | None = None
-        self._plan: Any = None
+        self._plan: Any = None  # in a tuple, since `None` is a plan too
+        self._piloted: tuple[int, dict[str, Tensor]] | None = None  # its step and its parameters
         self._lost: str | None = None
         self._validated_step, self._warned = -1, False
 
@@ -119,11 +121,11 @@ class EstimationModule(pl.LightningModule):
             torch.autocast(device.type, enabled=False),
             watching(),
         ):
+            is_due = self.global_step in _EARLY_PILOTS or self.global_step % _STEPS_PER_PILOT == 0
+            if self._plan is None or (is_first and is_due):
+                self._run_pilot()
             task = self._task()
-            stale = self._plan is None or (is_first and self.global_step % _STEPS_PER_PILOT == 0)
-            if stale:
-                self._plan = self.estimator.prepare(task)
-            plan = self._plan if stale else self.estimator.refresh(task, self._plan)
+            plan = self.estimator.refresh(task, self._plan[0])
             loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         for logger in self.loggers if is_first else []:
@@ -158,6 +160,11 @@ class EstimationModule(pl.LightningModule):
         if self._latest is not None and self.global_step:
             self.load_state_dict(self._latest)
         self._latest = self._plan = None
+        if self._piloted is not None and self.global_step:
+            present = self._copy_of_state()
+            self.load_state_dict(self._piloted[1])
+            self._run_pilot(self._piloted[0])
+            self.load_state_dict(present)
         if self.keeper.parameters is None or not self.global_step:
             # A lost mode is judged against this estimate, so it gets more replicates.
             self.keeper = Keeper()
@@ -169,12 +176,13 @@ class EstimationModule(pl.LightningModule):
             self._validate(self.validation_replicates)
         self._warn_of_loss()
         best, self.keeper = self.keeper.parameters, resumable
-        self._latest = {name: value.clone() for name, value in self.state_dict().items()}
+        self._latest = self._copy_of_state()
         if best is not None:
             self.load_state_dict(best)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = {"seed": self.seed, "keeper": tuple(self.keeper), "latest": self._latest}
+        state["piloted"] = self._piloted
         checkpoint["torchmis"] = {"version": _FORMAT_VERSION, **state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -185,7 +193,7 @@ class EstimationModule(pl.LightningModule):
                 f"{_FORMAT_VERSION} that this torchmis reads. Upgrade torchmis"
             )
         self.seed, self._latest = state["seed"], state["latest"]
-        self.keeper = Keeper(*state["keeper"])
+        self.keeper, self._piloted = Keeper(*state["keeper"]), state.get("piloted")
         # A loaded module holds the kept parameters. Training resumes from the latest.
         if self._latest is None and self.keeper.parameters is not None:
             self._latest, checkpoint["state_dict"] = (
@@ -199,6 +207,21 @@ class EstimationModule(pl.LightningModule):
         if recurse and isinstance(target, torch.nn.Module):
             target._apply(fn)
         return super()._apply(fn, recurse)
+
+    @torch.no_grad()
+    def _run_pilot(self, step: int | None = None) -> None:
+        """On a stream of its own, so that a resumed fit can repeat it."""
+        step, device = self.global_step if step is None else step, self._device_of_draws()
+        with (
+            seeded(derive_seed(self.seed, "pilot", step), device),
+            torch.autocast(device.type, enabled=False),
+            watching(),
+        ):
+            self._plan = (self.estimator.prepare(self._task()),)
+        self._piloted = step, self._copy_of_state()
+
+    def _copy_of_state(self) -> dict[str, Tensor]:
+        return {name: value.clone() for name, value in self.state_dict().items()}
 
     def _warn_of_loss(self) -> None:
         if self._lost and not self._warned:
