@@ -35,9 +35,9 @@ def make_means(size, dim, dtype, device):
     return torch.randn(size, dim, generator=generator, dtype=dtype).to(device)
 
 
-def ours(means, replicates, estimator=None):
+def ours(means, replicates, estimator=None, samples=SAMPLES):
     pool = tm.Mixture(Categorical(torch.ones_like(means[:, 0])), Independent(Normal(means, 1), 1))
-    return lambda: tm.estimate(log_target, pool, estimator, SAMPLES, replicates, 0, progress=False)
+    return lambda: tm.estimate(log_target, pool, estimator, samples, replicates, 0, progress=False)
 
 
 def broadcast(means, chunk=16):
@@ -109,11 +109,6 @@ def growth(options):
     means, counts = make_means(SIZE, 1, torch.float32, options.device), (400, 1600, 4000)
     times = least_times([ours(means, count) for count in counts], options.repeats)
     print("R =", counts, "takes", ", ".join(f"{seconds / times[0]:.2f}×" for seconds in times))
-    pool = tm.Mixture(Categorical(torch.ones_like(means[:, 0])), Independent(Normal(means, 1), 1))
-    (small,) = least_times(
-        [lambda: tm.estimate(log_target, pool, None, 100, 1, 0, progress=False)], 200
-    )
-    print(f"N = 100, R = 1 takes {1000 * small:.2f} ms")
 
 
 def main():
@@ -122,6 +117,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=4)
     parser.add_argument("--annealed-replicates", type=int, default=128)
     options = parser.parse_args()
+    print(tm.cpu_kernel())
     for dim in (1, 10):
         for dtype in (torch.float32, torch.float64):
             compare(dim, dtype, options)

@@ -15,8 +15,8 @@ import torchmis as tm
 from torchmis.problems import learning, running_example
 
 SAMPLES, FRESH_REPLICATES = 100, 1000
-STEPS = {"mala": 100, "random_walk": 100, "sonar": 100}
-SMALLER = {"sonar": {"replicates": 4, "validation_replicates": 24}}
+STEPS = {"mala": 100, "random_walk": 100, "sonar_means": 100, "sonar_annealed": 200}
+SMALLER = {"replicates": 4, "validation_replicates": 24}  # for Sonar
 
 
 def temperatures(move, schedule=None):
@@ -24,7 +24,7 @@ def temperatures(move, schedule=None):
     return learning.narrow_log_target, learning.wide_proposal(), estimator
 
 
-def sonar():
+def sonar(learn, temperatures=None, learn_steps=False):
     """Eight components at zero with the prior's width halved: deliberately rough."""
     import data_models
 
@@ -33,8 +33,11 @@ def sonar():
     def log_target(x):
         return problem.log_likelihood(x) + problem.prior.log_prob(x).sum(1)
 
-    pool = tm.LearnableMixture(torch.zeros(8, 61, dtype=torch.float64), 0.5)
-    return log_target, pool, tm.ModifiedAIS(schedule=tm.LearnedSchedule(16), move=tm.MALA(2))
+    pool = tm.LearnableMixture(torch.zeros(8, 61, dtype=torch.float64), 0.5, learn=learn)
+    if temperatures is None:
+        return log_target, pool, None
+    schedule, move = tm.LearnedSchedule(temperatures), tm.MALA(2, learn=learn_steps)
+    return log_target, pool, tm.ModifiedAIS(schedule=schedule, move=move)
 
 
 CASES = {
@@ -43,7 +46,9 @@ CASES = {
     "random_walk": lambda: temperatures(None),
     "means": lambda: (running_example.log_target, learning.misplaced_pool(30_000), None),
     "three_modes": lambda: (learning.three_modes_log_target, learning.grid_pool(), None),
-    "sonar": sonar,
+    "sonar_means": lambda: sonar(["means"], 16),
+    "sonar_covariance": lambda: sonar(["means", "covariance"]),
+    "sonar_annealed": lambda: sonar(["means", "covariance"], 4, learn_steps=True),
 }
 
 
@@ -59,7 +64,8 @@ def measure(arguments, replicates, seed):
 def main():
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     for name in sys.argv[1:] or CASES:
-        arguments, replicates = CASES[name](), 200 if name == "sonar" else FRESH_REPLICATES
+        is_sonar = name.startswith("sonar")
+        arguments, replicates = CASES[name](), 200 if is_sonar else FRESH_REPLICATES
         before, text = measure(arguments, replicates, seed=1)
         print(f"{name}\n  before: {text}", flush=True)
         if name == "adaptive":
@@ -69,7 +75,9 @@ def main():
             max_steps=STEPS.get(name, 300), logger=False, enable_checkpointing=False, **quiet
         )
         start = time.perf_counter()
-        trainer.fit(tm.EstimationModule(*arguments, SAMPLES, seed=0, **SMALLER.get(name, {})))
+        trainer.fit(
+            tm.EstimationModule(*arguments, SAMPLES, seed=0, **(SMALLER if is_sonar else {}))
+        )
         seconds = time.perf_counter() - start
         after, text = measure(arguments, replicates, seed=2)
         ratio = before / after if after else math.inf

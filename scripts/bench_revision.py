@@ -4,6 +4,7 @@ Usage: python scripts/bench_revision.py bf16702 radiata_1 pima_1
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
@@ -44,8 +45,21 @@ def measure(name, tolerance, seeds, black_box):
     print(json.dumps(np.median(rows, 0).tolist()))
 
 
-def run(source, *arguments):
-    code = f"import bench_revision; bench_revision.measure(*{arguments!r})"
+@contextlib.contextmanager
+def sources_of(revision):
+    """The folders that hold this checkout's package and the revision's, by their labels."""
+    with tempfile.TemporaryDirectory() as folder:
+        if revision == "-":
+            yield {"now": ROOT}
+            return
+        archive = subprocess.check_output(["git", "archive", revision, "torchmis"], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        yield {"now": ROOT, revision: Path(folder)}
+
+
+def run(source, module, *arguments):
+    """What the module's `measure` prints, with the package in `source`, on one thread."""
+    code = f"import {module}; {module}.measure(*{arguments!r})"
     paths = os.pathsep.join([str(source), str(ROOT / "scripts")])
     environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
     return json.loads(
@@ -61,17 +75,13 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--black-box", action="store_true", help="hide the gradients")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        sources = {"now": ROOT}
-        if options.revision != "-":
-            archive = subprocess.check_output(
-                ["git", "archive", options.revision, "torchmis"], cwd=ROOT
-            )
-            subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-            sources[options.revision] = Path(folder)
+    with sources_of(options.revision) as sources:
         for name in options.problems:
             arguments = (name, options.tolerance, options.seeds, options.black_box)
-            found = {label: run(source, *arguments) for label, source in sources.items()}
+            found = {
+                label: run(source, "bench_revision", *arguments)
+                for label, source in sources.items()
+            }
             for label, (seconds, calls, batches, error, bar) in found.items():
                 print(
                     f"{name:14} {label:8} {error:+.3f} ± {bar:.3f} {calls:8.0f} calls "

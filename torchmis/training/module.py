@@ -44,9 +44,11 @@ class EstimationModule(pl.LightningModule):
         estimator: such as `ModifiedAIS(schedule=LearnedSchedule(16))`.
         num_samples: N.
         replicates: R, in each training step and each process.
-        objective: the log of what to minimise. `"log_weights"` is the variance of the particles'
-            log-weights, `"log_z"` that of the replicates' log Ẑ, and `"chi_square"` the weights'
-            relative second moment. Or a function from `log_weights[R, N]` to a loss.
+        objective: what to minimise. `"log_weights"` is the log-variance of the particles'
+            log-weights, `"log_z"` that of the replicates' log Ẑ, `"chi_square"` the log of the
+            weights' relative second moment, and `"kl"` less the mean log-weight. Or a function
+            from `log_weights[R, N]` to a loss. By default the first, or the last if a covariance
+            is learnt: a variance can always be lowered by shrinking that.
         lr: Adam's first rate, which then decays. For means it is in units of their scale.
         seed: fixes the draws.
         validate_every: the steps between validations, which make one epoch.
@@ -60,7 +62,7 @@ class EstimationModule(pl.LightningModule):
         estimator: Estimator | None = None,
         num_samples: int = 100,
         replicates: int = 16,
-        objective: Objective = "log_weights",
+        objective: Objective | None = None,
         lr: float = 0.1,
         seed: int | None = None,
         *,
@@ -70,6 +72,9 @@ class EstimationModule(pl.LightningModule):
         super().__init__()
         self.function = UserFunction("log_target", log_target)
         self.proposal, self.estimator = proposal, checked_estimator(estimator)
+        if objective is None:
+            has_covariance = any(part.loadings is not None for part in self._mixtures())
+            objective = "kl" if has_covariance else "log_weights"
         self.objective = checked_objective(objective)
         self.num_samples = checks.whole_number("num_samples", num_samples)
         self.replicates = checks.whole_number("replicates", replicates, minimum=2)
@@ -103,8 +108,7 @@ class EstimationModule(pl.LightningModule):
         return range(1)
 
     def configure_optimizers(self) -> Any:
-        mixtures = [part for part in self.modules() if isinstance(part, LearnableMixture)]
-        units = {p: unit for part in mixtures for p, unit in part.step_units().items()}
+        units = {p: unit for part in self._mixtures() for p, unit in part.step_units().items()}
         groups = [{"params": [p], "lr": self.lr * units.get(p, 1)} for p in self._trained()]
         # A short memory lets Adam follow a gradient that shrinks by orders of magnitude.
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
@@ -123,7 +127,7 @@ class EstimationModule(pl.LightningModule):
         ):
             is_due = self.global_step in _EARLY_PILOTS or self.global_step % _STEPS_PER_PILOT == 0
             if self._plan is None or (is_first and is_due):
-                self._run_pilot()
+                self._run_pilot(self.global_step)
             task = self._task()
             plan = self.estimator.refresh(task, self._plan[0])
             loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
@@ -209,9 +213,9 @@ class EstimationModule(pl.LightningModule):
         return super()._apply(fn, recurse)
 
     @torch.no_grad()
-    def _run_pilot(self, step: int | None = None) -> None:
+    def _run_pilot(self, step: int) -> None:
         """On a stream of its own, so that a resumed fit can repeat it."""
-        step, device = self.global_step if step is None else step, self._device_of_draws()
+        device = self._device_of_draws()
         with (
             seeded(derive_seed(self.seed, "pilot", step), device),
             torch.autocast(device.type, enabled=False),
@@ -227,6 +231,9 @@ class EstimationModule(pl.LightningModule):
         if self._lost and not self._warned:
             self._warned = True
             warnings.warn(self._lost, stacklevel=1)
+
+    def _mixtures(self) -> list[LearnableMixture]:
+        return [part for part in self.modules() if isinstance(part, LearnableMixture)]
 
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]

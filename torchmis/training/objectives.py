@@ -1,4 +1,4 @@
-"""Log-variance objectives, and the score terms that make their gradients unbiased.
+"""The objectives, and the score terms that make their gradients unbiased.
 
 Labels and accept decisions have no derivative. Each instead adds the gradient of its own
 log-probability, times its influence: how much what it affected raises the objective.
@@ -94,6 +94,15 @@ def _chi_square(log_weights: Tensor) -> Assessed:
     return Assessed(value, influence, influence.sum(1))
 
 
+def _kl(log_weights: Tensor) -> Assessed:
+    """Less the mean log-weight: the divergence of the draws from the target, but for log Z."""
+    finite = log_weights.isfinite()
+    count, safe = finite.sum().clamp(min=1), log_weights.masked_fill(~finite, 0)
+    mean = safe.sum() / count
+    influence = ((mean - safe) * finite / count).detach()
+    return Assessed(-mean, influence, influence.sum(1))
+
+
 def _custom(objective: Callable[[Tensor], Tensor], log_weights: Tensor, scored: bool) -> Assessed:
     value = objective(log_weights)
     if not isinstance(value, Tensor) or value.numel() != 1:
@@ -111,4 +120,4 @@ def _custom(objective: Callable[[Tensor], Tensor], log_weights: Tensor, scored: 
     return Assessed(value.squeeze(), influence[:, None], influence)
 
 
-_NAMED = {"log_weights": _log_weights, "log_z": _log_z, "chi_square": _chi_square}
+_NAMED = {"log_weights": _log_weights, "log_z": _log_z, "chi_square": _chi_square, "kl": _kl}
