@@ -95,7 +95,8 @@ class Tune(Common):
         estimator: An estimator, whose schedule may be learnable.
         num_samples: N, the points in one estimate.
         replicates: R, in each training step.
-        objective: log_weights, log_z, chi_square, or the import path of a function.
+        objective: log_weights, log_z, chi_square, kl, or the import path of a function. By
+            default the first, or kl if a covariance is learnt.
         lr: The first learning rate.
         max_steps: The number of training steps.
         test_replicates: Fresh replicates that measure the variance before and after.
@@ -107,7 +108,7 @@ class Tune(Common):
     estimator: Spec = "BalanceHeuristic"
     num_samples: int = 100
     replicates: int = 16
-    objective: str = "log_weights"
+    objective: str | None = None
     lr: float = 0.1
     max_steps: int = 300
     test_replicates: int = 500

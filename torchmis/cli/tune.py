@@ -30,7 +30,8 @@ def run_tune(settings: Tune, out: Path | None) -> None:
     whole_number("max_steps", settings.max_steps)
     whole_number("test_replicates", settings.test_replicates, minimum=2)
     model = build_estimation(settings)
-    objective = resolve(settings.objective) if "." in settings.objective else settings.objective
+    named = settings.objective
+    objective = resolve(named) if named and "." in named else named
     sizes = (settings.num_samples, settings.replicates)
     module = EstimationModule(*model, *sizes, objective, settings.lr, settings.seed)
     settings = dataclasses.replace(settings, seed=module.seed)

@@ -27,7 +27,7 @@ Intensity = Callable[[Tensor], Tensor]
 """`x[R, N, ...] -> [R, N]`: the log of a density times the number of points drawn from it."""
 
 _PROBES = 32
-_JUDGED = 4 * _PROBES  # so that resampling adds little to the noise of the probes
+_JUDGED = 2 * _PROBES  # so that resampling adds little to the noise of the probes
 _RARE = math.log(30)  # how many more probes than points mark a rare label's region
 _THIN = math.log(3)  # how much higher the density of stretched probes is in a tail
 _OUTSTANDING = 15  # a weight, over the mean, that suggests a thin tail

@@ -12,12 +12,14 @@
 #include <string.h>
 
 enum {
-    VECTORS = 4,    /* in a block: enough independent sums to hide the latency of a product */
+    VECTORS = 8,    /* in a block: enough independent sums to hide the latency of a product */
     TASK = 256,     /* lanes that a thread takes at a time */
     SEGMENT = 256,  /* terms added in the narrow type before they join a double */
     HEADROOM = 96,  /* the highest possible term is scaled to 2^HEADROOM, to leave room below */
     ALIGNMENT = 64,
 };
+
+enum { UNSCALED, BY_TERM, BY_EITHER }; /* which side is known to have scales of its own */
 
 #define LOG2_E 1.4426950408889634
 #define LN_2 0.6931471805599453
@@ -43,7 +45,8 @@ typedef struct {
 #define JOIN(a, b) a##_##b
 #define JOINED(a, b) JOIN(a, b)
 #define NAME(name) JOINED(JOINED(name, REAL), BYTES)
-#define EACH(v) _Pragma("GCC unroll 4") for (int v = 0; v < VECTORS; v++)
+#define EACH(v) _Pragma("GCC unroll 8") for (int v = 0; v < VECTORS; v++)
+#define HALF(v) _Pragma("GCC unroll 4") for (int v = 0; v < VECTORS / 2; v++)
 
 #define BYTES 16
 #define TARGET
@@ -125,25 +128,35 @@ INLINE Vector NAME(larger)(Vector value, Vector bound) {
 #endif
 }
 
-/* 2^(e + lift), for e of at most about 0. The polynomials interpolate 2^f at Chebyshev nodes. */
-INLINE Vector NAME(power_of_two)(Vector e, int lift) {
+/* Turns each e, of at most about 0, into 2^(e + lift). The polynomials interpolate 2^f at
+ * Chebyshev nodes, to 8e-8 and 2e-14. */
+INLINE void NAME(raise_two)(Vector *e, int lift) {
     static const REAL short_series[] = {
         1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192, 0.00133908634,
     };
     static const REAL long_series[] = {
-        1.0, 0.69314718055995, 0.24022650695910097, 0.05550410866444772, 0.009618129107606888,
-        0.0013333558230164974, 0.0001540353044173605, 1.5252657260200837e-05, 1.321544258792169e-06,
-        1.0208690299958306e-07, 7.072585949269223e-09,
+        1.0000000000000135, 0.6931471805599462, 0.2402265069564034, 0.05550410866465167,
+        0.009618129193934313, 0.0013333558200794592, 0.0001540343375125101, 1.5252672924850737e-05,
+        1.325964524488711e-06, 1.0205905413765595e-07,
     };
     const REAL *series = NARROW ? short_series : long_series;
-    const int degree = NARROW ? 5 : 10;
+    const int degree = NARROW ? 5 : 9;
     /* Adding this rounds e, and leaves its biased exponent in the lowest bits. */
     const REAL shifter = (NARROW ? 0x1.8p23 + 127 : 0x1.8p52 + 1023) + lift;
-    e = NAME(larger)(e, (Vector){0} + (REAL)(LOWEST - lift));
-    Vector rounded = e + shifter, f = e - (rounded - shifter), value = (Vector){0} + series[degree];
-    _Pragma("GCC unroll 10") for (int i = degree - 1; i >= 0; i--) value = value * f + series[i];
-    if (NARROW) return value * (Vector)((NAME(Bits32))rounded << 23);
-    return value * (Vector)((NAME(Bits64))rounded << 52);
+    /* Half a block at a time fits in the registers, and step by step no product waits. */
+    _Pragma("GCC unroll 2") for (int half = 0; half < 2; half++, e += VECTORS / 2) {
+        Vector rounded[VECTORS / 2], f[VECTORS / 2];
+        HALF(v) {
+            f[v] = NAME(larger)(e[v], (Vector){0} + (REAL)(LOWEST - lift));
+            rounded[v] = f[v] + shifter;
+            f[v] -= rounded[v] - shifter;
+            e[v] = (Vector){0} + series[degree];
+        }
+        _Pragma("GCC unroll 9") for (int i = degree - 1; i >= 0; i--)
+            HALF(v) e[v] = e[v] * f[v] + series[i];
+        if (NARROW) HALF(v) e[v] *= (Vector)((NAME(Bits32))rounded[v] << 23);
+        else HALF(v) e[v] *= (Vector)((NAME(Bits64))rounded[v] << 52);
+    }
 }
 
 /* A block of lanes, and the terms of its replicate. */
@@ -158,7 +171,7 @@ typedef struct {
 INLINE Vector NAME(offset)(const NAME(Block) *b, int64_t k, int64_t j, int v, int scaled) {
     Vector offset = b->x[j * VECTORS + v] - b->y[k * b->dim + j];
     if (!scaled) return offset;
-    if (b->term_scales) return offset * b->term_scales[k * b->dim + j];
+    if (scaled == BY_TERM || b->term_scales) return offset * b->term_scales[k * b->dim + j];
     return offset * b->inverse_scales[j * VECTORS + v];
 }
 
@@ -185,7 +198,8 @@ INLINE void NAME(add_up)(const NAME(Block) *b, int scaled, const Vector *shift, 
         for (int64_t k = start; k < stop; k++) {
             NAME(exponents)(b, k, scaled, e);
             if (shift) EACH(v) e[v] -= shift[v];
-            EACH(v) part[v] += NAME(power_of_two)(e[v], HEADROOM);
+            NAME(raise_two)(e, HEADROOM);
+            EACH(v) part[v] += e[v];
         }
         EACH(v) for (int i = 0; i < WIDTH; i++) sums[v * WIDTH + i] += part[v][i];
     }
@@ -217,13 +231,16 @@ INLINE void NAME(moments)(const NAME(Block) *b, int scaled, const Vector *own,
                           const double *factors, Vector *total, Vector *first, Vector *second) {
     const Vector zero = {0}, negligible = zero + (REAL)(LOWEST / 2);
     for (int64_t k = 0; k < b->count; k++) {
-        Vector e[VECTORS], w[VECTORS];
+        Vector w[VECTORS];
         NAME(Bits32) counts[VECTORS];
-        NAME(exponents)(b, k, scaled, e);
+        NAME(exponents)(b, k, scaled, w);
         EACH(v) {
-            e[v] += own[v];
-            counts[v] = (NAME(Bits32))(e[v] > negligible);
-            w[v] = NAME(power_of_two)(-NAME(larger)(-NAME(larger)(e[v], negligible), zero - 1), 0);
+            w[v] += own[v];
+            counts[v] = (NAME(Bits32))(w[v] > negligible);
+            w[v] = -NAME(larger)(-NAME(larger)(w[v], negligible), zero - 1);
+        }
+        NAME(raise_two)(w, 0);
+        EACH(v) {
             w[v] = (Vector)((NAME(Bits32))(w[v] * (REAL)(factors ? factors[k] : 1)) & counts[v]);
             total[v] += w[v];
         }
@@ -260,9 +277,9 @@ INLINE void NAME(block)(const Job *job, NAME(Block) b, int64_t r, int64_t row, i
                      b.inverse_scales);
     if (!job->first) {
         /* Each case is compiled on its own, with no test left in its loop. */
-        if (scaled) NAME(log_sums)(&b, 1, used, peak, job->total + row);
-        else if (dim > 1) NAME(log_sums)(&b, 0, used, peak, job->total + row);
-        else b.dim = 1, NAME(log_sums)(&b, 0, used, peak, job->total + row);
+        if (scaled) NAME(log_sums)(&b, BY_TERM, used, peak, job->total + row);
+        else if (dim > 1) NAME(log_sums)(&b, UNSCALED, used, peak, job->total + row);
+        else b.dim = 1, NAME(log_sums)(&b, UNSCALED, used, peak, job->total + row);
         return;
     }
     Vector own[VECTORS] = {{0}}, total[VECTORS] = {{0}};
@@ -271,8 +288,8 @@ INLINE void NAME(block)(const Job *job, NAME(Block) b, int64_t r, int64_t row, i
     for (int i = 0; i < used; i++)
         own[i / WIDTH][i % WIDTH] = (REAL)(LOG2_E * (job->lanes.log_weights[row + i] + peak));
     memset(sums, 0, 2 * dim * VECTORS * sizeof *sums);
-    if (scaled) NAME(moments)(&b, 1, own, factors, total, sums, second);
-    else NAME(moments)(&b, 0, own, factors, total, sums, NULL);
+    if (scaled) NAME(moments)(&b, BY_EITHER, own, factors, total, sums, second);
+    else NAME(moments)(&b, UNSCALED, own, factors, total, sums, NULL);
     for (int i = 0; i < used; i++) job->total[row + i] = total[i / WIDTH][i % WIDTH];
     NAME(scatter)(sums, used, dim, (REAL *)job->first + row * dim);
     if (second) NAME(scatter)(second, used, dim, (REAL *)job->second + row * dim);
