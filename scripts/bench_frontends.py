@@ -2,6 +2,7 @@
 
 Each run is a fresh process on one thread, with an empty cache of compiled code, and the time
 includes compilation. Prints the root-mean-square error of log Z and the median seconds.
+`pymc_tight` asks for an error of 0.001.
 
 bilby 2.8 needs dynesty 3.1: install it with `pip install --target FOLDER dynesty==3.1.0 --no-deps`,
 and put FOLDER in PYTHONPATH.
@@ -23,13 +24,16 @@ from scipy import special, stats
 
 import torchmis as tm
 
-TOOLS = ("pymc", "numpyro", "pyro", "sample_smc", "bilby_torchmis", "bilby_dynesty")
+TOOLS = ("pymc", "pymc_tight", "numpyro", "pyro", "sample_smc", "bilby_torchmis", "bilby_dynesty")
 
 
 def with_torchmis(library, name, seed):
+    library, _, tight = library.partition("_")
     models = importlib.import_module(f"library_models.in_{library}")
     arguments = getattr(models, name)()
-    return lambda: tm.evidence(models.translate(*arguments), seed=seed).log_z
+    return lambda: (
+        tm.evidence(models.translate(*arguments), None, 0.001 if tight else 0.01, seed=seed).log_z
+    )
 
 
 def with_smc(name, seed):

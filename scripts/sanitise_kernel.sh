@@ -8,7 +8,7 @@ trap 'rm -r "$copy"' EXIT
 cp -r "$root"/{torchmis,tests,pyproject.toml} "$copy"
 cd "$copy/torchmis/ops/native"
 sed -i 's/avx512f/avx2/' gaussian_sums.c
-gcc -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -fPIC -shared gaussian_sums.c \
+gcc -O1 -g -Wno-psabi -fsanitize=address,undefined -fno-sanitize-recover=all -fPIC -shared gaussian_sums.c \
   -o libgaussian_sums.so -lm
 cd "$copy"
 export LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"

@@ -16,7 +16,8 @@ BATCHES = 12
 
 
 def target(x):
-    return normal_log_density(x, 0.5, math.log(0.4))
+    values = normal_log_density(x, 0.5, math.log(0.4))
+    return values.sum(2) if x.ndim == 3 else values
 
 
 def means():
@@ -27,6 +28,17 @@ def means():
 def logits():
     pool = tm.LearnableMixture(double([-1, 0.7]), 1.2, learn=("logits",))
     return pool, tm.BalanceHeuristic(), pool.logits
+
+
+def covariance(rank=None):
+    pool = tm.LearnableMixture(double([[-1, 0], [1, 1]]), 0.8, learn="covariance", rank=rank)
+    pool.loadings.data.fill_(0.5)
+    return pool, tm.BalanceHeuristic(), pool.loadings if rank else pool.log_scale
+
+
+def step_sizes():
+    estimator = tm.ModifiedAIS(schedule=2, move=tm.RandomWalk(2, 0.3, learn=True))
+    return tm.LearnableMixture(double([0]), 2.0, learn=()), estimator, estimator.move.log_factors
 
 
 def temperatures(move, algorithm=tm.ModifiedAIS):
@@ -42,6 +54,10 @@ def temperatures(move, algorithm=tm.ModifiedAIS):
         (logits, "log_weights"),
         (logits, "chi_square"),
         (logits, "log_z"),
+        (logits, "kl"),
+        (covariance, "kl"),
+        (lambda: covariance(rank=1), "kl"),
+        (step_sizes, "kl"),
         (lambda: temperatures(tm.RandomWalk(2, 1.0)), "log_weights"),
         (lambda: temperatures(tm.RandomWalk(2, 1.0)), "log_z"),
         (lambda: temperatures(tm.MALA(2, 0.6)), "log_weights"),

@@ -60,6 +60,36 @@ def test_other_objectives(objective):
     assert gain((log_target, pool, None), 50, objective=objective) > 10
 
 
+@pytest.mark.parametrize("rank", [None, 1])
+def test_a_covariance(rank):
+    covariance = torch.eye(5).double() / 25 + 1
+    target = torch.distributions.MultivariateNormal(torch.ones(5).double(), covariance)
+    pool = tm.LearnableMixture(
+        torch.zeros(1, 5).double(), 1, None, ("means", "covariance"), rank=rank
+    )
+    assert gain((target.log_prob, pool, None), 150) > 100
+    torch.testing.assert_close(pool.factor() @ pool.factor().T, covariance, atol=0.2, rtol=0)
+
+
+def test_step_sizes():
+    estimator = tm.ModifiedAIS(schedule=[0, 0.05, 0.25, 1], move=tm.MALA(2, 0.1, learn=True))
+    assert gain((learning.narrow_log_target, Normal(double([0, 0]), 1.5), estimator), 40) > 1.5
+    assert estimator.move.log_factors[0] > 1
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"rank": 1}, "learn must name"),
+        ({"learn": "covariance", "rank": 3}, "at most the dimension"),
+        ({"learn": "covariance", "scale": [[1], [2]]}, "must not differ"),
+    ],
+)
+def test_bad_covariances(options, words):
+    with pytest.raises(ValueError, match=words):
+        tm.LearnableMixture(torch.zeros(2, 2), **{"scale": 1} | options)
+
+
 def test_a_users_module_and_a_target_with_nan_gradients():
     class Pool(torch.nn.Module):
         def __init__(self):
@@ -163,8 +193,8 @@ def test_events_hold_the_values_and_nothing_warns(tmp_path):
 def test_a_resumed_fit_ends_like_an_unbroken_one(tmp_path, after_the_end):
     unbroken, resumed, path = off_centre(), off_centre(seed=None), tmp_path / "at.ckpt"
     fit(unbroken, 30)
-    saver = ModelCheckpoint(tmp_path, "at", every_n_train_steps=10)
-    trainer = fit(off_centre(), 15, callbacks=[saver])
+    saver = ModelCheckpoint(tmp_path, "at", every_n_train_steps=11)
+    trainer = fit(off_centre(), 17, callbacks=[saver])
     if after_the_end:
         trainer.save_checkpoint(path)
     fit(resumed, 30, path)

@@ -136,5 +136,6 @@ class Path:
 
         if learning and self.draws.keys.shape[1] > _STORED_TERMS:
             # A differentiable slope holds N·K_eff numbers, so it is recomputed, not stored.
-            return own, own_slope, *checkpoint(with_slope, x, own, own_slope, use_reentrant=False)
+            total, slope = checkpoint(with_slope, x, own, own_slope, use_reentrant=False)
+            return own, own_slope, total, slope
         return own, own_slope, *with_slope(x, own, own_slope)

@@ -62,7 +62,11 @@ def _moments(
     first = torch.empty_like(lanes.x)
     second = None if lanes.inverse_scales is None else torch.empty_like(first)
     _library().run(lanes, terms, unit, (total, first, second), factors)
-    return total, first * (unit**2 if second is None else lanes.inverse_scales), second
+    return (
+        total,
+        first * (unit**2 if lanes.inverse_scales is None else lanes.inverse_scales),
+        second,
+    )
 
 
 class _Differentiable(torch.autograd.Function):

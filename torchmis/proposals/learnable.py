@@ -98,7 +98,7 @@ class LearnableMixture(nn.Module):
     def factor(self) -> Tensor:
         """The Cholesky factor `[d, d]` of a learnt covariance.
 
-        Loadings U act in units of the scale: as I + U below the diagonal, or by I + UUᵀ with a rank.
+        In units of the scale, it is I + U for lower loadings U, or with a rank that of I + UUᵀ.
         """
         if self.loadings is None:
             raise ValueError("this mixture has no covariance, since learn does not name it")

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +15,10 @@ from torchmis.ops.seeding import derive_seed, seeded
 from torchmis.ops.shapes import Batch, align, columns_of, first_entry, map_batch, rows_of
 from torchmis.results import labels, storage
 from torchmis.results.arviz_export import to_inference_data
+from torchmis.results.printing import place, printed
 from torchmis.results.table import Table
 
 _CHUNK = 8192
-_MODES_SHOWN, _NUMBERS_SHOWN = 5, 6
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
@@ -30,9 +29,7 @@ class Mode(NamedTuple):
     location: Batch
 
     def __str__(self) -> str:
-        named = self.location if isinstance(self.location, dict) else {"x": self.location}
-        places = ", ".join(f"{name} = {_brief(values)}" for name, values in named.items())
-        return f"{self.share:.2%} at {places}"
+        return f"{self.share:.2%} at {place(self.location)}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +40,7 @@ class Result:
         log_z: the log of the mean of the R estimates of Z.
         std_error: the standard error of `log_z`.
         replicate_log_z: `[R]`, the log of each estimate.
-        ess: the mean effective sample size of one replicate.
+        ess: the mean effective sample size of one replicate, not that of the whole sample.
         pareto_k: the shape of the weights' tail. Above 0.7 is bad; `inf` if too few to fit.
         k_eff: the mean number of distinct labels in one replicate.
         num_calls: the points at which the user's function was evaluated, pilots included.
@@ -94,28 +91,7 @@ class Result:
         )
 
     def __str__(self) -> str:
-        verdict = "reliable" if self.reliable else "NOT RELIABLE"
-        lines = [
-            f"log Z = {self.log_z:.4f} ± {self.std_error:.4f}  ({verdict})",
-            f"{self.estimator}: {len(self.replicate_log_z)} replicates of {self.num_samples} "
-            f"samples, {self.num_calls:,} calls, seed {self.seed}",
-            f"ESS {self.ess:.1f}, K_eff {self.k_eff:.1f}, Pareto k {self.pareto_k:.2f}",
-        ]
-        if len(self.trace.get("temperature", ())) > 1:
-            acceptance = self.trace["acceptance"][:-1]
-            lines.append(
-                f"{len(acceptance) + 1} temperatures: lowest ESS {self.trace['ess'].min():.1f}, "
-                f"acceptance {acceptance.min():.2f} to {acceptance.max():.2f}"
-            )
-        if len(self.modes) > 1:
-            shown = self.modes[:_MODES_SHOWN]
-            lines.append(
-                f"{len(self.modes)} modes"
-                + (", the heaviest:" if len(shown) < len(self.modes) else ":")
-            )
-            lines += ["  " + textwrap.shorten(str(mode), 98, placeholder=" …") for mode in shown]
-        lines += [textwrap.fill(f"! {text}", 100, subsequent_indent="  ") for text in self.warnings]
-        return "\n".join(lines)
+        return printed(self)
 
     def scalars(self) -> dict[str, Any]:
         """The fields that are not tensors, and the number of replicates."""
@@ -195,12 +171,6 @@ class Result:
         if not len(first_entry(self.samples)):
             raise ValueError("this result has no samples, because no draw hit the target")
         return self.log_weights.softmax(0)
-
-
-def _brief(values: Tensor) -> str:
-    numbers = [f"{value:.4g}" for value in values.flatten()[:_NUMBERS_SHOWN].tolist()]
-    text = ", ".join(numbers + ["…"] * (values.numel() > _NUMBERS_SHOWN))
-    return f"[{text}]" if values.ndim else text
 
 
 def _weighted_sum(weights: Tensor, values: Any) -> Tensor:

@@ -2,7 +2,7 @@
  *
  * The file includes itself once for each float type and vector width. A block of points sits in
  * vector lanes while the components go by. Differences are taken directly, so nothing cancels
- * however far from the origin the points lie. fused.py describes the arguments.
+ * however far from the origin the points lie. native/library.py calls it.
  */
 #ifndef REAL
 
@@ -78,7 +78,7 @@ typedef struct {
 typedef void (*Worker)(void *job);
 typedef void (*Parallel)(Worker, void *job, unsigned threads, unsigned flags);
 
-/* Raise it here and in fused.py whenever Job or a signature changes. */
+/* Raise it here and in library.py whenever Job or a signature changes. */
 int torchmis_interface(void) { return 1; }
 
 int torchmis_vector_bytes(void) {

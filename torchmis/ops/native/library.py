@@ -23,15 +23,28 @@ class Side(NamedTuple):
     inverse_scales: Tensor | None = None  # like x
 
 
+class _Side(ctypes.Structure):
+    _fields_ = (
+        ("count", c_int64),
+        ("x", c_void_p),
+        ("inverse_scales", c_void_p),
+        ("log_weights", c_void_p),
+    )
+
+
 class _Job(ctypes.Structure):
     _fields_ = (
-        *[("replicates", c_int64), ("dim", c_int64), ("inverse_scale", c_double)],
-        *[("num_lanes", c_int64), ("lanes", c_void_p)],
-        *[("lane_scales", c_void_p), ("lane_weights", c_void_p)],
-        *[("num_terms", c_int64), ("terms", c_void_p)],
-        *[("term_scales", c_void_p), ("term_weights", c_void_p)],
-        *[(name, c_void_p) for name in ("factors", "total", "first", "second")],
-        *[("next_task", c_int64), ("failed", c_int64)],
+        ("replicates", c_int64),
+        ("dim", c_int64),
+        ("inverse_scale", c_double),
+        ("lanes", _Side),
+        ("terms", _Side),
+        ("factors", c_void_p),
+        ("total", c_void_p),
+        ("first", c_void_p),
+        ("second", c_void_p),
+        ("next_task", c_int64),
+        ("failed", c_int64),
     )
 
 
@@ -52,12 +65,8 @@ class Library(NamedTuple):
     ) -> None:
         """Fill `outputs`: the total of each lane, and its first and second moments if given."""
         (replicates, count, dim), size = lanes.x.shape, terms.x.shape[1]
-        job = _Job(
-            *(replicates, dim, inverse_scale),
-            *(count, *map(_address, (lanes.x, lanes.inverse_scales, lanes.log_weights))),
-            *(size, *map(_address, (terms.x, terms.inverse_scales, terms.log_weights))),
-            *map(_address, (factors, *outputs)),
-        )
+        addresses = map(_address, (factors, *outputs))
+        job = _Job(replicates, dim, inverse_scale, _packed(lanes), _packed(terms), *addresses)
         threads = torch.get_num_threads() if replicates * count * size > _PARALLEL_PAIRS else 1
         is_double = lanes.x.dtype == torch.float64
         if self.function(ctypes.byref(job), is_double, self.vector_bytes, self.parallel, threads):
@@ -96,6 +105,10 @@ def _torch_parallel() -> c_void_p | None:
         return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p)
     except (AttributeError, OSError):
         return None
+
+
+def _packed(side: Side) -> _Side:
+    return _Side(side.x.shape[1], *map(_address, (side.x, side.inverse_scales, side.log_weights)))
 
 
 def _address(tensor: Tensor | None) -> int | None:
