@@ -2,6 +2,7 @@
 
 Each runs at its defaults, on one thread, in a process of its own. The peers come with the `bench`
 extra. They get a NumPy likelihood of one point on the unit cube, as their manuals recommend.
+`one_point` is torchmis with that same function.
 """
 
 import argparse
@@ -107,9 +108,12 @@ def run_peer(tool, name, size=None, seed=0):
         calls += 1
         return float(function(u))
 
-    module = __import__(tool)
+    module = tm if tool == "one_point" else __import__(tool)
     start = time.perf_counter()
-    if tool == "dynesty":
+    if tool == "one_point":
+        result = tm.evidence(counted, tm.UnitCube(lambda u: u, dim), seed=seed, progress=False)
+        log_z, error = result.log_z, result.std_error
+    elif tool == "dynesty":
         options = {"rstate": np.random.default_rng(seed)} | ({"nlive": size} if size else {})
         sampler = module.NestedSampler(counted, lambda u: u, dim, **options)
         sampler.run_nested(print_progress=False)
@@ -148,7 +152,9 @@ def isolated(function, arguments, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--peers", nargs="*", default=["dynesty", "nautilus", "pocomc"])
+    parser.add_argument(
+        "--peers", nargs="*", default=["one_point", "dynesty", "nautilus", "pocomc"]
+    )
     parser.add_argument("--limit", type=float, default=300, help="seconds allowed to each run")
     options = parser.parse_args()
     for name in options.problems:

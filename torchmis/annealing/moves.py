@@ -17,6 +17,7 @@ _MAX_KICK = 10.0
 # No uniform draw is below e to this power, and exponentials that underflow are slow.
 _NEVER = -70.0
 _KNOTS = 4  # of the learnt factors: few, since the gradient of a step size is noisy
+_STEP_RANGE = (-0.45, 0.35)  # of the log of a tuned step, about its centre
 
 
 class Moved(NamedTuple):
@@ -94,7 +95,7 @@ class Move(nn.Module):
         if self.tuned:
             # Varied step sizes serve modes and labels of different widths, and break cycles.
             spread = torch.empty_like(log_prob, dtype=density.path.draws.components.dtype)
-            spread = align(spread.uniform_(-0.45, 0.35).exp_(), particles.x)
+            spread = align(spread.uniform_(*_STEP_RANGE).exp_(), particles.x)
             metric = metric._replace(scale=metric.scale * spread)
         for _ in range(steps):
             proposed, log_hastings = self.propose(density, particles, metric)

@@ -16,6 +16,9 @@ from torchmis.ops.shapes import choose, flatten_from
 PILOT_PARTICLES, TUNING_STEPS = 512, 3
 
 _FIRST_PROBES, _LATER_PROBES = 10, 2
+_MAD_TO_DEVIATION = 1.5  # for a normal
+_TUNING_RATE, _LARGEST_MULTIPLIER = 1.5, 10
+_TRIALS_TO_TRUST = 16  # at which a coordinate's own acceptance counts as much as that of all
 
 
 class Pilot:
@@ -61,7 +64,7 @@ class Pilot:
         if self.metric.basis is not None:
             basis = self.metric.basis.double()
             rows = torch.linalg.solve_triangular(basis, rows.mT, upper=False).mT
-        widths = 1.5 * (rows - rows.median(0).values).abs().median(0).values
+        widths = _MAD_TO_DEVIATION * (rows - rows.median(0).values).abs().median(0).values
         return torch.where(widths > 0, widths, 1)
 
     def _tune(self, density: ParticleDensity) -> None:
@@ -78,7 +81,8 @@ class Pilot:
                 # Steps that round to nothing are always accepted. Keep their share moderate.
                 changed = flatten_from(self.particles.x != before, 2).any(-1)
                 error = (acceptance - changed.double() - 0.25) / 3
-            self.multiplier = (self.multiplier * (1.5 * (error * share).sum()).exp()).clamp(max=10)
+            growth = (_TUNING_RATE * (error * share).sum()).exp()
+            self.multiplier = (self.multiplier * growth).clamp(max=_LARGEST_MULTIPLIER)
         self.metric, self.probes = self._scaled(), _LATER_PROBES
 
     def _scaled(self) -> Metric:
@@ -105,7 +109,7 @@ class Pilot:
         overall = successes.sum() / trials.sum()
         shared = _log_width_ratio(overall)
         own = _log_width_ratio((successes + overall / 2) / (trials + 1 / 2))
-        change = shared + (own - shared) * trials / (trials + 16)
+        change = shared + (own - shared) * trials / (trials + _TRIALS_TO_TRUST)
         self.widths = self.widths * change.nan_to_num(0).exp()
 
 

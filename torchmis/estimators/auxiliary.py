@@ -6,13 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmis.estimators.base import Task, Weighted, Weighting, tempered_whole
+from torchmis.estimators.base import Task, Weighting, tempered_whole
 from torchmis.estimators.bias import audit_bias, diagnose_bias
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.estimators.rao_blackwell import RaoBlackwell
 from torchmis.estimators.unseen import audit_unseen, diagnose_unseen
 from torchmis.ops import checks
-from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.outputs import call_on_pairs
 from torchmis.proposals.draws import Denominator, Draws, Points
 
@@ -95,17 +94,15 @@ class PerLabel(AuxiliaryLabel):
         if self.label >= size:
             raise ValueError(f"label must be below K = {size}, got {self.label}")
 
-    def forward(self, task: Task, replicates: int, plan: None) -> Weighted:
+    def audit(
+        self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
+    ) -> dict[str, Tensor]:
         """The other labels' points show whether this one covers the target."""
-        draws = self.draw(task, replicates, plan)
-        points, log_target = draws.at(draws.x, draws.slots), task.target(draws.x)
-        log_weights = zero_if_undefined(log_target - self.bind(draws)(points, None))
-        audits = self.audit(task, draws, points, log_target, log_weights)
-        unbiased = audit_bias(draws, points, log_target, lambda at: 0 * at.log_own, self.cost)
-        if unbiased:
-            both = [log_weights.detach().logsumexp(1), unbiased["bias"][:, 1]]
-            audits["bias"] = torch.stack(both, 1)
-        return Weighted(draws, draws.x, log_weights, audits)
+        audits = super().audit(task, draws, points, log_target, log_weights)
+        audits |= audit_bias(draws, points, log_target, log_weights, self.cost)
+        if "bias" in audits:  # few of the first points may carry the label
+            audits["bias"][:, 0] = log_weights.detach().logsumexp(1)
+        return audits
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         return super().diagnose(summary) + diagnose_bias("PerLabel", summary)

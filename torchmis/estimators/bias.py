@@ -18,8 +18,8 @@ _OVERHEAD, _LEAST_COST = 1 / 8, 32  # of the estimator's densities for a point, 
 def audit_bias(
     draws: Draws,
     points: Points,
+    log_target: Tensor,
     log_weights: Tensor,
-    log_denominator: Callable[[Points], Tensor],
     cost: Callable[[int, float], float],
 ) -> dict[str, Tensor]:
     """`[R, 2]`: log Ẑ from the first few points, with their own weights and with unbiased ones."""
@@ -28,8 +28,8 @@ def audit_bias(
     if (count := min(size, int(budget / labels))) < 2:
         return {}
     some, own = Points(*(part[:, :count] for part in points)), log_weights[:, :count]
-    change = log_denominator(some) - RaoBlackwell().bind(draws)(some, None)
-    both = torch.stack([own, zero_if_undefined(own + change)], 2)
+    unbiased = log_target[:, :count] - RaoBlackwell().bind(draws)(some, None)
+    both = torch.stack([own, zero_if_undefined(unbiased)], 2)
     return {"bias": both.logsumexp(1) + math.log(size / count)}
 
 

@@ -11,7 +11,7 @@ from torchmis.estimators.bias import audit_bias, diagnose_bias
 from torchmis.estimators.findings import Finding, Summary, inherent_bias
 from torchmis.ops.checks import one_of
 from torchmis.ops.logspace import zero_if_undefined
-from torchmis.proposals.draws import Points, Pool
+from torchmis.proposals.draws import Pool
 
 
 class Combined(Estimator):
@@ -53,11 +53,7 @@ class Combined(Estimator):
             "undefined": (log_total[:, 0].isneginf() & log_ratio.isfinite().any(1)).double(),
         }
         log_weights = log_nu + log_ratio - math.log(task.num_samples)
-
-        def log_denominator(first: Points) -> Tensor:
-            return (log_target - log_weights)[:, : first.slots.shape[1]]
-
-        audits |= audit_bias(draws, points, log_weights, log_denominator, self.cost)
+        audits |= audit_bias(draws, points, log_target, log_weights, self.cost)
         return Weighted(draws, draws.x, log_weights, audits)
 
     def cost(self, num_labels: int, k_eff: float) -> float:
@@ -69,9 +65,8 @@ class Combined(Estimator):
             return [Finding(text)]
         # Good and Turing: the labels never drawn weigh about as much as those drawn once.
         unsampled = float(summary.audits["singletons"].mean())
-        allowed = summary.std_error * (
-            2 if "bias" in summary.audits else 1
-        )  # which is measured too
+        # Where the bias is measured too, this guess at it may be looser.
+        allowed = summary.std_error * (2 if "bias" in summary.audits else 1)
         if self.over == "sampled" and unsampled > min(allowed, 0.1):
             text = (
                 f"Combined(over='sampled') is biased high: labels with about {unsampled:.0%} of "

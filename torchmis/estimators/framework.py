@@ -95,11 +95,6 @@ class _CountedRho(GeneralFramework):
         repeats = draws.counts.clamp(min=1) - 1
         return (repeats + 1 / draws.pool.components.size).log() - math.log(draws.num_samples)
 
-    def _audit_bias(self, draws: Draws, points: Points, log_weights: Tensor) -> dict[str, Tensor]:
-        return audit_bias(
-            draws, points, log_weights, lambda at: self.bind(draws)(at, None), self.cost
-        )
-
     def _crowding(self, summary: Summary) -> list[Finding]:
         if summary.k_eff <= _CROWDED["bias" in summary.audits] * summary.num_samples:
             return []
@@ -124,7 +119,7 @@ class GF1(_CountedRho):
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
     ) -> dict[str, Tensor]:
         swapped = audit_swapped_labels(self.bind(draws), draws, points, log_target, log_weights)
-        return swapped | self._audit_bias(draws, points, log_weights)
+        return swapped | audit_bias(draws, points, log_target, log_weights, self.cost)
 
     def cost(self, num_labels: int, k_eff: float) -> float:
         return 1
@@ -158,7 +153,7 @@ class GF2(_CountedRho):
     def audit(
         self, task: Task, draws: Draws, points: Points, log_target: Tensor, log_weights: Tensor
     ) -> dict[str, Tensor]:
-        return self._audit_bias(draws, points, log_weights)
+        return audit_bias(draws, points, log_target, log_weights, self.cost)
 
     def diagnose(self, summary: Summary) -> list[Finding]:
         measured = diagnose_bias("GF2", summary)

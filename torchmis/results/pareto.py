@@ -5,6 +5,8 @@ import math
 import numpy as np
 from torch import Tensor
 
+INFINITE_VARIANCE = 0.5
+
 _MIN_TAIL = 5
 _BOUNDED = -1.0
 

@@ -51,9 +51,9 @@ class BlackBox:
         self.extras: Extras | None = None
 
     def __call__(self, x: Batch) -> Tensor:
-        parts, arrays = self._spread(_evaluate, self.fn, x), as_numpy(x) if self.extras else None
+        parts = self._spread(_evaluate, self.fn, x)
         if self.extras is not None:
-            self.extras.add(arrays, [extra for _, extras in parts for extra in extras])
+            self.extras.add(as_numpy(x), [extra for _, extras in parts for extra in extras])
         values = torch.from_numpy(np.concatenate([part for part, _ in parts])).to(
             first_entry(x).device
         )
@@ -80,7 +80,7 @@ class BlackBox:
         return [extra for _, extras in parts for extra in extras]
 
     def _spread(self, work: Callable[..., Any], fn: Callable[[Any], Any], x: Batch) -> list[Any]:
-        """`work` on pieces of the batch, in the pool if there is one."""
+        """`work` on pieces of a fresh copy of the batch, in the pool if there is one."""
         arrays, size = as_numpy(x), len(first_entry(x))
         work = functools.partial(work, fn, self.vectorized, self.blobs)
         if self.pool is None:

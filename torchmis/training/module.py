@@ -30,6 +30,7 @@ _FORMAT_VERSION = 1
 # Parameters move most at first. Later, step sizes are interpolated for a whole epoch.
 _EARLY_PILOTS, _STEPS_PER_PILOT = (5, 15), 25
 _SETTINGS = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
+_HALVING_STEPS = 100  # after which the rate of learning has halved
 
 
 class EstimationModule(pl.LightningModule):
@@ -112,7 +113,9 @@ class EstimationModule(pl.LightningModule):
         groups = [{"params": [p], "lr": self.lr * units.get(p, 1)} for p in self._trained()]
         # A short memory lets Adam follow a gradient that shrinks by orders of magnitude.
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 / (1 + step / 100))
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: 1 / (1 + step / _HALVING_STEPS)
+        )
         return [optimizer], [{"scheduler": decay, "interval": "step"}]
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:

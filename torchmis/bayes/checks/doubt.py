@@ -9,6 +9,8 @@ from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 
+_ALWAYS_MATTERS = 0.1  # a share of Z, however loose the tolerance
+
 
 @storable
 class Doubt(NamedTuple):
@@ -30,4 +32,4 @@ def serious(doubts: tuple[Doubt, ...]) -> list[Doubt]:
 
 def matters(model: Model, estimate: Estimate) -> float:
     """The share of Z that must not go missing: about one error bar."""
-    return max(min(model.tolerance, 0.1), min(estimate.result.std_error, 0.1))
+    return min(max(model.tolerance, estimate.result.std_error), _ALWAYS_MATTERS)

@@ -7,6 +7,7 @@ from torchmis.bayes.fit.frontier import probe_frontier, too_high_for
 from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.results.pareto import INFINITE_VARIANCE
 
 _SHARE = 0.1  # of the calls so far
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
@@ -35,6 +36,7 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
             f"tail was missed and log_z is too low. {ADVICE}"
         )
         return Doubt(text, frontier.sample)
-    shortfall = max(estimate.pool.proposal.shortfall, LEFT_OF_A_TAIL * (result.pareto_k > 0.5))
+    is_heavy = result.pareto_k > INFINITE_VARIANCE
+    shortfall = max(estimate.pool.proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
     slack = max(found - drawn, least * shortfall)
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None

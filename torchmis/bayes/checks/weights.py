@@ -4,12 +4,15 @@ from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.results.pareto import INFINITE_VARIANCE
+
+_POOR_FIT = 3  # how many draws are worth one
 
 
 def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
     """A pool fitted poorly has gaps, and any hint of infinite variance may be one of them."""
     result = estimate.result
-    poor = result.ess < result.num_samples / 3 and result.pareto_k > 0.5
+    poor = result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
     if not (poor and estimate.is_plain and result.reliable):
         return None
     text = (
@@ -23,7 +26,7 @@ def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     """Mass near the lowest log prior that was evaluated means more mass below it."""
     inner, sample = estimate.pool.model, estimate.sample
     log_prior = inner.log_prior(sample.x)
-    middle = log_prior[sample.resampled(101)].sort().values[50]
+    middle = sample.median_of(log_prior)
     share = float(sample.log_weights.exp()[log_prior < (middle + inner.floor) / 2].sum())
     if share < matters(model, estimate) / 10:
         return None

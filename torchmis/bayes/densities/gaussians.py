@@ -61,14 +61,6 @@ class Gaussians(NamedTuple):
         """`[K, d, d]`."""
         return self.factors @ self.factors.mT
 
-    def merged(self) -> "Gaussians":
-        """The one Gaussian with this mixture's mean and covariance."""
-        mass = self.log_mass.softmax(0)
-        mean = mass @ self.means
-        offsets = self.means - mean
-        within = (mass[:, None, None] * self.covariances()).sum(0)
-        return Gaussians.single(mean, within + (offsets.mT * mass) @ offsets, self.periods)
-
     def converted(self, space: Space, other: Space) -> "Gaussians":
         """The same components in the coordinates of `other`, to first order."""
         if not self.size or space.plain is other.plain:

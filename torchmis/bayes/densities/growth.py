@@ -19,6 +19,8 @@ _ILL_SERVED = 2.0  # the log-factor by which the target exceeds the fit at a poi
 # A component is a mode of its own if the others fall short of it by this log-factor.
 _DISTINCT = 3.0
 _NEGLIGIBLE = math.log(1e-7)
+_FITTED_POINTS, _PRUNING_POINTS = 2500, 1500  # enough for a small mixture, and to rank components
+_CHILD_VOLUME = 0.2  # of its parent's
 
 
 def refit(
@@ -26,7 +28,7 @@ def refit(
 ) -> Gaussians:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(model.dim)
-    wanted = max(2500, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
+    wanted = max(_FITTED_POINTS, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
     sample = sample.thinned(max(256, min(wanted, model.room(3 * count + model.dim))))
     ess, weights = sample.ess, sample.log_weights.exp()
     room = min(MAX_COMPONENTS, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
@@ -71,12 +73,12 @@ def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Ga
     """Add smaller copies of components, at points where the target exceeds the fit."""
     terms = fit.log_terms(sample.x)
     excess = log_target - log_total(terms)
-    excess = excess - excess[sample.resampled(101)].sort().values[50]
+    excess = excess - sample.median_of(excess)
     appeal = sample.log_weights + excess.clamp(max=2 * _ILL_SERVED)
     appeal = appeal - torch.empty_like(appeal).exponential_().log()
     seeds = appeal.topk(min(births, len(appeal))).indices
     parents = terms[:, seeds].argmax(0)
-    factors = fit.factors[parents] * 0.2 ** (1 / sample.x.shape[1])
+    factors = fit.factors[parents] * _CHILD_VOLUME ** (1 / sample.x.shape[1])
     return fit.plus(Gaussians(fit.log_mass[parents] - math.log(2), sample.x[seeds], factors))
 
 
@@ -85,7 +87,7 @@ def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
     fit = fit.select((fit.log_mass > _NEGLIGIBLE).nonzero()[:, 0])
     if len(fit.means) <= room:
         return fit
-    some = sample.thinned(1500)
+    some = sample.thinned(_PRUNING_POINTS)
     terms, weights = fit.log_terms(some.x), some.log_weights.exp()
     terms = (terms - terms.amax(0)).clamp_(min=-200).exp_()
     kept = torch.arange(len(terms), device=terms.device)

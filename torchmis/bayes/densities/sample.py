@@ -62,6 +62,14 @@ class Sample(NamedTuple):
         log_weights = (self.log_weights - log_chance)[kept]
         return Sample.of(self.x[kept], self.log_likelihood[kept], log_weights)
 
+    def median_of(self, values: Tensor) -> Tensor:
+        """The weighted median of `values[B]`, near enough."""
+        return values[self.resampled(101)].sort().values[50]
+
+    def typical(self) -> Tensor:
+        """The indices of points that reach as far out as all but a thousandth of the mass."""
+        return self.resampled(1024)
+
     def resampled(self, size: int) -> Tensor:
         """The indices of `size` equally weighted points."""
         return systematic_indices(self.log_weights, size)

@@ -20,6 +20,10 @@ _MAX_FAILURES = 10  # of the line search, in a row
 _LARGEST_GROUP = 512
 # The curvature is measured at the highest few, and at all within this log-mass of the best.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
+_FEWEST_STEPS, _STEPS_EACH, _COUNTED_DIMENSIONS = 100, 10, 40  # BFGS needs some for each dimension
+_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
+_DAMPED = 0.2  # Powell's bound on the curvature that one step may report
+_TYPICAL_POINTS = 256  # of the best summit, on which a symmetry is judged
 
 
 class _Climbers(NamedTuple):
@@ -79,7 +83,7 @@ def _with_symmetry(model: Model, exploration: Exploration) -> Exploration:
     summits, before = exploration.summits, exploration.symmetry
     if len(summits.x) < 2 or (before is not None and len(before.columns) == 1):
         return exploration
-    noise = torch.randn(256, model.dim, dtype=summits.x.dtype, device=summits.x.device)
+    noise = torch.randn(_TYPICAL_POINTS, model.dim, dtype=summits.x.dtype, device=summits.x.device)
     typical = summits.x[0] + noise @ summits.factors[0].mT
     symmetry = find_symmetry(model, typical) if before is None else before.keyed_for(typical)
     if symmetry is None or (before is not None and symmetry.key == before.key):
@@ -102,7 +106,9 @@ def _ascend(
     ones, alive = torch.ones_like(x[:, 0]), points.log_density().isfinite()
     climbers = _Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, ones.bool() ^ scaled)
     climbers, hits = map_fields(lambda part: part[alive], climbers), hits[alive]
-    for steps_left in range(100 + 10 * min(model.dim, 40), -1, -1):
+    for steps_left in range(
+        _FEWEST_STEPS + _STEPS_EACH * min(model.dim, _COUNTED_DIMENSIONS), -1, -1
+    ):
         if not len(hits):
             break
         # A climb is over as soon as it is plainly heading for a known summit.
@@ -133,7 +139,7 @@ def _step(model: Model, old: _Climbers) -> _Climbers:
     length = old.length.minimum(longest)
     step = length[:, None] * old.slope
     promised = (step * old.slope).sum(1)
-    needed = old.heights + 1e-4 * promised
+    needed = old.heights + _ARMIJO * promised
     # The prior may fall a long way in all, but no faster than geometrically.
     floor = old.log_prior - 30 - 4 * (model.traits.typical - old.log_prior).clamp(min=0) - model.dim
     x = model.wrap(old.x + length[:, None] * newton)
@@ -160,8 +166,8 @@ def _update(old: _Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor
     )
     change, bend = change / scale, bend / scale
     # A step that met almost no curvature, or the wrong kind, says only to go further that way.
-    flat = bend < 0.2
-    change, bend = torch.where(flat, 0.2 * step, change), bend.clamp(min=0.2)
+    flat = bend < _DAMPED
+    change, bend = torch.where(flat, _DAMPED * step, change), bend.clamp(min=_DAMPED)
     dual = (step * bend.rsqrt() - change / bend) / squared
     roots = torch.baddbmm(old.roots, old.roots @ step[..., None], dual[:, None])
     slope = slope + dual * (step * slope).sum(1, keepdim=True)

@@ -22,6 +22,8 @@ _FIRST_BATCH = 6
 _FEWEST = {False: 48, True: 248}
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
 _GRADIENTS = 500_000  # that the batches may cost
+_ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
+_FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
 
 
 def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
@@ -40,7 +42,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         summits, spent = exploration.summits, model.ledger.usage.calls - calls
         used, total, size = torch.cat([used, starts]), total + size, total + size + _FIRST_BATCH
         several = len(summits.x) > 1 and not exploration.summits_mislead
-        fewest = math.ceil(_FEWEST[several] * model.effort * min(1, 100 / model.dim))
+        fewest = math.ceil(_FEWEST[several] * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
         # Batches follow one another, so a problem that looks simple gets all the rest at once.
         if total < fewest:
             size = min(size, fewest - total) if several else fewest - total
@@ -62,7 +64,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _saturated(model: Model, summits: Summits) -> bool:
-    return summits.share_hit_less_than(3) < model.tolerance / 2
+    return summits.share_hit_less_than(_ENOUGH_HITS) < model.tolerance / 2
 
 
 def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:

@@ -15,6 +15,7 @@ _PASSES, _SMALL_BATCH = 5, 32
 _MOST_GROWTH = 100.0  # of a deviation, in one pass
 _TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 _WIDEST = 2.0  # a deviation, in those of the prior
+_RIGHT_SCALE = 4.0  # the factor within which a basis must suit the curvature that it measured
 
 
 def resolution(model: Model) -> float:
@@ -63,7 +64,9 @@ def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -
         roots = roots.index_copy(0, active, after)
         # Differences are good enough if they were taken on about the right scale.
         grew = after.slogdet().logabsdet - before.slogdet().logabsdet > 1
-        active = active[(scales.amin(1) < 0.25) | ((scales.amax(1) > 4) & grew)]
+        active = active[
+            (scales.amin(1) < 1 / _RIGHT_SCALE) | ((scales.amax(1) > _RIGHT_SCALE) & grew)
+        ]
     groups = zip(*(part.split(group) for part in (x, heights, roots)), strict=True)
     return triangular(join([_within_ridge(model, *part) for part in groups]))
 

@@ -21,6 +21,9 @@ from torchmis.ops.shapes import choose
 
 _PARTICLES = 800
 _FRACTIONS = (1.0, 0.3, 0.05)  # of the difference
+_MOST_SWEEPS = 30  # at one temperature
+_FINAL_LENGTH, _FINAL_STATES = 4, 16  # how much longer the last runs, and the states kept of it
+_RESERVED, _LEARNING_RATE = 0.2, 0.3  # of the mean chance for every kind, and of the chances
 
 
 class _DifferentialMoves:
@@ -33,15 +36,16 @@ class _DifferentialMoves:
         self.travel = torch.ones_like(self.kinds[:, 0])
 
     def __call__(self, model: Model, points: Points, beta: float) -> list[Points]:
-        sweeps, visited = min(30, 6 + 3 * model.dim // 2) * (4 if beta == 1 else 1), []
+        sweeps, visited = min(_MOST_SWEEPS, 6 + 3 * model.dim // 2), []
+        sweeps *= _FINAL_LENGTH if beta == 1 else 1
         for sweep in range(sweeps, 0, -1):
             points = self._sweep(model, points, beta)
-            if sweep == 1 or (beta == 1 and sweep % max(1, sweeps // 16) == 0):
+            if sweep == 1 or (beta == 1 and sweep % max(1, sweeps // _FINAL_STATES) == 0):
                 visited.append(points)
         return visited
 
     def _sweep(self, model: Model, old: Points, beta: float) -> Points:
-        x, chances = old.x, self.travel + 0.2 * self.travel.mean() + 1e-300
+        x, chances = old.x, self.travel + _RESERVED * self.travel.mean() + 1e-300
         kind = invert_cumulative(chances.cumsum(0), torch.rand_like(x[:, 0]))
         counts, fractions = self.kinds[kind].split(1, 1)
         first, second = torch.randint(len(x), (2, len(x)), device=x.device)
@@ -53,7 +57,9 @@ class _DifferentialMoves:
         accepted = metropolis(new.log_density(beta) - old.log_density(beta))
         of_kind = (kind == torch.arange(len(self.kinds), device=x.device)[:, None]).to(x)
         distances = (step / spread).square().sum(1) * accepted
-        self.travel = self.travel.lerp(of_kind @ distances / of_kind.sum(1).clamp(min=1), 0.3)
+        self.travel = self.travel.lerp(
+            of_kind @ distances / of_kind.sum(1).clamp(min=1), _LEARNING_RATE
+        )
         return choose(accepted, new, old)
 
 

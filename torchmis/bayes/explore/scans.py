@@ -22,6 +22,7 @@ _WINDOW = 64  # of the finest grid, from which one point is kept when angles tur
 _MOST_SCANS = 24
 # How many scans in a row may find nothing, by whether the finest grid was needed.
 _PATIENCE = {False: 1, True: 5}
+_INTERVALS = 64  # of equal prior mass, within which a grid is even
 
 
 def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
@@ -117,9 +118,10 @@ def _profile(model: Model, x: Tensor, axes: Tensor, values: Tensor) -> Tensor:
 
 
 def _prior_quantiles(model: Model) -> Tensor:
-    """`[d, 65]`, from the least draw of each coordinate to the greatest."""
-    draws = model.space.sample(64 * max(2, min(64, model.room(64 * model.dim))) + 1)
-    return draws.sort(0).values[:: len(draws) // 64].mT
+    """`[d, _INTERVALS + 1]`, from the least draw of each coordinate to the greatest."""
+    each = max(2, min(_INTERVALS, model.room(_INTERVALS * model.dim)))
+    draws = model.space.sample(_INTERVALS * each + 1)
+    return draws.sort(0).values[::each].mT
 
 
 def _grid(quantiles: Tensor, size: int) -> Tensor:

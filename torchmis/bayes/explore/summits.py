@@ -12,9 +12,8 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.shapes import map_fields
 
-TOO_MANY_UNSEEN = (
-    0.1  # the share of the mass on summits hit once, above which they cannot be listed
-)
+# The share of the mass on summits hit once, above which they cannot be listed.
+TOO_MANY_UNSEEN = 0.1
 
 _MAX_SUMMITS = 1536
 _HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top

@@ -11,6 +11,7 @@ from torchmis.bayes.model.model import Model
 # Laplace's approximation can understate a mode's mass, but hardly by this log-factor.
 _UNDERSTATED = 9.0
 _WIDENED, _MAX_RUNGS = 4, 6
+_RUNG = 0.7  # the log of the factor, about 2, between the widths of neighbouring copies
 
 
 def on_summits(model: Model, summits: Summits) -> Gaussians:
@@ -29,8 +30,8 @@ def widened(model: Model, laplace: Gaussians) -> Gaussians:
     top = laplace.select(laplace.log_mass.topk(min(laplace.size, _WIDENED, room)).indices)
     directions, widths, _ = torch.linalg.svd(top.factors / spread)
     # The geometric mean of how far the widths are from the prior's.
-    gap = max(0.7, -float(widths[0].clamp(1e-30, 1).log().mean()))
-    count = max(1, min(_MAX_RUNGS, math.floor(gap / 0.7), room // top.size))
+    gap = max(_RUNG, -float(widths[0].clamp(1e-30, 1).log().mean()))
+    count = max(1, min(_MAX_RUNGS, math.floor(gap / _RUNG), room // top.size))
     steps = torch.arange(1, count + 1, dtype=widths.dtype, device=widths.device)
     powers = (-2 * gap * (steps / (count + 0.5)) ** 1.3).exp()[:, None, None]
     wider = (powers / widths.square() + 1 - powers).rsqrt().maximum(widths)

@@ -29,7 +29,9 @@ _POORLY_SERVED = 3.0  # the variance of a weight above which chains help to show
 _FRONTIER_SWEEPS = 400  # of all its chains together, at least
 _OUTLYING = 0.2  # the most weight that they get in a fit
 _KEPT_POINTS = 24_000
-_MANY_DIMENSIONS = 200  # in which a sample is too small for anything but one Gaussian
+_ONE_GAUSSIAN_ABOVE = 200  # dimensions, in which a sample is too small for anything more
+_IMPROVES = 0.8  # the share of the best variance that a stage must beat
+_TRUSTED_ESS = 50  # a trial that rests on fewer points understates the variance
 
 
 def fit(model: Model, exploration: Exploration, earlier: Proposal | None = None) -> Proposal:
@@ -67,7 +69,7 @@ def _stages(
         proposal = proposal._replace(shares=fit_shares(pool, reserved, trial.sample))
         yield (proposal := _measured(model, proposal, trial))
 
-        huge = model.dim > _MANY_DIMENSIONS and model.traits.differentiable
+        huge = model.dim > _ONE_GAUSSIAN_ABOVE and model.traits.differentiable
         if huge and proposal.suits_annealing:
             # The estimate's own moves do the rest, at less cost than a better fit.
             if offer.entries or proposal.mixture is None:
@@ -75,7 +77,9 @@ def _stages(
             mixture = variational(pool.model, proposal.mixture)
             proposal, offer = proposal._replace(mixture=mixture), Offer.of(mixture)
             continue
-        best, idle = (proposal.variance, 0) if proposal.variance < 0.8 * best else (best, idle + 1)
+        best, idle = (
+            (proposal.variance, 0) if proposal.variance < _IMPROVES * best else (best, idle + 1)
+        )
         size = int(_GROWTH * max(size, _FIRST_TRIAL))
         size = max(size, min(3 * free_parameters(model.dim), _LARGEST_TRIAL // 4))
         poor = proposal.variance > _POORLY_SERVED and proposal.mixture is not None
@@ -100,7 +104,7 @@ def _stages(
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
-    log_prior = trial.points.log_prior[trial.sample.resampled(1024)]
+    log_prior = trial.points.log_prior[trial.sample.typical()]
     floor = min(proposal.floor, floor_below(log_prior))
     variance = trial.variance(Pool(model, proposal))
     return proposal._replace(floor=floor, variance=variance, spread=trial.spread)
@@ -110,8 +114,7 @@ def _pays(model: Model, proposal: Proposal, trial: Trial, calls: int) -> bool:
     needed = min(
         (proposal.variance - _LEAST_VARIANCE) / model.tolerance**2, model.ledger.calls_left()
     )
-    # A trial that rests on few points understates the variance.
-    return needed > _PAYS * calls or trial.size < 50 * (1 + proposal.variance)
+    return needed > _PAYS * calls or trial.size < _TRUSTED_ESS * (1 + proposal.variance)
 
 
 def _chains_pay(model: Model, proposal: Proposal, trial: Trial) -> bool:
@@ -138,7 +141,7 @@ def _with_samples(
         share = 4 * frontier.found + 2 * frontier.escaped + 0.03
         pooled = pooled.mixed(frontier.sample, min(_OUTLYING, share))
     pooled = pooled.thinned(max(_SMALLEST_TRIAL, min(_KEPT_POINTS, 2 * model.room(model.dim))))
-    floor = floor_below(model.log_prior(pooled.x[pooled.resampled(1024)]))
+    floor = floor_below(model.log_prior(pooled.x[pooled.typical()]))
     return proposal._replace(sample=pooled, floor=min(proposal.floor, floor))
 
 

@@ -16,6 +16,8 @@ from torchmis.bayes.model.model import Model, floor_below
 _SEEDS = 24  # the summits from which the Gaussian mixture grows
 # A search whose own log Z is this far below the summits' has lost the mass.
 _LOST = 5.0
+# The first share and the least share of each standing family.
+_GUESS, _LAPLACE, _WIDENED = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03)
 
 
 def start_from(
@@ -24,12 +26,12 @@ def start_from(
     """The model in these coordinates, the families that always stay, and a proposal of them."""
     inner, symmetry = model.in_plain(plain), exploration.symmetry
     guesses = [guess.converted(model.space, inner.space) for guess in exploration.guesses]
-    standing = [Entry(guess._replace(periods=inner.periods), 0.5, 0.1) for guess in guesses]
+    standing = [Entry(guess._replace(periods=inner.periods), *_GUESS) for guess in guesses]
     seeds, reached = [], []
     if len(exploration.summits.x):
         summits = exploration.summits.converted(model, inner)
         laplace = on_summits(inner, summits.select(summits.log_mass.isfinite()))
-        standing += [Entry(laplace, 1.0, 0.06), Entry(widened(inner, laplace), 0.15, 0.03)]
+        standing += [Entry(laplace, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(laplace.select(laplace.log_mass.topk(min(laplace.size, _SEEDS)).indices))
         reached.append(inner.log_prior(laplace.means))
 
@@ -42,7 +44,7 @@ def start_from(
     if sample is not None:
         sample = sample._replace(x=sample.x if symmetry is None else symmetry.fold(sample.x))
         seeds += [moments(sample, inner.periods)] if earlier is None else []
-        reached.append(inner.log_prior(sample.x[sample.resampled(1024)]))
+        reached.append(inner.log_prior(sample.x[sample.typical()]))
 
     floor = min([inner.floor, *(floor_below(part[part.isfinite()]) for part in reached)])
     families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]

@@ -15,6 +15,8 @@ from torchmis.ops.sobol import scrambled_sobol
 from torchmis.results.pareto import pareto_shape
 
 _SWEEPS, _FEWEST_CHAINS = 12, 64
+_HEAVY_SHAPE, _HEAVY_WEIGHT = 0.4, 8  # a Pareto k near 1/2, and the highest weight over the mean
+_UPPER_RANKS = (0.691, 0.933)  # those of a normal at 0.5 and 1.5 deviations
 
 
 class Trial(NamedTuple):
@@ -42,7 +44,8 @@ class Trial(NamedTuple):
     @property
     def is_heavy(self) -> bool:
         """Whether the weights have a tail that stands out, so that their variance is in doubt."""
-        return self.pareto_k > 0.4 and float(self.log_weights.max()) - self.log_z > math.log(8)
+        stands_out = float(self.log_weights.max()) - self.log_z > math.log(_HEAVY_WEIGHT)
+        return self.pareto_k > _HEAVY_SHAPE and stands_out
 
     @property
     def pareto_k(self) -> float:
@@ -53,7 +56,8 @@ class Trial(NamedTuple):
     def spread(self) -> float:
         """The deviation of the bulk of the log-weights, from their upper quantiles."""
         ranked = self.log_weights.sort().values
-        return float(ranked[int(0.933 * len(ranked))] - ranked[int(0.691 * len(ranked))])
+        lower, upper = (ranked[int(rank * len(ranked))] for rank in _UPPER_RANKS)
+        return float(upper - lower)
 
     def variance(self, pool: Pool) -> float:
         """The variance that one normalised weight would have under this or another pool."""

@@ -25,6 +25,7 @@ _MAX_VARIANCE = 100
 _MANY_DIMENSIONS = 80  # in which a sample badly underestimates the variance of a weight
 _ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8
 _MIN_STEPS, _MAX_STEPS = 8, 400
+_CHECKED_ESS = 600  # what the checks need, however loose the tolerance
 
 
 class Design(NamedTuple):
@@ -59,8 +60,7 @@ def plain_draws(pool: Pool, max_calls: int) -> int:
     """For a first round: about half the draws that independent ones would need."""
     model, proposal = pool.model, pool.proposal
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
-    # However loose the tolerance, the checks need some hundreds of effective points.
-    draws = max(_MIN_DRAWS, 600 * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
+    draws = max(_MIN_DRAWS, _CHECKED_ESS * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
     return max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
 
 

@@ -27,6 +27,7 @@ ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a sim
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _MARGIN = 1.2  # on the number of draws that the tolerance seems to need
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
+_FEWEST_KEPT, _MOST_KEPT = 256, 40_000  # points, for the checks and the modes
 
 
 class Estimate(NamedTuple):
@@ -139,7 +140,7 @@ def _sample(pool: Pool, tally: Tally, design: Design) -> Sample:
     else:
         corrected = log_weights
     sample = Sample.of(x, log_weights, corrected).thinned(
-        max(256, min(40_000, 2 * pool.model.room(x.shape[1])))
+        max(_FEWEST_KEPT, min(_MOST_KEPT, 2 * pool.model.room(x.shape[1])))
     )
     if design.plan is not None or not len(x):
         return sample._replace(log_likelihood=sample.log_likelihood * math.nan)

@@ -107,7 +107,8 @@ class Ledger:
             )
             outcome, self.usage = unpack(packed, run.budget.device), usage
         run.checkpoint.discard(_JOURNAL)
-        self._record(name, outcome=pack(outcome))
+        if run.checkpoint.path is not None:
+            self._record(name, outcome=pack(outcome))
         return outcome
 
     def decide(self, name: str, amount: Callable[[], int]) -> int:

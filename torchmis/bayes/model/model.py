@@ -14,6 +14,10 @@ from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import join, rows_of
 
+_FLOOR_RANGES, _FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
+_MEASURING_DRAWS = 256
+_BYTES_EACH = 8 * 16  # a float64 with its temporaries
+
 
 @storable
 class Points(NamedTuple):
@@ -107,7 +111,7 @@ class Model:
 
     def room(self, numbers_each: int) -> int:
         """How many items of this size a step may hold, leaving space for its temporaries."""
-        return max(1, self.ledger.run.budget.num_bytes // (8 * 16 * numbers_each))
+        return max(1, self.ledger.run.budget.num_bytes // (_BYTES_EACH * numbers_each))
 
     def wrap(self, x: Tensor) -> Tensor:
         """`x` with its angles brought back into their ranges."""
@@ -192,12 +196,12 @@ class Model:
 def floor_below(log_prior: Tensor) -> float:
     """A log prior far beneath those of these points."""
     lowest, highest = (float(value) for value in log_prior.aminmax())
-    return lowest - 4 * (highest - lowest) - 30
+    return lowest - _FLOOR_RANGES * (highest - lowest) - _FLOOR_MARGIN
 
 
 def measure_prior(space: Space) -> dict[str, Any]:
     """The fields of `Traits` that follow from the prior's draws."""
-    x = space.sample(256)
+    x = space.sample(_MEASURING_DRAWS)
     log_prior = space.decode(x)[1]
     x, log_prior = x[log_prior.isfinite()].sort(0).values, log_prior[log_prior.isfinite()]
     # Quartiles, because a prior may have no variance. Those of a normal are 1.35 deviations apart.
