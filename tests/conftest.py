@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import setuptools  # noqa: F401  PyTensor needs it, and cannot import it once bilby has run
 import torch
 
 pytest.register_assert_rewrite("tests.support")
@@ -37,3 +38,12 @@ def data_models(monkeypatch):
     if not data_models.DATA.is_dir():
         pytest.skip(f"the data sets are not in {data_models.DATA}; set TORCHMIS_DATA")
     return data_models
+
+
+@pytest.fixture
+def library_models(monkeypatch):
+    """The same models in each modelling language."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+    import library_models
+
+    return library_models

@@ -171,3 +171,10 @@ def test_a_poisson_prior_may_have_any_rate():
     prior = torch.distributions.Poisson(torch.tensor(1e7, dtype=torch.float64))
     result = tm.evidence(lambda count: -((count - 1e7) ** 2) / 2e7, prior, seed=0)
     assert_right(result, -math.log(2) / 2, 0.01)
+
+
+def test_a_summary_of_float32_samples():
+    result = tm.evidence(
+        lambda x: -((x - 1) ** 2) / 2, torch.distributions.Normal(0.0, 1.0), seed=0
+    )
+    assert result.summary()["x"]["sd"] == pytest.approx(0.5**0.5, abs=0.05)

@@ -36,6 +36,6 @@ def three_modes_log_target(x: Tensor) -> Tensor:
 
 
 def grid_pool(side: int = 7, scale: float = 0.8) -> LearnableMixture:
-    """`side`² components on a grid over [−7, 7]²."""
+    """Components on a square grid of this `side` over [−7, 7]²."""
     ticks = torch.linspace(-7, 7, side, dtype=torch.float64)
     return LearnableMixture(torch.cartesian_prod(ticks, ticks), scale)

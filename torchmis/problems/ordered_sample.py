@@ -27,7 +27,7 @@ def log_target(x: Tensor) -> Tensor:
 def proposal(
     size: int = 5, scale: float = 1.5, device: torch.device | str | None = None
 ) -> JointProposal:
-    """Insertion into n = `size` values, of a new one from φ = N(0, `scale`²)."""
+    """Insertion into n = `size` values, of a new one from a normal φ of this `scale`."""
 
     def sample(count: int) -> tuple[Tensor, Tensor]:
         values = torch.randn(count, size + 1, dtype=torch.float64, device=device)

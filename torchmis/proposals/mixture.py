@@ -70,8 +70,9 @@ class Mixture(Distribution):
     def from_samples(cls, draws: Any, bandwidth: float | None = None) -> "Mixture":
         """A pool with one Gaussian for each row of `draws[K, d]`, such as MCMC output.
 
-        The components share `bandwidth`² times the covariance of the draws. By default that is
-        0.8², and above six dimensions the kernels widen while their centres move towards the mean.
+        The components share the covariance of the draws, scaled by `bandwidth` in each direction.
+        By default that is 0.8, and above six dimensions the kernels widen while their centres move
+        towards the mean.
         """
         kernels = kernels_around(draws, bandwidth)
         logits = kernels.mean.new_zeros(kernels.batch_shape)

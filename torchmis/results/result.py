@@ -104,8 +104,9 @@ class Result:
         """The mean, deviation and quantiles of each parameter under the normalised target."""
         weights, rows = self._weights(), {}
         for name, column in columns_of(self.samples).items():
-            values, order = column.double().sort()
-            mean, below = weights @ column.double(), weights[order].cumsum(0)
+            column = column.double()
+            values, order = column.sort()
+            mean, below = weights @ column, weights[order].cumsum(0)
             deviation = (weights @ (column - mean).square()).sqrt()
             index = torch.searchsorted(below, below.new_tensor(list(_QUANTILES.values())))
             found = [
