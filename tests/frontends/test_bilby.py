@@ -79,7 +79,9 @@ def test_pools_and_checkpoints_change_nothing(tmp_path):
     alone = run(box(), tmp_path, check_point=True)
     assert_right(alone, -math.log(49))
     assert run(box(), tmp_path, check_point=True, seed=None).log_evidence == alone.log_evidence
-    assert run(box(), tmp_path, npool=2).log_evidence == alone.log_evidence
+    assert (
+        run(box(), tmp_path, npool=2, save="hdf5", label="pool").log_evidence == alone.log_evidence
+    )
     with multiprocessing.Pool(2) as pool:
         assert run(box(), tmp_path, pool=pool).log_evidence == alone.log_evidence
 

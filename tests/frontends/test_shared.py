@@ -44,6 +44,19 @@ def test_references(library, name, library_models, request):
     assert result.reliable
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_checkpoint_continues(library, library_models, tmp_path):
+    options = {"seed": 0, "checkpoint": tmp_path / "run.ckpt"}
+    rough, fine = (
+        tm.evidence(translated(library, "dirichlet"), None, t, **options) for t in (0.05, 0.003)
+    )
+    assert_right(fine, library_models.log_z("dirichlet"), 0.003)
+    assert fine.num_calls > rough.num_calls
+    with pytest.raises(ValueError, match="different settings"):
+        tm.evidence(translated(library, "schools"), tolerance=0.003, **options)
+
+
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_a_missing_library_names_its_extra(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)

@@ -83,6 +83,22 @@ def test_a_transformed_prior_and_a_bound_that_moves(ppl):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Singular sample")
+def test_mixtures_and_matrices_as_priors(ppl):
+    def model():
+        parts = ppl.dist.Normal(ppl.array([-2.0, 2.0]), 1.0)
+        x = ppl.sample(
+            "x", ppl.dist.MixtureSameFamily(ppl.dist.Categorical(ppl.array([0.3, 0.7])), parts)
+        )
+        matrix = ppl.sample("matrix", ppl.dist.Wishart(ppl.array(4.0), ppl.array(np.eye(2))))
+        ppl.sample("y", ppl.dist.Normal(x, 1.0), obs=ppl.array(1.0))
+        ppl.factor("trace", -matrix.trace() / 2)
+
+    seen = stats.norm.pdf(1, [-2, 2], 2**0.5) @ [0.3, 0.7]
+    assert_right(ppl.run(model), math.log(seen) - 4 * math.log(2), 0.02)
+
+
+@pytest.mark.slow
 def test_discrete_variables(ppl):
     def model():
         kind = ppl.sample("kind", ppl.dist.Categorical(ppl.array([0.3, 0.7])))
@@ -149,6 +165,9 @@ def test_models_that_are_refused(ppl):
             lambda: ppl.sample("x", dist.Normal(0.0, 1.0)), 2.0
         ),
         "'x' makes the likelihood random": in_subsample,
+        "'x' is ProjectedNormal": lambda: ppl.sample(
+            "x", dist.ProjectedNormal(ppl.array([1.0, 0]))
+        ),
         "no free variable": lambda: ppl.array(1.0),
     }
     for words, variable in refused.items():
@@ -156,6 +175,18 @@ def test_models_that_are_refused(ppl):
             ppl.run(observed(variable))
     with pytest.raises(ValueError, match="no data"):
         ppl.run(lambda: ppl.sample("y", dist.Normal(0.0, 1.0), obs=None))
+
+
+@pytest.mark.slow
+def test_a_parent_that_makes_a_prior_invalid_is_refused(ppl):
+    def model():
+        x = ppl.sample(
+            "x", ppl.dist.SoftLaplace(0.0, ppl.sample("scale", ppl.dist.Normal(0.8, 1.0)))
+        )
+        ppl.sample("y", ppl.dist.Normal(x, 1.0), obs=ppl.array(1.0))
+
+    with pytest.raises(ValueError, match=r"'x'.*not a valid"):
+        ppl.run(model)
 
 
 @pytest.mark.slow

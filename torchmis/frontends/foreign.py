@@ -11,6 +11,8 @@ from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import Shape
 from torchmis.ops.shapes import flatten_from
 
+_VALID = 0.9  # a few draws may fail by rounding alone
+
 Draw = Callable[[dict[str, Tensor], int], Tensor]
 """From the parents' values and a size B, to draws `[B, *shape]`. It seeds itself from torch."""
 
@@ -51,6 +53,11 @@ class _Law(Distribution):
             super().__init__(torch.Size(lead), shape, validate_args=False)
         else:
             super().__init__(shape, validate_args=False)
+        # As torch's own families do, when `read_prior` asks. Invalid parents would lose mass.
+        if parents and Distribution._validate_args:
+            share = float(self.log_prob(self.sample()).isfinite().double().mean())
+            if share < _VALID:
+                raise ValueError(f"only {share:.0%} of its own draws have a density")
 
     @property
     def support(self) -> Any:

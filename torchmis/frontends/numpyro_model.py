@@ -28,6 +28,7 @@ class NumPyroModel(TracedModel):
 
     def __init__(self, model: Callable[[], Any]) -> None:
         self.model, self.latents = model, {}
+        self._sampler = functools.cache(self._compile_sampler)
         with _settings():
             jax.eval_shape(self._read_example)
             self._blanks = {
@@ -112,8 +113,7 @@ class NumPyroModel(TracedModel):
         model = funsor.enum(_WithoutPriors(self._given(point), point), unused)
         return funsor.log_density(model, (), {}, {})[0]
 
-    @functools.cache  # noqa: B019
-    def _sampler(self, name: str, parents: tuple[str, ...]) -> Bridge:
+    def _compile_sampler(self, name: str, parents: tuple[str, ...]) -> Bridge:
         def at_point(arrays: Arrays) -> list[Any]:
             point = self._blanks | dict(zip(parents, arrays[1:], strict=True))
             del point[name]

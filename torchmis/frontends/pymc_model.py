@@ -202,8 +202,11 @@ class PyMCModel:
 class _Sampler:
     """Draws of a variable's coordinates: in one call, or one at a time if it has parents."""
 
-    def __init__(self, law: Any, unconstrained: Callable[[Any], Any], inputs: dict[str, Any]):
+    def __init__(
+        self, law: Any, unconstrained: Callable[[Any], Any], inputs: dict[str, Any]
+    ) -> None:
         self.law, self.unconstrained, self.inputs = law, unconstrained, dict(inputs)
+        self._compiled = functools.cache(self._compile)
 
     def __call__(self, parents: dict[str, Tensor], size: int) -> Tensor:
         function, generators = self._compiled(tuple(parents))
@@ -213,8 +216,7 @@ class _Sampler:
         columns = [part.numpy().astype(self.inputs[name].dtype) for name, part in parents.items()]
         return torch.from_numpy(np.stack([function(*row) for row in zip(*columns, strict=True)]))
 
-    @functools.cache  # noqa: B019
-    def _compiled(self, parents: tuple[str, ...]) -> tuple[Callable[..., Any], list[Any]]:
+    def _compile(self, parents: tuple[str, ...]) -> tuple[Callable[..., Any], list[Any]]:
         size = pt.lscalar()
         law = self.law if parents else change_dist_size(self.law, (size,), expand=True)
         draws = self.unconstrained(law)

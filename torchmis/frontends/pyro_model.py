@@ -12,6 +12,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from torchmis.bayes.priors.codings import Generic
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.traces import (
@@ -26,7 +27,6 @@ from torchmis.frontends.traces import (
 from torchmis.frontends.widening import in_float64
 from torchmis.ops.seeding import seeded
 from torchmis.proposals.parameters import tensors_of
-from torchmis.proposals.support import support_of
 
 _PIECE = 1024
 
@@ -81,7 +81,7 @@ class PyroModel(TracedModel):
         return self.batched(drawn, list(parents))(parents)[0]
 
     def bijection(self, law: Any) -> Any:
-        return torch.distributions.biject_to(support_of(law))
+        return Generic(law, law.batch_shape + law.event_shape).transform
 
     def plates(self, site: Site) -> dict[int, str]:
         rank = site["value"].ndim - len(site["fn"].event_shape)

@@ -128,8 +128,14 @@ class TracedModel(abc.ABC):
                 f"{site['name']!r} has discrete entries that depend on each other. Write it as "
                 "one variable after another, or sum it out in the likelihood"
             )
-        for step in reversed(self._transforms(law, family, is_discrete)):
-            shape = tuple(step.inverse_shape(shape))
+        try:
+            for step in reversed(self._transforms(law, family, is_discrete)):
+                shape = tuple(step.inverse_shape(shape))
+        except NotImplementedError as error:
+            raise ValueError(
+                f"{site['name']!r} is {peeled.kind}, whose support cannot be unconstrained. Draw "
+                "real numbers, and work it out from them"
+            ) from error
         is_summed = is_discrete and site["infer"].get("enumerate") == "parallel"
         return Latent(shape, family, 0 if is_discrete else None, is_summed)
 
