@@ -4,8 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
-# Compiling every module of every dependency would take as long as the rest.
-pip=(.venv/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt)
+pip=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt)
 "${pip[@]}" torch
 "${pip[@]}" --editable ".${1:+[$1]}"
 .venv/bin/python -c 'import torchmis; print("torchmis is installed. On a CPU it uses:", torchmis.cpu_kernel())'

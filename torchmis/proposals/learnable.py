@@ -103,7 +103,7 @@ class LearnableMixture(nn.Module):
         """
         if self.loadings is None:
             raise ValueError("this mixture has no covariance, since learn does not name it")
-        loadings = self.loadings.double()
+        loadings = self.loadings.double().sinh()  # so that a large one grows by factors
         identity = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)
         if self.rank is None:
             shape = identity + loadings.tril(-1)
