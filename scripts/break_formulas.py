@@ -156,8 +156,8 @@ BREAKS = {
     ),
     "the weights of the bias audit": (
         "estimators/bias.py",
-        "own + change",
-        "own - 0 * change",
+        "zero_if_undefined(unbiased)",
+        "own",
         FAULTS,
     ),
     "NumPy's own stream": (
@@ -171,6 +171,30 @@ BREAKS = {
         "(replicates, 1, dim)",
         "(1, 1, dim)",
         "estimators/test_sobol.py",
+    ),
+    "the surrogate's last weight": (
+        "annealing/modified.py",
+        "log_weights + particles.log_denominator - denominator",
+        "log_weights",
+        ANNEALING + "::test_a_surrogate_adds_no_bias",
+    ),
+    "the kernel's gradient in the means": (
+        "ops/fused.py",
+        "= -first,",
+        "= first,",
+        "test_kernel.py",
+    ),
+    "log K! of an ordered prior": (
+        "bayes/priors/ordered.py",
+        " + log_orders",
+        "",
+        "frontends/test_pymc.py::test_an_ordered_prior_is_renormalised",
+    ),
+    "the mass of a cut prior": (
+        "bayes/cuts.py",
+        "gain = -math.log(mass)",
+        "gain = 0.0",
+        "frontends/test_bilby.py",
     ),
 }
 

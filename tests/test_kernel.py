@@ -96,9 +96,11 @@ def test_values(path, case):
 def test_gradients(path, case):
     tensors, *rest = build(**case | {"unit": 1, "apart": min(case["apart"], 30)})
     upstream = torch.randn(tensors[0].shape[:2], dtype=torch.float64)
-    learnt = [part.requires_grad_() for part in tensors if part.ndim > 1 or case["scales"] != "one"]
+    learned = [
+        part.requires_grad_() for part in tensors if part.ndim > 1 or case["scales"] != "one"
+    ]
     found, expected = (
-        torch.autograd.grad(f(*tensors, *rest), learnt, upstream) for f in (fast, plain)
+        torch.autograd.grad(f(*tensors, *rest), learned, upstream) for f in (fast, plain)
     )
     for one, other in zip(found, expected, strict=True):
         one = one.tril() if rest[1] and one.shape == tensors[2].shape else one
@@ -115,8 +117,8 @@ def test_second_derivatives(path, scales):
     def total(x, means, log_count):
         return fast(x + means[0], means, scale, log_count, *rest)
 
-    learnt = [part.requires_grad_() for part in (x.clamp(-3, 3), means, log_count.clamp(min=-2))]
-    assert torch.autograd.gradgradcheck(total, learnt)
+    learned = [part.requires_grad_() for part in (x.clamp(-3, 3), means, log_count.clamp(min=-2))]
+    assert torch.autograd.gradgradcheck(total, learned)
 
 
 @pytest.mark.parametrize("dtype", TOLERANCE)

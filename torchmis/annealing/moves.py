@@ -16,7 +16,7 @@ from torchmis.ops.shapes import align, choose
 _MAX_KICK = 10.0
 # No uniform draw is below e to this power, and exponentials that underflow are slow.
 _NEVER = -70.0
-_KNOTS = 4  # of the learnt factors: few, since the gradient of a step size is noisy
+_KNOTS = 4  # of the learned factors: few, since the gradient of a step size is noisy
 _STEP_RANGE = (-0.45, 0.35)  # of the log of a tuned step, about its centre
 
 
@@ -65,7 +65,7 @@ class Move(nn.Module):
         self.log_factors = nn.Parameter(torch.zeros(_KNOTS, dtype=torch.float64)) if learn else None
 
     def adjusted(self, metrics: list[Metric]) -> list[Metric]:
-        """The metrics of a path with their learnt factors, which are linear between knots."""
+        """The metrics of a path with their learned factors, which are linear between knots."""
         if self.log_factors is None or not metrics:
             return metrics
         knots = self.log_factors[None, None]

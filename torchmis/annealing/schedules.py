@@ -1,4 +1,4 @@
-"""Temperatures 0 = γ₀ < γ₁ < … < γ_T = 1: given, learnt, or placed by pilot runs."""
+"""Temperatures 0 = γ₀ < γ₁ < … < γ_T = 1: given, learned, or placed by pilot runs."""
 
 import numbers
 from collections.abc import Callable

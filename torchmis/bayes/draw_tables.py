@@ -85,6 +85,12 @@ def _read_csv(pandas: Any, path: Path) -> Any:
     frame = frame.dropna(how="all").rename(columns=str.strip)
     if any(re.fullmatch(r"[-+]?\d*\.\d+(e[-+]?\d+)?", name) for name in frame.columns):
         raise ValueError(f"the first line of {path} must name the columns, but it holds numbers")
+    cells = frame.head(1).astype(str).stack().str.replace(",", ".")
+    if len(cells) and pandas.to_numeric(cells, errors="coerce").isna().all():
+        raise ValueError(
+            f"{path} must have one line of names and then numbers, but {list(frame.columns)[:5]} "
+            f"is followed by {list(cells)[:5]}. Remove any title, units or second header"
+        )
     return frame
 
 

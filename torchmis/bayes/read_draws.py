@@ -24,7 +24,7 @@ _MOST_ROWS = 2000
 _NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
-class Draws(NamedTuple):
+class GivenDraws(NamedTuple):
     """The user's draws, read."""
 
     space: Space
@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 
 def read_draws(
     draws: Any, support: Any, exact: bool, layout: Any = None, variables: Any = None
-) -> Draws:
+) -> GivenDraws:
     """Check the draws, and give them coordinates."""
     if layout is not None:
         one_of("layout", layout, _LAYOUTS)
@@ -84,7 +84,7 @@ def read_draws(
     _require_variation(space, u, named)
     if named and len(u):
         _require_no_derived(space, u)
-    return Draws(space, u, notes)
+    return GivenDraws(space, u, notes)
 
 
 def _supports(support: Any, named: bool) -> dict[str, Constraint]:

@@ -96,7 +96,7 @@ class Tune(Common):
         num_samples: N, the points in one estimate.
         replicates: R, in each training step.
         objective: log_weights, log_z, chi_square, kl, or the import path of a function. By
-            default the first, or kl if a covariance is learnt.
+            default the first, or kl if a covariance is learned.
         lr: The first learning rate.
         max_steps: The number of training steps.
         test_replicates: Fresh replicates that measure the variance before and after.

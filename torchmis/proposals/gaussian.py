@@ -33,7 +33,7 @@ class GaussianComponents(Components):
 
     @functools.cached_property
     def one_inverse_scale(self) -> float | None:
-        """1/σ, if one σ that is not being learnt serves every component and coordinate."""
+        """1/σ, if one σ that is not being learned serves every component and coordinate."""
         if self.scale.ndim > 1 or self.scale.requires_grad:
             return None
         first, *others = self.scale.tolist()

@@ -35,8 +35,8 @@ def fused_sum(pool: "GaussianComponents", terms: Terms) -> DensitySum:
         x = whitened(flatten_from(x, 2)) if pool.full else flatten_from(x, 2)
         if power is None:
             return fused_log_sum(x, means, at_power_one, inverse_scale)
-        is_learnt = isinstance(power, Tensor) and power.requires_grad
-        root = power**0.5 if is_learnt else math.sqrt(power)
+        is_learned = isinstance(power, Tensor) and power.requires_grad
+        root = power**0.5 if is_learned else math.sqrt(power)
         log_c = log_power(log_heights, power) + terms.log_count
         return fused_log_sum(x, means, log_c, inverse_scale * root)
 

@@ -40,7 +40,7 @@ class JointProposal:
     def pool(self) -> Pool:
         """The joint density in the form that estimators use."""
         if self._pool is None:
-            # Shapes, dtype and device can only be learnt from a draw.
+            # Shapes, dtype and device can only be learned from a draw.
             with forked_rng(torch.device("cpu")), torch.no_grad():
                 x, _ = self._checked_sample(2)
             self._pool = Pool(

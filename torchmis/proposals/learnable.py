@@ -52,7 +52,9 @@ class LearnableMixture(nn.Module):
         for name in learn:
             one_of("learn", name, ("means", "scale", "logits", "covariance"))
         if rank is not None and "covariance" not in learn:
-            raise ValueError("rank is that of a learnt covariance, so learn must name 'covariance'")
+            raise ValueError(
+                "rank is that of a learned covariance, so learn must name 'covariance'"
+            )
         means = means if isinstance(means, Tensor) else torch.tensor(means)
         if not means.is_floating_point():
             means = means.to(torch.get_default_dtype())
@@ -97,7 +99,7 @@ class LearnableMixture(nn.Module):
         return self.log_scale.exp()
 
     def factor(self) -> Tensor:
-        """The Cholesky factor `[d, d]` of a learnt covariance.
+        """The Cholesky factor `[d, d]` of a learned covariance.
 
         In units of the scale, it is I + U for lower loadings U, or with a rank that of I + UUᵀ.
         """
@@ -133,7 +135,7 @@ def _shared(scale: Tensor, means: Tensor) -> Tensor:
     scales = flatten_from(scale.expand_as(means), 1)
     if (scales != scales[0]).any():
         raise ValueError(
-            "all components share a learnt covariance, so scale must not differ by row"
+            "all components share a learned covariance, so scale must not differ by row"
         )
     return scales[0]
 

@@ -49,7 +49,7 @@ class EstimationModule(pl.LightningModule):
             log-weights, `"log_z"` that of the replicates' log Ẑ, `"chi_square"` the log of the
             weights' relative second moment, and `"kl"` less the mean log-weight. Or a function
             from `log_weights[R, N]` to a loss. By default the first, or the last if a covariance
-            is learnt: a variance can always be lowered by shrinking that.
+            is learned: a variance can always be lowered by shrinking that.
         lr: Adam's first rate, which then decays. For means it is in units of their scale.
         seed: fixes the draws.
         validate_every: the steps between validations, which make one epoch.

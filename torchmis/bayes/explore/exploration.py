@@ -1,4 +1,4 @@
-"""All that the searches have learnt, in standard coordinates with plain angles."""
+"""All that the searches have learned, in standard coordinates with plain angles."""
 
 import math
 from collections.abc import Callable, Iterator
