@@ -174,3 +174,12 @@ def test_the_tiles_can_be_asked_for(monkeypatch):
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_install_built_the_kernel():
     assert WIDTHS or "TORCHMIS_KERNEL" in LOADED, LOADED
+
+
+def test_a_scale_that_changes_in_place_is_followed(path):
+    scale = torch.tensor(1.0)
+    parts = torch.distributions.Normal(torch.zeros(3), scale)
+    pool = tm.Mixture(torch.distributions.Categorical(torch.ones(3)), parts)
+    before = pool.log_prob(torch.zeros(1))
+    scale.mul_(2)
+    assert (before - pool.log_prob(torch.zeros(1))).item() == pytest.approx(math.log(2), abs=1e-5)

@@ -1,4 +1,5 @@
 import math
+from collections import Counter
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.distributions import Categorical, Independent, MultivariateNormal, No
 
 import torchmis as tm
 from tests.support import assert_identical, double, skewed, small_pool
+from torchmis.ops.counting import count_labels
 
 quick = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**40)
@@ -62,3 +64,14 @@ def test_save_and_load_round_trip(tmp_path_factory, samples, replicates, estimat
     path = tmp_path_factory.mktemp("results") / "result.pt"
     result.save(path)
     assert_identical(tm.Result.load(path), result)
+
+
+@quick
+@given(st.sampled_from([2, 300, 2**31, 10**13, 2**62]), st.integers(1, 70), seeds)
+def test_labels_are_counted_as_a_plain_loop_would(size, samples, seed):
+    torch.manual_seed(seed)
+    labels = torch.randint(size, (samples, 3)).T
+    distinct, counts, slots = count_labels(labels)
+    assert torch.equal(distinct.gather(1, slots), labels)
+    for row, own, times in zip(labels.tolist(), distinct.tolist(), counts.tolist(), strict=True):
+        assert {label: n for label, n in zip(own, times, strict=True) if n} == Counter(row)

@@ -20,7 +20,7 @@ class LabelCounts(NamedTuple):
 
 def count_labels(labels: Tensor) -> LabelCounts:
     """Tally `labels[R, N]` in O(N log N) a replicate, whatever K is."""
-    if is_on_host(labels) and (found := _count_on_host(labels.numpy())) is not None:
+    if is_on_host(labels) and (found := _count_on_host(labels.long().numpy())) is not None:
         return found
     ordered, order = labels.sort(-1)
     ranks = (ordered.diff(prepend=ordered[:, :1]) != 0).cumsum(-1)

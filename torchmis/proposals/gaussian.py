@@ -1,12 +1,12 @@
 """Gaussian components, whose sums have two fast paths: a C kernel, and tiles in torch."""
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.fused import can_fuse
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.kernel import reduced_matmul_precision, sum_of_squares
@@ -31,17 +31,16 @@ class GaussianComponents(Components):
         self.shared = full or scale.ndim == 1
         self.wants_anchor = not can_fuse(self.means)
 
-    @functools.cached_property
+    @property
     def one_inverse_scale(self) -> float | None:
-        """1/σ, if one σ that is not being learned serves every component and coordinate."""
-        if self.scale.ndim > 1 or self.scale.requires_grad:
+        """1/σ, if one σ that is not being learned serves every component and coordinate.
+
+        It is read anew each time, since the user may change the scale in place.
+        """
+        if self.scale.ndim > 1 or self.scale.requires_grad or not is_on_host(self.scale):
             return None
-        first, *others = self.scale.tolist()
-        return (
-            1 / first
-            if _TINY < first < 1 / _TINY and all(other == first for other in others)
-            else None
-        )
+        first, *others = set(self.scale.tolist())
+        return 1 / first if not others and _TINY < first < 1 / _TINY else None
 
     def scale_at(self, labels: Tensor) -> Tensor:
         """The scales of the labelled components, or the one that all share."""
@@ -57,8 +56,8 @@ class GaussianComponents(Components):
 
     def log_normaliser(self, scale: Tensor) -> Tensor:
         """The log-density at the mean."""
-        if self.one_inverse_scale is not None:
-            each = math.log(self.one_inverse_scale) - math.log(2 * math.pi) / 2
+        if (inverse := self.one_inverse_scale) is not None:
+            each = math.log(inverse) - math.log(2 * math.pi) / 2
             return scale.new_full((), len(scale) * each)
         diagonal = scale.diagonal() if self.full else scale
         return -diagonal.log().sum(-1) - diagonal.shape[-1] / 2 * math.log(2 * math.pi)
@@ -104,13 +103,10 @@ class _LabelledGaussians(Labelled):
     def __init__(self, pool: GaussianComponents, labels: Tensor) -> None:
         super().__init__(pool, labels)
         self.pool, self.means, self.scale = pool, pool.means_at(labels), pool.scale_at(labels)
-        self.log_peak = pool.log_normaliser(self.scale)
+        self.log_peak, self.inverse = pool.log_normaliser(self.scale), pool.one_inverse_scale
 
     def log_prob(self, x: Tensor) -> Tensor:
-        offsets, inverse = (
-            flatten_from(x, self.labels.ndim) - self.means,
-            self.pool.one_inverse_scale,
-        )
+        offsets, inverse = flatten_from(x, self.labels.ndim) - self.means, self.inverse
         z = self.pool.whiten(offsets, self.scale) if inverse is None else offsets * inverse
         return torch.add(self.log_peak, sum_of_squares(z), alpha=-0.5)
 

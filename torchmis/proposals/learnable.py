@@ -24,8 +24,8 @@ class LearnableMixture(nn.Module):
         scale: standard deviations that broadcast against `means`.
         logits: `[K]`, log α up to a constant. By default all labels are equally likely.
         learn: which of `"means"`, `"scale"`, `"logits"` and `"covariance"` are parameters. The
-            last is one covariance for all components, which starts diagonal and
-            includes the scale.
+            last is one covariance for all components, which starts diagonal and includes the
+            scale.
         rank: r for a covariance that is diagonal plus rank r. By default it is full.
 
     >>> pool = LearnableMixture(torch.zeros(5, 2), 1.0, learn=("means", "scale"))
