@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import first_entry, rows_of
 from torchmis.results.result import Result
 
@@ -23,18 +22,17 @@ class Cut(NamedTuple):
     allowed: Callable[[Any], Tensor]  # from the prior's values to `[B]`
     cause: str
 
-    def mass(self, space: Space, tolerance: float, seed: int) -> tuple[float, float]:
+    def mass(self, space: Space, tolerance: float) -> tuple[float, float]:
         """The share of the prior's draws that is allowed, and its relative error."""
         inside = total = 0
-        with seeded(seed, space.device), torch.no_grad():
-            while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
-                inside += int(self.allowed(space.decode(space.sample(_PIECE))[0]).sum())
-                total += _PIECE
-                if (inside + 3) * _MOST_DRAWS < _FEWEST_INSIDE * total:
-                    raise ValueError(
-                        f"{self.cause} leaves {inside} of {total} draws from the prior, too few to "
-                        "renormalise it. Choose a prior that mostly meets it"
-                    )
+        while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
+            inside += int(self.allowed(space.decode(space.sample(_PIECE))[0]).sum())
+            total += _PIECE
+            if (inside + 3) * _MOST_DRAWS < _FEWEST_INSIDE * total:
+                raise ValueError(
+                    f"{self.cause} leaves {inside} of {total} draws from the prior, too few to "
+                    "renormalise it. Choose a prior that mostly meets it"
+                )
         return inside / total, _error(inside, total)
 
     def renormalised(self, result: Result, mass: float, error: float) -> Result:

@@ -12,7 +12,6 @@ from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
 from torchmis.bayes.migration import prior_fingerprint, with_version_1
 from torchmis.bayes.priors.read import read_prior
-from torchmis.ops.seeding import derive_seed
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
@@ -71,7 +70,8 @@ def evidence(
         function.keeping_extras(),
     ):
         if cut is not None:
-            mass = cut.mass(space, limits.tolerance, derive_seed(run.seed, "the prior's mass"))
+            with run.stream("the prior's mass"):
+                mass = cut.mass(space, limits.tolerance)
             limits = limits._replace(tolerance=limits.tolerance * math.sqrt(1 - ERROR_SHARE**2))
         model = limits.claim(
             run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())

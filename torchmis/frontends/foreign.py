@@ -24,14 +24,14 @@ class Foreign(NamedTuple):
     shape: Shape
     log_density: Batched  # of the variable and its parents; for whole numbers, entry by entry
     draw: Draw
-    lowest: int | None = None  # where its values start, if they are whole numbers
+    is_discrete: bool  # whether its values are 0, 1, 2, …
 
     def prior(self) -> Any:
         """An entry of a prior's dict."""
         parents = [name for name in self.log_density.names if name != self.name]
         if not parents:
             return _Law(self, {})
-        if self.lowest is not None:
+        if self.is_discrete:
             raise ValueError(
                 f"{self.name!r} is discrete and depends on {parents[-1]!r}, which is handled only "
                 "for the Bernoulli, binomial, categorical, Poisson and uniform families. Sum it "
@@ -40,16 +40,11 @@ class Foreign(NamedTuple):
         return lambda values: _Law(self, {name: values[name] for name in parents})
 
 
-def next_seed() -> int:
-    """A seed for another library, from torch's stream."""
-    return int(torch.randint(2**31 - 1, (), device="cpu"))
-
-
 class _Law(Distribution):
     def __init__(self, variable: Foreign, parents: dict[str, Tensor]) -> None:
         self.variable, self.parents = variable, parents
         lead, shape = [len(part) for part in parents.values()][:1], torch.Size(variable.shape)
-        if variable.lowest is None:
+        if not variable.is_discrete:
             super().__init__(torch.Size(lead), shape, validate_args=False)
         else:
             super().__init__(shape, validate_args=False)
@@ -61,16 +56,16 @@ class _Law(Distribution):
 
     @property
     def support(self) -> Any:
-        if self.variable.lowest is None:
+        if not self.variable.is_discrete:
             return constraints.independent(constraints.real, len(self.event_shape))
-        return constraints.integer_interval(self.variable.lowest, 2**53)
+        return constraints.integer_interval(0, 2**53)
 
     def log_prob(self, value: Tensor) -> Tensor:
         variable = self.variable
         lead = value.shape[: value.ndim - len(variable.shape)]
         rows = value.reshape(lead.numel(), *variable.shape)
         (found,) = variable.log_density(self.parents | {variable.name: rows})
-        if variable.lowest is not None:
+        if variable.is_discrete:
             return found.reshape(value.shape)
         return flatten_from(found, 1).sum(1).reshape(lead)
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Arrays, Batched, Bridge
-from torchmis.frontends.foreign import next_seed
 from torchmis.frontends.traces import Point, Site, TracedModel, check_proper, is_data, is_free
 from torchmis.ops.extras import optional_import
+from torchmis.ops.seeding import fresh_seed
 
 # JAX compiles anew for each size of batch, so there are only these.
 _SMALL, _LARGE = 32, 256
@@ -32,7 +32,7 @@ class NumPyroModel(TracedModel):
         with _settings():
             jax.eval_shape(self._read_example)
             self._blanks = {
-                name: np.zeros(latent.shape, np.float64 if latent.lowest is None else np.int64)
+                name: np.zeros(latent.shape, np.int64 if latent.is_discrete else np.float64)
                 for name, latent in self.latents.items()
             }
             self._sources = eval_provenance(self._laws, **self._blanks) if self.latents else {}
@@ -62,7 +62,7 @@ class NumPyroModel(TracedModel):
         return tuple(other for other in self.latents if other in sources)
 
     def draw(self, name: str, parents: dict[str, Tensor], size: int) -> Tensor:
-        seeds = next_seed() * 2**31 + torch.arange(size)
+        seeds = fresh_seed() * 2**31 + torch.arange(size)
         return self._sampler(name, tuple(parents))(seeds, *parents.values())[0]
 
     def bijection(self, law: Any) -> Any:
@@ -118,7 +118,7 @@ class NumPyroModel(TracedModel):
             point = self._blanks | dict(zip(parents, arrays[1:], strict=True))
             del point[name]
             site = handlers.trace(self._given(point, jax.random.key(arrays[0]))).get_trace()[name]
-            is_discrete = self.latents[name].lowest is not None
+            is_discrete = self.latents[name].is_discrete
             return [site["value"] if is_discrete else self.bijection(site["fn"]).inv(site["value"])]
 
         return _compiled(at_point, [np.int64, *(self._blanks[other].dtype for other in parents)])

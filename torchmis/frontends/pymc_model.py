@@ -20,9 +20,10 @@ from torchmis.bayes.described import Described
 from torchmis.frontends import pymc_cuts, pymc_families, refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import Family, Shape, correlation_factor, family_prior
-from torchmis.frontends.foreign import Foreign, next_seed
+from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
 from torchmis.frontends.pytensor_graphs import batched, simplified, substituted, without_compiler
+from torchmis.ops.seeding import fresh_seed
 
 _POTENTIALS = "Potentials count as likelihood, as in PyMC's sample_smc: {}."
 
@@ -78,7 +79,6 @@ class PyMCModel:
         return Described(
             lambda given: likelihood(given)[0],
             self.prior,
-            exact=True,
             present=lambda given: dict(zip(names, values(given), strict=True)),
             cut=cut,
             notes=(*self.notes, *notes),
@@ -134,9 +134,8 @@ class PyMCModel:
         if kind == "_LKJCholeskyCovRV" and len(shape) == 1:
             factor, scales = self._add_factor(name, *arguments[1:3]), arguments[3]
             scales = self._add_law(f"{name}'s deviations", scales, factor.type.shape[:1])
-            self.cuts.update(
-                {} if pymc_cuts.is_positive(arguments[3]) else {name: (scales > 0).all()}
-            )
+            if not pymc_cuts.is_positive(arguments[3]):
+                self.cuts[name] = (scales > 0).all()
             return (scales[:, None] * factor)[np.tril_indices(factor.type.shape[0])]
         if (known := pymc_families.read(law)) is not None:
             return self._add_family(name, *known, shape, law.dtype, ordered)
@@ -178,13 +177,10 @@ class PyMCModel:
         except NotImplementedError as error:
             raise ValueError(f"PyMC has no density for {name!r}. Give it a `logp`") from error
         if is_discrete and log_density.ndim < len(shape):
-            raise ValueError(
-                f"{name!r} has discrete entries that depend on each other. Write it as one "
-                "variable after another, or sum it out in the likelihood"
-            )
+            raise refusals.coupled(name)
         draw = _Sampler(law, unconstrained, self.inputs)
         density = batched(self.inputs, [log_density])
-        self.prior[name] = Foreign(name, shape, density, draw, 0 if is_discrete else None).prior()
+        self.prior[name] = Foreign(name, shape, density, draw, is_discrete).prior()
         return value
 
     def _log_likelihood(self) -> Any:
@@ -210,7 +206,7 @@ class _Sampler:
 
     def __call__(self, parents: dict[str, Tensor], size: int) -> Tensor:
         function, generators = self._compiled(tuple(parents))
-        reseed_rngs(generators, next_seed())
+        reseed_rngs(generators, fresh_seed())
         if not parents:
             return torch.from_numpy(np.array(function(size)))
         columns = [part.numpy().astype(self.inputs[name].dtype) for name, part in parents.items()]

@@ -26,7 +26,7 @@ from torchmis.frontends.traces import (
 )
 from torchmis.frontends.widening import in_float64
 from torchmis.ops.seeding import seeded
-from torchmis.proposals.parameters import tensors_of
+from torchmis.proposals.parameters import no_validation, tensors_of
 
 _PIECE = 1024
 
@@ -95,9 +95,7 @@ class PyroModel(TracedModel):
 
     def _coordinates(self, name: str, site: Site) -> Tensor:
         latent, value = self.latents[name], site["value"]
-        for step in reversed(
-            self._transforms(site["fn"], latent.family, latent.lowest is not None)
-        ):
+        for step in reversed(self._transforms(site["fn"], latent.family, latent.is_discrete)):
             value = step.inv(value)
         return value
 
@@ -134,7 +132,7 @@ class _Checks(poutine.messenger.Messenger):
             if (chosen if site["value"] is None else len(site["value"])) not in (None, size):
                 raise refusals.subsampled(site["name"])
         elif is_free(site):
-            check_proper(site | {"mask": site["mask"] is None or site["mask"] is True})
+            check_proper(site)
 
 
 class _Given(poutine.messenger.Messenger):
@@ -207,9 +205,5 @@ def _changing(name: str) -> ValueError:
 @contextlib.contextmanager
 def _settings() -> Iterator[None]:
     """Float64, and no checks of values: those branch on them, which `vmap` cannot do."""
-    before = torch.distributions.Distribution._validate_args
-    try:
-        with pyro.validation_enabled(False), in_float64():
-            yield
-    finally:
-        torch.distributions.Distribution.set_default_validate_args(before)
+    with no_validation(), pyro.validation_enabled(False), in_float64():
+        yield

@@ -25,3 +25,11 @@ def subsampled(name: str) -> ValueError:
         f"{name!r} makes the likelihood random, as minibatches and simulators do. The evidence "
         "needs the exact likelihood of all the data"
     )
+
+
+def coupled(name: str) -> ValueError:
+    """A discrete variable cannot be drawn entry by entry."""
+    return ValueError(
+        f"{name!r} has discrete entries that depend on each other. Write it as one variable after "
+        "another, or sum it out in the likelihood"
+    )

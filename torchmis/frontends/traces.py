@@ -26,8 +26,8 @@ class Latent(NamedTuple):
 
     shape: Shape
     family: Family | None
-    lowest: int | None = None  # if it is discrete
-    is_summed: bool = False  # whether the model asks for it to be enumerated
+    is_discrete: bool
+    is_summed: bool  # whether the model asks for it to be enumerated
 
 
 class Peeled(NamedTuple):
@@ -74,7 +74,8 @@ def check_proper(site: Site) -> None:
     if peeled.kind == "ImproperUniform":
         raise refusals.improper(name, peeled.kind)
     # With `obs_mask`, the entries that are masked are never used.
-    hidden = peeled.is_masked or site.get("mask") not in (None, True)
+    mask = site.get("mask")
+    hidden = peeled.is_masked or not (mask is None or mask is True)
     if hidden and not name.endswith("_unobserved"):
         raise refusals.improper(name, "its density is masked")
     if scale is not None and not (isinstance(scale, int | float) and scale == 1):
@@ -124,10 +125,7 @@ class TracedModel(abc.ABC):
             family = correlation_factor(peeled.core.event_shape[-1])
         family = None if whole else family
         if is_discrete and family is None and (whole or peeled.core.event_shape):
-            raise ValueError(
-                f"{site['name']!r} has discrete entries that depend on each other. Write it as "
-                "one variable after another, or sum it out in the likelihood"
-            )
+            raise refusals.coupled(site["name"])
         try:
             for step in reversed(self._transforms(law, family, is_discrete)):
                 shape = tuple(step.inverse_shape(shape))
@@ -137,12 +135,12 @@ class TracedModel(abc.ABC):
                 "real numbers, and work it out from them"
             ) from error
         is_summed = is_discrete and site["infer"].get("enumerate") == "parallel"
-        return Latent(shape, family, 0 if is_discrete else None, is_summed)
+        return Latent(shape, family, is_discrete, is_summed)
 
     def value_of(self, site: Site, coordinates: Any) -> Any:
         """The value of a free variable, as the model gets it."""
         latent = self.latents[site["name"]]
-        for step in self._transforms(site["fn"], latent.family, latent.lowest is not None):
+        for step in self._transforms(site["fn"], latent.family, latent.is_discrete):
             coordinates = step(coordinates)
         return coordinates
 
@@ -169,7 +167,6 @@ class TracedModel(abc.ABC):
         return Described(
             lambda given: likelihood(given)[0],
             prior,
-            exact=True,
             present=lambda given: dict(zip(names, values(given), strict=True)),
             notes=notes,
             dims=dims,
@@ -192,7 +189,9 @@ class TracedModel(abc.ABC):
             parameters = self.batched(partial(self._parameters, name), parents)
             return family_prior(latent.family, latent.shape, parameters)
         density = self.batched(partial(self._log_density, name), [*dict.fromkeys((*parents, name))])
-        return Foreign(name, latent.shape, density, partial(self.draw, name), latent.lowest).prior()
+        return Foreign(
+            name, latent.shape, density, partial(self.draw, name), latent.is_discrete
+        ).prior()
 
     def _parameters(self, name: str, point: Point) -> list[Any]:
         core, family = peel(self.run(point, name)[name]["fn"]).core, self.latents[name].family
@@ -202,7 +201,7 @@ class TracedModel(abc.ABC):
     def _log_density(self, name: str, point: Point) -> list[Any]:
         site = self.run(point, name)[name]
         law, value = site["fn"], site["value"]
-        if self.latents[name].lowest is not None:
+        if self.latents[name].is_discrete:
             return [peel(law).core.log_prob(value)]
         log_jacobian = self.bijection(law).log_abs_det_jacobian(point[name], value)
         return [law.log_prob(value).sum() + log_jacobian.sum()]

@@ -26,8 +26,7 @@ def fused_sum(pool: "GaussianComponents", terms: Terms) -> DensitySum:
     at_power_one = log_heights + terms.log_count
     inverse_scale: Tensor | float = 1.0
     if pool.full:
-        whitened = _whitening(pool, means)
-        means = whitened(means)
+        means, whitened = _whitening(pool, means)
     else:
         inverse_scale = pool.one_inverse_scale or scale.reciprocal()
 
@@ -43,14 +42,20 @@ def fused_sum(pool: "GaussianComponents", terms: Terms) -> DensitySum:
     return evaluate
 
 
-def _whitening(pool: "GaussianComponents", means: Tensor) -> Callable[[Tensor], Tensor]:
-    """To deviations from each replicate's centre, in a dtype that keeps far clusters sharp."""
+def _whitening(
+    pool: "GaussianComponents", means: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The means in deviations from each replicate's centre, and the same map for points.
+
+    Both are in a dtype that keeps far clusters sharp.
+    """
     centre = means.detach().mean(1, keepdim=True).double()
 
     def exactly(x: Tensor) -> Tensor:
         return pool.whiten(x.double() - centre, pool.scale)
 
-    reach = float(exactly(means).detach().abs().max()) if means.numel() else 0.0
+    white = exactly(means)
+    reach = float(white.detach().abs().max()) if means.numel() else 0.0
     blur = _DEVIATIONS * reach * torch.finfo(pool.dtype).eps
     dtype = pool.dtype if blur <= TOLERANCE[pool.dtype] else torch.float64
-    return lambda x: exactly(x).to(dtype)
+    return white.to(dtype), lambda x: exactly(x).to(dtype)

@@ -87,7 +87,7 @@ class EstimationModule(pl.LightningModule):
         )
         self.keeper = Keeper()
         self._latest: dict[str, Tensor] | None = None
-        self._plan: Any = None  # in a tuple, since `None` is a plan too
+        self._plan: Any = None
         self._piloted: tuple[int, dict[str, Tensor]] | None = None  # its step and its parameters
         self._lost: str | None = None
         self._validated_step, self._warned = -1, False
@@ -129,10 +129,10 @@ class EstimationModule(pl.LightningModule):
             watching(),
         ):
             is_due = self.global_step in _EARLY_PILOTS or self.global_step % _STEPS_PER_PILOT == 0
-            if self._plan is None or (is_first and is_due):
+            if self._piloted is None or (is_first and is_due):
                 self._run_pilot(self.global_step)
             task = self._task()
-            plan = self.estimator.refresh(task, self._plan[0])
+            plan = self.estimator.refresh(task, self._plan)
             loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         for logger in self.loggers if is_first else []:
@@ -224,7 +224,7 @@ class EstimationModule(pl.LightningModule):
             torch.autocast(device.type, enabled=False),
             watching(),
         ):
-            self._plan = (self.estimator.prepare(self._task()),)
+            self._plan = self.estimator.prepare(self._task())
         self._piloted = step, self._copy_of_state()
 
     def _copy_of_state(self) -> dict[str, Tensor]:

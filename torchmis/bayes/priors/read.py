@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.proposals.batched import placement
-from torchmis.proposals.parameters import unvalidated
+from torchmis.proposals.parameters import no_validation, unvalidated
 from torchmis.proposals.support import support_of
 from torchmis.running.slips import cast
 
@@ -149,7 +149,7 @@ def _dependent_coding(
 ) -> Callable[[Any], Coding]:
     def law_at(values: dict[str, Tensor], input_dtype: torch.dtype) -> Distribution:
         # Valid but extreme values, such as a scale that underflows, are weighed as zero later.
-        with _no_validation():
+        with no_validation():
             built = build(cast(values, input_dtype))
         return _law(name, built, next(iter(values.values())).device)
 
@@ -187,16 +187,6 @@ def _validate(name: str, build: Callable[[Any], Any], probe: Any) -> None:
         raise ValueError(
             f"{name} is not a valid distribution at some prior draws: {reason}"
         ) from error
-
-
-@contextlib.contextmanager
-def _no_validation() -> Iterator[None]:
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
 
 
 def _checked_draws(name: str, coding: Coding, device: torch.device) -> Tensor:
