@@ -201,7 +201,7 @@ BREAKS = {
 
 def survives(file: str, right: str, wrong: str, tests: str) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("torchmis", "tests", "scripts"):
+        for name in ("torchmis", "tests", "scripts", "benchmarks"):
             shutil.copytree(ROOT / name, Path(folder, name), ignore=shutil.ignore_patterns("*.pyc"))
         shutil.copy(ROOT / "pyproject.toml", folder)
         path = Path(folder, "torchmis", file)

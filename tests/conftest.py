@@ -1,12 +1,8 @@
-from pathlib import Path
-
 import pytest
 import setuptools  # noqa: F401  PyTensor needs it, and cannot import it once bilby has run
 import torch
 
 pytest.register_assert_rewrite("tests.support")
-
-SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
 def pytest_addoption(parser):
@@ -30,20 +26,18 @@ def _fixed_global_seed():
 
 
 @pytest.fixture
-def data_models(monkeypatch):
+def data_models():
     """The models of public data sets, whose files are not part of the project."""
-    monkeypatch.syspath_prepend(SCRIPTS)
-    import data_models
+    from benchmarks.models import data_sets
 
-    if not data_models.DATA.is_dir():
-        pytest.skip(f"the data sets are not in {data_models.DATA}; set TORCHMIS_DATA")
-    return data_models
+    if not data_sets.DATA.is_dir():
+        pytest.skip(f"the data sets are not in {data_sets.DATA}; set TORCHMIS_DATA")
+    return data_sets
 
 
 @pytest.fixture
-def library_models(monkeypatch):
+def library_models():
     """The same models in each modelling language."""
-    monkeypatch.syspath_prepend(SCRIPTS)
-    import library_models
+    from benchmarks.models import libraries
 
-    return library_models
+    return libraries

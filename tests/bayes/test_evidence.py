@@ -150,7 +150,7 @@ def test_real_data(data_models, name, arguments, most_calls):
 
 @pytest.mark.parametrize("model", [1, 2])
 def test_pima_from_a_pool_of_draws(data_models, model):
-    from pima_pool import pima_evidence
+    from benchmarks.pima_pool import pima_evidence
 
     assert pima_evidence(model).log_z == pytest.approx(data_models.pima(model).log_z, abs=0.02)
 

@@ -7,6 +7,7 @@ import torch
 from torch import distributions as D
 
 import torchmis as tm
+from benchmarks.models import peaks
 from tests.bayes.parts import CENTRES, SHARES, as_likelihood, standard, two_modes, wells
 from tests.support import ROOT, assert_right, double, python
 from torchmis import plots
@@ -80,10 +81,7 @@ def test_more_modes_than_can_be_listed():
 
 
 @pytest.mark.parametrize("black_box", [False, True])
-def test_narrow_peaks(black_box, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    import peaks
-
+def test_narrow_peaks(black_box):
     likelihood, prior, _ = peaks.peaks(8)
     result = tm.evidence(
         tm.BlackBox(peaks.one_point(8)) if black_box else likelihood, prior, seed=0

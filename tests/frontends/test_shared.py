@@ -14,7 +14,7 @@ LIBRARIES = ["pymc", "numpyro", "pyro"]
 
 
 def translated(library, name):
-    models = importlib.import_module(f"library_models.in_{library}")
+    models = importlib.import_module(f"benchmarks.models.libraries.in_{library}")
     return models.translate(*getattr(models, name)())
 
 

@@ -1,8 +1,9 @@
 """The same models in PyMC, NumPyro and Pyro, each as that library's manual would write them."""
 
-import data_models
 import numpy as np
 from scipy import stats
+
+from benchmarks.models import data_sets
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -15,12 +16,12 @@ NAMES = ("schools", "centred_schools", "radiata", "ordered_mixture", "dirichlet"
 
 def pines() -> tuple[np.ndarray, np.ndarray]:
     """Strength, and centred density."""
-    strength, density = data_models.columns("radiata", "y", "x").numpy().T
+    strength, density = data_sets.columns("radiata", "y", "x").numpy().T
     return strength, density - density.mean()
 
 
 def velocities() -> np.ndarray:
-    return data_models.columns("galaxy", "velocity").numpy()[:, 0] / 1000
+    return data_sets.columns("galaxy", "velocity").numpy()[:, 0] / 1000
 
 
 def log_z(name: str) -> float:

@@ -2,17 +2,17 @@
 
 import time
 
-import data_models
 import torch
 from torch.distributions import MultivariateNormal
 
 import torchmis as tm
+from benchmarks.models import data_sets
 
 POOL_SIZE = 30_000
 
 
 def pima_evidence(model: int, seed: int = 0) -> tm.Result:
-    problem = data_models.pima(model)
+    problem = data_sets.pima(model)
 
     def log_target(x):
         return problem.log_likelihood(x) + problem.prior.log_prob(x).sum(1)
@@ -36,7 +36,7 @@ if __name__ == "__main__":
     for model in (1, 2):
         start = time.perf_counter()
         results.append(pima_evidence(model, seed=model))
-        seconds, truth = time.perf_counter() - start, data_models.pima(model).log_z
+        seconds, truth = time.perf_counter() - start, data_sets.pima(model).log_z
         print(f"Model {model}: {results[-1].log_z - truth:+.4f} from {truth}, in {seconds:.1f} s")
         print(results[-1], end="\n\n")
     print(tm.bayes_factor(*results))

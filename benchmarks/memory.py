@@ -4,10 +4,10 @@ import argparse
 import multiprocessing
 import resource
 
-import peaks
 import torch
 
 import torchmis as tm
+from benchmarks.models import peaks
 from torchmis.problems import bayesian
 
 

@@ -1,6 +1,6 @@
 """A tiny call and a training step, in this checkout and at an earlier commit, in turns.
 
-Usage: python scripts/bench_overhead.py bf16702
+Usage: python -m benchmarks.overhead bf16702
 """
 
 import json
@@ -8,23 +8,23 @@ import logging
 import sys
 import time
 
-import bench_revision
 import numpy as np
+
+from benchmarks import revision
 
 STEPS, TURNS = 50, 3
 
 
 def measure():
     """In a process that imports one of the two versions. Prints both times."""
-    import bench_estimate
-    import bench_learning
     import pytorch_lightning as pl
     import torch
 
     import torchmis as tm
+    from benchmarks import estimators, learning
 
-    means = bench_estimate.make_means(bench_estimate.SIZE, 1, torch.float32, "cpu")
-    (call,) = bench_estimate.least_times([bench_estimate.ours(means, 1, samples=100)], 500)
+    means = estimators.make_means(estimators.SIZE, 1, torch.float32, "cpu")
+    (call,) = estimators.least_times([estimators.ours(means, 1, samples=100)], 500)
 
     class Clock(pl.Callback):
         """Pilots count, and validation does not."""
@@ -41,14 +41,14 @@ def measure():
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
     clock = Clock()
     trainer = pl.Trainer(max_steps=STEPS, callbacks=[clock], enable_checkpointing=False, **quiet)
-    trainer.fit(tm.EstimationModule(*bench_learning.CASES["mala"](), seed=0))
+    trainer.fit(tm.EstimationModule(*learning.CASES["mala"](), seed=0))
     print(json.dumps([call, clock.total / STEPS]))
 
 
 def main():
-    with bench_revision.sources_of(sys.argv[1]) as sources:
+    with revision.sources_of(sys.argv[1]) as sources:
         turns = [
-            [bench_revision.run(source, "bench_overhead") for source in sources.values()]
+            [revision.run(source, "benchmarks.overhead") for source in sources.values()]
             for _ in range(TURNS)
         ]
     least = np.min(turns, 0)

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-import library_models as data
 import torchmis as tm
+from benchmarks.models import libraries as data
 
 translate = tm.from_numpyro
 

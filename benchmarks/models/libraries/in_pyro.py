@@ -4,8 +4,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-import library_models as data
 import torchmis as tm
+from benchmarks.models import libraries as data
 
 translate = tm.from_pyro
 

@@ -13,23 +13,22 @@ import time
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-import data_models
 import numpy as np
-import peaks
-import planets
 from scipy import special, stats
 
 import torchmis as tm
+from benchmarks.models import data_sets, peaks
+from scripts import planets
 from torchmis.problems import bayesian
 
 PROBLEMS = {
-    "radiata": data_models.radiata,
-    "pima": data_models.pima,
+    "radiata": data_sets.radiata,
+    "pima": data_sets.pima,
     "eight_schools": bayesian.eight_schools,
     "egg_box": bayesian.egg_box,
     "shells": bayesian.shells,
     "peaks": peaks.peaks,
-    "planet": data_models.planet_search,
+    "planet": data_sets.planet_search,
 }
 
 
@@ -38,7 +37,7 @@ def log_normal(x, mean, scale):
 
 
 def one_planet():
-    star = data_models.star()
+    star = data_sets.star()
     times, velocities = star.time.numpy(), star.velocity.numpy()
     variances, directions = np.linalg.eigh(planets.Activity().covariance(star).numpy())
 
@@ -64,7 +63,7 @@ def one_planet():
 def numpy_model(name):
     """The dimension, and the log-likelihood as a function of the prior's quantiles."""
     if name == "radiata":
-        y, c = data_models.columns("radiata", "y", "x").numpy().T
+        y, c = data_sets.columns("radiata", "y", "x").numpy().T
         c = c - c.mean()
 
         def radiata(u):
@@ -74,10 +73,10 @@ def numpy_model(name):
 
         return 3, radiata
     if name == "pima":
-        design = data_models.pima_design(1).numpy()
+        design = data_sets.pima_design(1).numpy()
         return 5, lambda u: -np.logaddexp(0, -design @ (10 * special.ndtri(u))).sum()
     if name == "eight_schools":
-        y, sigma = data_models.columns("eight_schools", "y", "sigma").numpy().T
+        y, sigma = data_sets.columns("eight_schools", "y", "sigma").numpy().T
 
         def schools(u):
             theta = 5 * special.ndtri(u[0]) + 5 * math.tan(math.pi / 2 * u[1]) * special.ndtri(

@@ -3,7 +3,7 @@
 A run is wrong if it is reliable and beyond four of its errors. A run is good if its pool is, and
 it is within two errors of at most 0.05.
 
-Usage: python scripts/calibrate_estimate.py --runs 3000
+Usage: python -m benchmarks.calibration --runs 3000
 """
 
 import argparse

@@ -72,10 +72,10 @@ def exponentials(means):
 def jax_peers(means, replicates, temperatures):
     if importlib.util.find_spec("jax") is None:
         return ()
-    import peers_jax
+    from benchmarks.models import in_jax
 
     sizes = (SAMPLES, replicates, temperatures, STEPS, STEP_SIZE)
-    return peers_jax.estimators(means.cpu().numpy(), *sizes)
+    return in_jax.estimators(means.cpu().numpy(), *sizes)
 
 
 def compare(dim, dtype, options):

@@ -6,10 +6,10 @@ import resource
 import time
 
 import torch
-from bench_estimate import make_means
 from torch.distributions import Categorical, Independent, Normal
 
 import torchmis as tm
+from benchmarks.estimators import make_means
 from torchmis.problems.running_example import log_target
 
 USUAL = {"N": 500, "K": 30_000, "R": 32, "T": 5, "d": 2}

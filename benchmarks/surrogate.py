@@ -3,10 +3,10 @@
 T = 21, with ten random-walk steps. Both are timed in turn, and each time is the least of three.
 """
 
-import bench_estimate
 import torch
 
 import torchmis as tm
+from benchmarks import estimators
 from torchmis.problems import running_example
 
 
@@ -15,7 +15,7 @@ def compare(name, call, timed, scattered, step_size):
     both = [
         tm.ModifiedAIS(move=tm.RandomWalk(10, step_size), surrogate=size) for size in (None, 16)
     ]
-    exact, cheap = bench_estimate.least_times([call(one, timed) for one in both], 3)
+    exact, cheap = estimators.least_times([call(one, timed) for one in both], 3)
     print(f"{name}: {exact / cheap:.1f}× faster than {exact:.2f} s at R = {timed}", flush=True)
     if scattered:
         results = [call(one, scattered)() for one in both]
@@ -28,13 +28,13 @@ def compare(name, call, timed, scattered, step_size):
 
 def main():
     for dtype in (torch.float32, torch.float64):
-        means = bench_estimate.make_means(bench_estimate.SIZE, 10, dtype, "cpu")
+        means = estimators.make_means(estimators.SIZE, 10, dtype, "cpu")
         narrow = dtype == torch.float32
         for samples, timed, scattered in [(500, 16, 1000 * narrow), (500, 128, 0), (5000, 4, 0)]:
             compare(
                 f"d = 10, {dtype}, N = {samples}",
-                lambda one, count, m=means, n=samples: bench_estimate.ours(m, count, one, n),
-                *(timed, scattered, bench_estimate.STEP_SIZE),
+                lambda one, count, m=means, n=samples: estimators.ours(m, count, one, n),
+                *(timed, scattered, estimators.STEP_SIZE),
             )
     problem = running_example.log_target, running_example.proposal(30_000, 0.2, float("inf"))
     compare(

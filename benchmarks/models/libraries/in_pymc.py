@@ -1,8 +1,8 @@
 import numpy as np
 import pymc as pm
 
-import library_models as data
 import torchmis as tm
+from benchmarks.models import libraries as data
 
 translate = tm.from_pymc
 

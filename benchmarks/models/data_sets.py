@@ -8,14 +8,14 @@ import os
 from pathlib import Path
 
 import numpy as np
-import planets
 import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Gamma, MultivariateNormal, Normal
 
+from scripts import planets
 from torchmis.problems.bayesian import Problem, normal_log_density
 
-DATA = Path(os.environ.get("TORCHMIS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("TORCHMIS_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
 
 def columns(name: str, *names: str) -> Tensor:

@@ -7,12 +7,12 @@ run at a few numbers of live points, with their other sizes in the proportions o
 import argparse
 from pathlib import Path
 
-import bench_evidence
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 import torchmis as tm
+from benchmarks import peers
 
 SIZES = {
     "torchmis": (0.01, 0.003, 0.001),
@@ -25,9 +25,9 @@ SIZES = {
 def run(tool, name, size, seed):
     """log Z and the calls. Our `size` is a tolerance."""
     if tool != "torchmis":
-        log_z, _, _, calls = bench_evidence.run_peer(tool, name, size, seed)
+        log_z, _, _, calls = peers.run_peer(tool, name, size, seed)
         return log_z, calls
-    dim, function = bench_evidence.numpy_model(name)
+    dim, function = peers.numpy_model(name)
     cube = torch.distributions.Uniform(torch.zeros(dim, dtype=torch.float64), 1)
     result = tm.evidence(tm.BlackBox(function), cube, size, seed=seed)
     return result.log_z, result.num_calls
@@ -50,11 +50,11 @@ def draw(curves, title, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problem", choices=bench_evidence.PROBLEMS, default="radiata")
+    parser.add_argument("--problem", choices=peers.PROBLEMS, default="radiata")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", default=Path(__file__).parents[1] / "docs/figures/calls.png")
     options = parser.parse_args()
-    truth, curves = bench_evidence.PROBLEMS[options.problem]().log_z, {tool: [] for tool in SIZES}
+    truth, curves = peers.PROBLEMS[options.problem]().log_z, {tool: [] for tool in SIZES}
     for tool, sizes in SIZES.items():
         for size in sizes:
             runs = [run(tool, options.problem, size, seed) for seed in range(options.seeds)]

@@ -1,6 +1,6 @@
 """Variance of log Ẑ before and after training, on fresh replicates, and what training cost.
 
-Usage: python scripts/bench_learning.py [CASE ...]
+Usage: python -m benchmarks.learning [CASE ...]
 """
 
 import logging
@@ -26,9 +26,9 @@ def temperatures(move, schedule=None):
 
 def sonar(learn, temperatures=None, learn_steps=False):
     """Eight components at zero with the prior's width halved: deliberately rough."""
-    import data_models
+    from benchmarks.models import data_sets
 
-    problem = data_models.sonar()
+    problem = data_sets.sonar()
 
     def log_target(x):
         return problem.log_likelihood(x) + problem.prior.log_prob(x).sum(1)

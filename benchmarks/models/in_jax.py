@@ -1,4 +1,4 @@
-"""The balance heuristic and ModifiedAIS in jitted JAX, for bench_estimate.py to time."""
+"""The balance heuristic and ModifiedAIS in jitted JAX, for estimators.py to time."""
 
 import math
 

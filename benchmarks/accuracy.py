@@ -1,32 +1,32 @@
 """`evidence` at its defaults over many seeds: is it right, and are its error bars honest?
 
-Usage: python scripts/check_evidence.py --seeds 100 gaussian galaxy egg_box
+Usage: python -m benchmarks.accuracy --seeds 100 gaussian galaxy egg_box
 """
 
 import argparse
 import time
 
-import data_models
 import numpy as np
 
 import torchmis as tm
+from benchmarks.models import data_sets
 from torchmis.problems import bayesian
 
 PROBLEMS = {
     "gaussian": bayesian.gaussian,
-    "radiata_1": data_models.radiata,
-    "radiata_2": lambda: data_models.radiata(2),
-    "pima_1": data_models.pima,
-    "pima_2": lambda: data_models.pima(2),
-    "galaxy": data_models.galaxy,
+    "radiata_1": data_sets.radiata,
+    "radiata_2": lambda: data_sets.radiata(2),
+    "pima_1": data_sets.pima,
+    "pima_2": lambda: data_sets.pima(2),
+    "galaxy": data_sets.galaxy,
     "eight_schools": bayesian.eight_schools,
     "centred_schools": lambda: bayesian.eight_schools(centred=True),
-    "sonar": data_models.sonar,
+    "sonar": data_sets.sonar,
     "egg_box": bayesian.egg_box,
     "shells": bayesian.shells,
     "funnel": bayesian.funnel,
     "neal_mixture": bayesian.neal_mixture,
-    "pines": data_models.pines,
+    "pines": data_sets.pines,
 }
 
 

@@ -1,6 +1,6 @@
 """Seconds, calls and batches of `evidence` in this checkout and at an earlier commit, in turns.
 
-Usage: python scripts/bench_revision.py bf16702 radiata_1 pima_1
+Usage: python -m benchmarks.revision bf16702 radiata_1 pima_1
 """
 
 import argparse
@@ -20,12 +20,12 @@ ROOT = Path(__file__).parents[1]
 
 def measure(name, tolerance, seeds, black_box):
     """In a process that imports one of the two versions. Prints the medians."""
-    import check_evidence
     import torch
 
     import torchmis as tm
+    from benchmarks import accuracy
 
-    likelihood, prior, truth = check_evidence.PROBLEMS[name]()
+    likelihood, prior, truth = accuracy.PROBLEMS[name]()
 
     def on_arrays(x):
         x = (
@@ -46,21 +46,21 @@ def measure(name, tolerance, seeds, black_box):
 
 
 @contextlib.contextmanager
-def sources_of(revision):
+def sources_of(commit):
     """The folders that hold this checkout's package and the revision's, by their labels."""
     with tempfile.TemporaryDirectory() as folder:
-        if revision == "-":
+        if commit == "-":
             yield {"now": ROOT}
             return
-        archive = subprocess.check_output(["git", "archive", revision, "torchmis"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "torchmis"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        yield {"now": ROOT, revision: Path(folder)}
+        yield {"now": ROOT, commit: Path(folder)}
 
 
 def run(source, module, *arguments):
     """What the module's `measure` prints, with the package in `source`, on one thread."""
     code = f"import {module}; {module}.measure(*{arguments!r})"
-    paths = os.pathsep.join([str(source), str(ROOT / "scripts")])
+    paths = os.pathsep.join([str(source), str(ROOT)])
     environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
     return json.loads(
         subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=source)
@@ -70,7 +70,7 @@ def run(source, module, *arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", help="a commit, or - for this checkout alone")
-    parser.add_argument("problems", nargs="+", help="as in check_evidence.py")
+    parser.add_argument("problems", nargs="+", help="as in accuracy.py")
     parser.add_argument("--tolerance", type=float, default=0.01)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--black-box", action="store_true", help="hide the gradients")
@@ -79,7 +79,7 @@ def main():
         for name in options.problems:
             arguments = (name, options.tolerance, options.seeds, options.black_box)
             found = {
-                label: run(source, "bench_revision", *arguments)
+                label: run(source, "benchmarks.revision", *arguments)
                 for label, source in sources.items()
             }
             for label, (seconds, calls, batches, error, bar) in found.items():

@@ -18,18 +18,18 @@ import sys
 import tempfile
 import time
 
-import library_models
 import numpy as np
 from scipy import special, stats
 
 import torchmis as tm
+from benchmarks.models import libraries
 
 TOOLS = ("pymc", "pymc_tight", "numpyro", "pyro", "sample_smc", "bilby_torchmis", "bilby_dynesty")
 
 
 def with_torchmis(library, name, seed):
     library, _, tight = library.partition("_")
-    models = importlib.import_module(f"library_models.in_{library}")
+    models = importlib.import_module(f"benchmarks.models.libraries.in_{library}")
     arguments = getattr(models, name)()
     return lambda: (
         tm.evidence(models.translate(*arguments), None, 0.001 if tight else 0.01, seed=seed).log_z
@@ -38,7 +38,8 @@ def with_torchmis(library, name, seed):
 
 def with_smc(name, seed):
     import pymc
-    from library_models import in_pymc
+
+    from benchmarks.models.libraries import in_pymc
 
     (model,) = getattr(in_pymc, name)()
 
@@ -58,10 +59,10 @@ def with_bilby(sampler, seed):
     class Schools(bilby.Likelihood):
         def log_likelihood(self, parameters):
             z = np.array([parameters[f"z{school}"] for school in range(8)])
-            misses = library_models.EFFECTS - parameters["mu"] - parameters["tau"] * z
-            return -np.sum((misses / library_models.ERRORS) ** 2) / 2 + constant
+            misses = libraries.EFFECTS - parameters["mu"] - parameters["tau"] * z
+            return -np.sum((misses / libraries.ERRORS) ** 2) / 2 + constant
 
-    constant = stats.norm.logpdf(0, 0, library_models.ERRORS).sum()
+    constant = stats.norm.logpdf(0, 0, libraries.ERRORS).sum()
 
     class HalfCauchy(bilby.prior.Cauchy):
         def rescale(self, val):
@@ -80,7 +81,7 @@ def measure(tool, name, seed):
         run = with_smc(name, seed) if tool == "sample_smc" else with_torchmis(tool, name, seed)
     start = time.perf_counter()
     log_z, seconds = run(), time.perf_counter() - start
-    print("\n" + json.dumps([float(log_z - library_models.log_z(name)), seconds]))
+    print("\n" + json.dumps([float(log_z - libraries.log_z(name)), seconds]))
 
 
 def in_fresh_process(*arguments):
@@ -88,7 +89,7 @@ def in_fresh_process(*arguments):
         paths = os.pathsep.join([sys.path[0], os.environ.get("PYTHONPATH", "")])
         settings = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "PYTHONPATH": paths}
         done = subprocess.run(
-            [sys.executable, "-c", f"import bench_frontends as b; b.measure(*{arguments!r})"],
+            [sys.executable, "-c", f"import benchmarks.frontends as b; b.measure(*{arguments!r})"],
             env=os.environ | settings | {"OMP_NUM_THREADS": "1"},
             cwd=folder,
             capture_output=True,
@@ -103,7 +104,7 @@ def in_fresh_process(*arguments):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tools", nargs="+", default=TOOLS, choices=TOOLS)
-    parser.add_argument("--models", nargs="+", default=library_models.NAMES)
+    parser.add_argument("--models", nargs="+", default=libraries.NAMES)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     for name in options.models:

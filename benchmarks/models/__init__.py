@@ -1,0 +1,1 @@
+"""Problems with a known evidence, and the same models in other libraries."""
