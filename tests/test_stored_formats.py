@@ -87,8 +87,8 @@ def test_evidence_checkpoints_keep_their_fit_and_their_calls(stage, tmp_path):
     witnesses, earlier_calls = 8, sum(state["usage"][0] for state in before.values())
     assert result.num_calls == earlier_calls + sum(sizes) - witnesses
     after = torch.load(path)["progress"]
-    assert set(before) < set(after)
-    exploration = after["a checkpoint of version 1"]["outcome"]["fields"]
+    assert set(after["an earlier version"]["progress"]) == set(before)
+    exploration = after["draws from the prior"]["outcome"][1]["fields"]
     assert len(exploration["guesses"]) == 1
 
 

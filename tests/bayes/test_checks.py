@@ -42,7 +42,7 @@ def explored():
 @pytest.mark.parametrize("each", CHECKS)
 def test_a_good_estimate_raises_no_doubt(each, explored):
     model, exploration = explored
-    estimate = integrate(model, fit(model, exploration), "estimate", False)
+    estimate = integrate(model, fit(model, exploration)[0], "estimate", False)
     doubt = each(model, exploration, estimate)
     assert doubt is None or not serious((doubt,))
 
@@ -54,7 +54,7 @@ def test_a_starved_summit_is_doubted_and_the_refit_cures_it(explored):
     assert estimate.result.log_z == pytest.approx(math.log(0.7), abs=0.04)
     assert "core of a known mode" in check_summits(model, exploration, estimate).text
     exploration, earlier = learn(model, exploration, estimate, check(model, exploration, estimate))
-    again = integrate(model, fit(model, exploration, earlier), "again", False)
+    again = integrate(model, fit(model, exploration, None, earlier)[0], "again", False)
     assert abs(again.result.log_z) < 4 * again.result.std_error
     assert not serious(check(model, exploration, again))
 
@@ -78,7 +78,7 @@ def test_moves_find_a_tail_that_the_weights_do_not_show():
 def test_modes_that_were_found_once_suggest_others():
     with begun(two_modes()) as (model, exploration):
         exploration = climb_from(model, exploration, CENTRES[[0, 0, 0, 1]] + 0.1)
-        estimate = integrate(model, fit(model, exploration), "estimate", False)
+        estimate = integrate(model, fit(model, exploration)[0], "estimate", False)
         doubt = check_unseen(model, exploration, estimate)
     assert int(re.search(r"only once hold (\d+)%", doubt.text)[1]) == pytest.approx(30, abs=4)
     assert "climbs" in doubt.searches

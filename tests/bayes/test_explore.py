@@ -11,7 +11,7 @@ from tests.bayes.parts import CENTRES, SHARES, begun, standard, two_modes, wells
 from tests.support import double
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import basins
-from torchmis.bayes.explore.searches import CLIMBS, POPULATION, SCANS, SEARCHES, run_search
+from torchmis.bayes.explore.searches import CLIMBS, SCANS, SEARCHES, run_search
 from torchmis.problems import bayesian
 
 
@@ -60,11 +60,12 @@ def test_costly_searches_run_only_when_the_problem_needs_them():
     for problem, needed in [
         (bayesian.gaussian(3), []),
         (two_modes(), [SCANS]),
-        (wells(14), [SCANS, POPULATION]),
+        (wells(14), [SCANS]),
     ]:
         with begun(problem) as (model, exploration):
             exploration = run_search(CLIMBS, model, exploration)
             assert [s for s in SEARCHES[1:] if s.is_needed(model, exploration)] == needed
+            assert exploration.summits.abound == (model.dim == 14)
 
 
 def test_summits_on_one_ring_are_one_mode_and_two_rings_are_two():

@@ -11,8 +11,9 @@ from tests.support import assert_right, double
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import variational
-from torchmis.bayes.fit.offers import KINDS, refit_mixture
+from torchmis.bayes.fit.offers import Offer, refit_mixture
 from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.fit.refits import KINDS
 from torchmis.bayes.fit.shares import fit_shares
 from torchmis.bayes.integrate.rounds import integrate
 from torchmis.bayes.model.symmetry import Symmetry
@@ -32,8 +33,8 @@ def banana_sample(model):
     return Sample.of(x, model.evaluate(x).log_likelihood)
 
 
-def fit_mixture(model, sample):
-    return (refit_mixture(model, None, sample, []),)
+def fit_mixture(model, sample, *_):
+    return (refit_mixture(model, None, sample, Offer()),)
 
 
 def pool_of(model, families, shares, symmetry=None):
@@ -55,7 +56,7 @@ def assert_draws_follow_the_density(pool):
 def test_every_kind_fits_and_draws_from_its_own_density(kind):
     with begun((as_likelihood(log_banana, standard(2)), standard(2))) as (model, _):
         sample = banana_sample(model)
-        families = kind(model, sample)
+        families = kind(model, sample, *fit_mixture(model, sample), None)
         assert families
         for family in families:
             shares = getattr(family, "log_mass", double([0])).softmax(0).tolist()

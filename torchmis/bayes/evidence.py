@@ -7,11 +7,11 @@ from typing import Any
 
 from torchmis.bayes.cuts import ERROR_SHARE, Within
 from torchmis.bayes.described import Described, describe
-from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin, with_traits
+from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
-from torchmis.bayes.migration import prior_fingerprint, with_version_1
 from torchmis.bayes.priors.read import read_prior
+from torchmis.bayes.version_1 import prior_fingerprint
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
@@ -67,7 +67,7 @@ def evidence(
 
     with (
         start_run(budget, seed, checkpoint, progress, distributed) as run,
-        function.keeping_extras(),
+        function.in_a_run(),
     ):
         if cut is not None:
             with run.stream("the prior's mass"):
@@ -76,8 +76,6 @@ def evidence(
         model = limits.claim(
             run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
         )
-        traits, exploration = model.ledger.step(PRIOR_DRAWS, partial(begin, model))
-        model = with_traits(model, traits)
-        result = solve(model, with_version_1(model, exploration, unrepaired))
+        result = solve(model, PRIOR_DRAWS, partial(begin, model), unrepaired)
         result = result if cut is None else cut.renormalised(result, *mass)
         return function.with_blobs(described.presented(result))

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 
 from torchmis.bayes.explore.given_draws import begin_at
-from torchmis.bayes.explore.prior_draws import with_traits
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
-from torchmis.bayes.migration import with_version_1
+from torchmis.bayes.migration import Start
 from torchmis.bayes.read_draws import read_draws
 from torchmis.proposals.smoothing import kernels_around
 from torchmis.results.result import Result
@@ -73,20 +72,18 @@ def evidence_from_draws(
 
     with (
         start_run(budget, seed, checkpoint, progress, distributed) as run,
-        function.keeping_extras(),
+        function.in_a_run(),
     ):
         fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
         model = limits.claim(run, space, function, "evidence_from_draws", "draws", fingerprint)
-        try:
-            traits, exploration = model.ledger.step(
-                "the draws", partial(begin_at, model, u, kernels)
-            )
-        except Exception as error:
-            for note in notes:  # a target that was given the wrong shape fails at once
-                error.add_note(note)
-            raise
-        model = with_traits(model, traits)
-        result = function.with_blobs(
-            solve(model, with_version_1(model, exploration, lambda: space))
-        )
+
+        def begin() -> Start:
+            try:
+                return begin_at(model, u, kernels)
+            except Exception as error:
+                for note in notes:  # a target that was given the wrong shape fails at once
+                    error.add_note(note)
+                raise
+
+        result = function.with_blobs(solve(model, "the draws", begin, lambda: space))
     return dataclasses.replace(result, warnings=result.warnings + notes)

@@ -10,6 +10,7 @@ from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.checks import positive_number, whole_number
+from torchmis.results.storage import VERSIONS
 from torchmis.running.function import UserFunction
 from torchmis.running.run import Run
 
@@ -56,9 +57,13 @@ class Limits(NamedTuple):
             "max_calls": self.max_calls,
             "nan": function.nan,
             "effort": self.effort,
+            "format": VERSIONS["checkpoint"],
         }
         before = run.checkpoint.stored.get("settings", {})
         before.setdefault("effort", self.effort)  # version 1 had none
+        if run.checkpoint.stored and before.get("format") != settings["format"]:
+            run.checkpoint.set_aside()
+            before["format"] = settings["format"]
         # Wider limits continue the run.
         if before.get("tolerance", 0) > self.tolerance:
             before["tolerance"] = self.tolerance

@@ -2,25 +2,30 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
-from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.exploration import TEMPERING, Exploration
+from torchmis.bayes.explore.prior_draws import with_traits
 from torchmis.bayes.explore.searches import explore
-from torchmis.bayes.explore.tempering import TEMPERING
+from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.stages import fit
+from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.integrate.rounds import Estimate, integrate
+from torchmis.bayes.migration import Earlier, Start, stored_result, warm_start
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.modes import find_modes
+from torchmis.bayes.priors.space import Space
 from torchmis.bayes.report import report
 from torchmis.results.result import Result
 
 _ATTEMPTS = 4
 _HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly not the whole story
-_TEMPERED_DIMENSIONS = 20  # beyond which tempering costs more than the stages of a fit
+_TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than climbs and the stages of a fit
 
 
 class _Failures(NamedTuple):
@@ -36,11 +41,23 @@ class _Failures(NamedTuple):
         return _Failures(earlier + (not exploration.unfinished), max(self.heaviest, log_mass))
 
 
-def solve(model: Model, exploration: Exploration) -> Result:
-    """The evidence, from an exploration that may have only just begun."""
-    ledger, earlier, failures = model.ledger, None, _Failures()
+def solve(
+    model: Model, name: str, begin: Callable[[], Start], unrepaired: Callable[[], Space]
+) -> Result:
+    """The evidence, from a first step of this name, or from a checkpoint of an earlier version."""
+    if (earlier := Earlier.of(model, unrepaired)) is not None:
+        if not model.ledger.has(name) and (result := stored_result(model, earlier)) is not None:
+            return result
+        begin = partial(warm_start, model, earlier, begin)
+    traits, exploration = model.ledger.step(name, begin)
+    return _attempts(with_traits(model, traits), exploration)
+
+
+def _attempts(model: Model, exploration: Exploration) -> Result:
+    ledger, history, earlier, failures = model.ledger, None, None, _Failures()
     for attempt in itertools.count(1):
-        exploration, proposal = _explore_and_fit(model, exploration, earlier, attempt)
+        exploration, history = _explore(model, exploration, history)
+        exploration, history, proposal = _fit(model, exploration, history, earlier, attempt)
         failures = failures.after(exploration)
         is_last = failures.attempts >= _ATTEMPTS
         estimate = _integrate(model, exploration, proposal, attempt, is_last)
@@ -52,18 +69,42 @@ def solve(model: Model, exploration: Exploration) -> Result:
         exploration, earlier = ledger.step(f"leads {attempt}", partial(learn, *found))
     modes = ledger.step(f"modes {name}", partial(find_modes, model, exploration, estimate))
     ledger.close()
-    return report(*found, modes)
+    return report(estimate.pool.model, estimate.result, exploration.stalls, doubts, modes)
 
 
-def _explore_and_fit(
-    model: Model, exploration: Exploration, earlier: Proposal | None, attempt: int
-) -> tuple[Exploration, Proposal]:
-    ledger, exploration = model.ledger, explore(model, exploration)
-    proposal = ledger.step(f"fit {attempt}", partial(fit, model, exploration, earlier))
-    if ledger.run.processes.first(partial(_needs_tempering, model, exploration, proposal)):
-        exploration = explore(model, exploration._replace(wanted=(TEMPERING.name,)))
-        proposal = ledger.step(f"refit {attempt}", partial(fit, model, exploration, proposal))
-    return exploration, proposal
+def _explore(
+    model: Model, exploration: Exploration, history: History | None
+) -> tuple[Exploration, History | None]:
+    """Without gradients rounds are cheaper than climbs, so they go first and the searches audit."""
+    dear_climbs = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
+    if (dear_climbs and exploration.is_unvisited) or TEMPERING in exploration.wanted:
+        exploration, history = _temper(model, exploration)
+    exploration = explore(model, exploration)
+    if exploration.is_unvisited and (exploration.summits_mislead or exploration.summits.abound):
+        exploration, history = _temper(model, exploration)
+    return exploration, history
+
+
+def _fit(
+    model: Model,
+    exploration: Exploration,
+    history: History | None,
+    earlier: Proposal | None,
+    attempt: int,
+) -> tuple[Exploration, History, Proposal]:
+    step = model.ledger.step
+    proposal, history = step(f"fit {attempt}", partial(fit, model, exploration, history, earlier))
+    hard = proposal.variance > _HARD_SHAPE and model.dim <= _TEMPERED_DIMENSIONS
+    if hard and len(exploration.draws.x) and not (exploration.stalls or exploration.is_tempered):
+        exploration, history = _temper(model, exploration)
+        again = partial(fit, model, exploration, history, proposal)
+        proposal, history = step(f"refit {attempt}", again)
+    return exploration, history, proposal
+
+
+def _temper(model: Model, exploration: Exploration) -> tuple[Exploration, History]:
+    name = f"{TEMPERING}, run {exploration.done.count(TEMPERING) + 1}"
+    return model.ledger.step(name, partial(temper, model, exploration))
 
 
 def _integrate(
@@ -74,11 +115,6 @@ def _integrate(
     will_search = bool(exploration.unfinished) and has_room
     settled = model.ledger.has(f"attempt {attempt + 1}") or will_search
     return integrate(model, proposal, f"estimate of fit {attempt}", not is_last, settled)
-
-
-def _needs_tempering(model: Model, exploration: Exploration, proposal: Proposal) -> bool:
-    untried = TEMPERING.name not in exploration.done and not exploration.stalls
-    return untried and proposal.variance > _HARD_SHAPE and model.dim <= _TEMPERED_DIMENSIONS
 
 
 def _worth_another(

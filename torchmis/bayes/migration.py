@@ -1,151 +1,149 @@
-"""Opening checkpoints of format version 1, whose pilots become the start of an exploration."""
+"""Opening a checkpoint of an earlier version, whatever steps that version took.
 
-import copy
-import dataclasses
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+A finished run gives its result again. Any other becomes a warm start: its latest exploration, with
+its latest fit and all its weighted points. Stored values are known by their kind, not their step.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
+from torchmis.annealing.modified import AnnealedSMC
+from torchmis.bayes import version_1
+from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration, Visit
-from torchmis.bayes.model.ledger import LimitReachedError
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.priors.codings import Coding, Pushforward
-from torchmis.bayes.priors.space import Parameter, Space
+from torchmis.bayes.explore.prior_draws import with_traits
+from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.integrate.designs import SobolRaoBlackwell
+from torchmis.bayes.integrate.rounds import summarised
+from torchmis.bayes.model.frozen import unpack
+from torchmis.bayes.model.model import Model, Traits
+from torchmis.bayes.priors.space import Space
+from torchmis.bayes.report import report
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.base import Estimator, Task
+from torchmis.results.result import Result
 from torchmis.results.tally import Tally, Usage
-from torchmis.running.run import Run
+from torchmis.running.checkpoint import EARLIER
 
-_PILOTS = ("pilot", "pilot 1", "pilot 2", "pilot with moves", "refinement")
-_SOURCE = "a checkpoint of version 1"
+Start = tuple[Traits, Exploration]
 
-
-def prior_fingerprint(run: Run, space: Space) -> Tensor:
-    """Numbers that change if the prior does, as the checkpoint has them if they are the same.
-
-    Version 1 took them in whichever coordinates it tried first, and that tells which those were.
-    """
-    standard, plain = _spaces(space)
-    if _is_stored(run, plain):
-        stored: Tensor = run.checkpoint.stored["settings"]["prior"]
-        return stored
-    return _fingerprint(run, standard)
+_SOURCE = "an earlier checkpoint"
 
 
-def with_version_1(
-    model: Model, exploration: Exploration, unrepaired: Callable[[], Space]
-) -> Exploration:
-    """With the fits and the points of an old checkpoint, whose calls then count as this run's."""
-    progress = model.ledger.run.checkpoint.stored.get("progress", {})
-    if not any(name in progress for name in _PILOTS):
-        return exploration
-    return model.ledger.step(_SOURCE, partial(_migrate, model, exploration, progress, unrepaired()))
+class Earlier(NamedTuple):
+    """What such a checkpoint holds."""
+
+    sections: dict[str, Any]  # in the order in which they were written
+    same_limits: bool
+    proposal: Proposal | None  # the latest, without its families
+    tallies: list[Tally]  # of the estimate from that
+
+    @classmethod
+    def of(cls, model: Model, unrepaired: Callable[[], Space]) -> "Earlier | None":
+        """`unrepaired` gives the prior's coordinates as version 1 had them."""
+        stored = model.ledger.run.checkpoint.restore(EARLIER)
+        if stored is None:
+            return None
+        sections, settings = stored["progress"], stored["settings"]
+        limits = model.tolerance, model.ledger.max_calls
+        same = limits == (settings["tolerance"], settings["max_calls"])
+        proposal = _latest(model, sections, Proposal, families=())
+        if proposal is None and not (proposal := version_1.proposal(model, sections, unrepaired)):
+            return cls(sections, same, None, [])
+        rounds = [name for name, state in sections.items() if "log_priorities" in state]
+        fit = re.sub(r"round \d+$", "", rounds[-1]) if rounds else ""
+        later = list(sections)[list(sections).index(rounds[-1]) :] if rounds else []
+        # Tallies are in the coordinates of their own fit, which a later one may have changed.
+        outdated = _latest(model, {name: sections[name] for name in later}, Proposal, families=())
+        own = [name for name in rounds if name.startswith(fit) and outdated is None]
+        return cls(sections, same, proposal, [Tally.from_state(sections[name]) for name in own])
+
+    def count_calls(self, model: Model) -> None:
+        """As this run's. A step stores the total so far, and a tally or a pilot its own."""
+        usage, batches = Usage(), 0
+        for name, state in self.sections.items():
+            if "outcome" in state:
+                usage, batches = Usage(*state["usage"]), state["batches"]
+            elif "usage" in state and name != "total":
+                usage = usage.plus(Usage(*state["usage"]))
+        model.ledger.usage, model.ledger.batches = usage, batches
 
 
-def _spaces(space: Space) -> list[Space]:
-    plain = space.mask(lambda of: of.example.plain is not None)
-    return [space.with_plain(torch.zeros_like(plain)), space.with_plain(plain)]
+def stored_result(model: Model, earlier: Earlier) -> Result | None:
+    """That of a finished run, unless it fell short and the limits now allow more."""
+    sections, same_limits, proposal, tallies = earlier
+    if proposal is None or not tallies:
+        return None
+    inner, ledger = proposal.seen_from(model), model.ledger
+    pool = Pool(inner, proposal._replace(shares=torch.ones_like(inner.traits.spread[:1])))
+    tally = Tally.merge(tallies, ledger.run.budget.capacity(pool))
+    name = next(name for name in reversed(sections) if name != "total")
+    ending = re.fullmatch(r"modes (\d+, of (\d+) draws)", name)
+    estimator: Estimator = SobolRaoBlackwell(pool) if ending else BalanceHeuristic("stratified")
+    estimator = AnnealedSMC() if tally.trace else estimator
+    doubts: tuple[Doubt, ...] = ()
+    modes, stalls = (proposal.shares[:0], proposal.shares[:0]), ()
+    if ending:
+        size = int(ending[2]) // len(tally.log_z)
+        steps = (sections[f"{step} {ending[1]}"]["outcome"] for step in ("checks", "modes"))
+        doubts, modes = (unpack(outcome, inner.space.device) for outcome in steps)
+        stalls = _latest(model, sections, Exploration).stalls
+    elif not (size := version_1.replicate_size(name, tally)):
+        return None
+    earlier.count_calls(model)
+    task = Task(inner.target, pool.mixture(), size, bool(ending) and not tally.trace)
+    result = report(inner, summarised(model, tally, task, estimator), stalls, doubts, modes)
+    at_its_limit = ending and same_limits and result.num_calls > ledger.max_calls / 2
+    given_up = ending and same_limits and not result.reliable and not stalls
+    good = result.reliable and result.std_error <= model.tolerance
+    return result if good or at_its_limit or given_up else None
 
 
-def _fingerprint(run: Run, space: Space) -> Tensor:
-    def drawn_directly(coding: Coding) -> Coding:
-        """Version 1 drew a uniform as it is, where its coordinates were plain."""
-        coding = copy.copy(coding)
-        if coding.plain == "box":
-            vars(coding)["sample"] = lambda like: torch.special.ndtri(torch.rand_like(like))
-        return coding
-
-    if space.plain is not None and space.plain.any():
-        parameters = [
-            of._replace(coding=lambda values, of=of: drawn_directly(of.coding(values)))  # type: ignore[misc]
-            for of in space.parameters
-        ]
-        space = dataclasses.replace(space, parameters=parameters)
-    with run.stream("settings"):
-        return space.fingerprint(space.sample(16))
-
-
-def _is_stored(run: Run, space: Space) -> bool:
-    stored = run.checkpoint.stored.get("settings", {}).get("prior")
-    if stored is None:
-        return False
-    own, tolerance = _fingerprint(run, space), torch.finfo(stored.dtype).eps ** 0.7
-    alike = (own.shape, own.dtype) == (stored.shape, stored.dtype)
-    return alike and torch.allclose(own, stored, tolerance, tolerance, equal_nan=True)
-
-
-def _migrate(
-    model: Model, exploration: Exploration, progress: dict[str, Any], before: Space
-) -> Exploration:
-    run, spaces, device = model.ledger.run, _spaces(model.space), model.space.device
-    if model.space.has_prior and not _is_stored(run, _spaces(before)[0]):
-        spaces.reverse()
-    pilots = [(progress[name], spaces[name == "pilot 2"]) for name in _PILOTS if name in progress]
-    tallies = [Tally.from_state(state) for state in progress.values() if "log_priorities" in state]
-    for usage in [
-        *(Usage(*pilot["usage"]) for pilot, _ in pilots),
-        *(part.usage for part in tallies),
-    ]:
-        model.ledger.add(usage, 0, timed=False)
-
-    if list(map(_kind, before.parameters)) != list(map(_kind, model.space.parameters)):
-        return exploration  # those coordinates lost part of the prior, and so did the fit
-
-    # The estimate ran on the pool of the pilot that had come furthest.
-    best, space = max(pilots, key=lambda pair: _merit(pair[0]))
-    samples = [sample for pilot, own in pilots for sample in _samples(model, pilot, own)]
-    for tally in tallies:
-        x = space.convert(tally.x.to(device), model.space)
-        # Their likelihoods were not kept. To the fit they are all equally high.
-        samples.append(Sample.of(x, -model.log_prior(x), tally.log_weights.to(device)))
+def warm_start(model: Model, earlier: Earlier, begin: Callable[[], Start]) -> Start:
+    """In place of `begin`, which runs only if the checkpoint holds no exploration."""
+    earlier.count_calls(model)
+    traits, exploration = (_latest(model, earlier.sections, kind) for kind in (Traits, Exploration))
+    if traits is None or exploration is None:
+        traits, exploration = begin()
+    wanted = exploration.wanted + exploration.unfinished
+    exploration = exploration._replace(wanted=wanted, stalls=(), unfinished=())
+    if (proposal := earlier.proposal) is None:
+        return traits, exploration
+    model = with_traits(model, traits)
+    inner = proposal.seen_from(model)
+    samples = [_as_sample(inner, proposal, tally) for tally in earlier.tallies]
     visits = [
-        Visit(_SOURCE, sample.truncated()) for sample in samples if sample.ess > 2 * model.dim
+        Visit(_SOURCE, sample.converted(inner, model))
+        for sample in (proposal.sample, *samples)
+        if sample is not None and sample.ess > 2 * model.dim
     ]
-    exploration = exploration._replace(visits=(*exploration.visits, *visits))
-    if best["fit"] is None:
-        return exploration
-    guess = Gaussians(*(part.to(device) for part in best["fit"])).converted(space, model.space)
-    guess = guess.select(model.log_prior(guess.means).isfinite().nonzero()[:, 0])
-    if not guess.size:
-        return exploration
-    exploration = exploration._replace(guesses=(*exploration.guesses, guess))
-    try:
-        with model.ledger.up_to(0.6):
-            return (
-                climb_from(model, exploration, guess.means)
-                if len(exploration.draws.x)
-                else exploration
-            )
-    except LimitReachedError:
-        return exploration
+    guesses: tuple[Gaussians, ...] = ()
+    if proposal.mixture is not None:
+        guess = proposal.mixture.converted(inner.space, model.space)
+        inside = model.log_prior(guess.means).isfinite().nonzero()[:, 0]
+        guesses = (guess.select(inside),) if len(inside) else ()
+    return traits, exploration._replace(
+        visits=(*exploration.visits, *visits), guesses=(*exploration.guesses, *guesses)
+    )
 
 
-def _kind(parameter: Parameter) -> type:
-    coding = parameter.example
-    while isinstance(coding, Pushforward):
-        coding = coding.base
-    return type(coding)
+def _as_sample(model: Model, proposal: Proposal, tally: Tally) -> Sample:
+    """Their likelihoods were not kept. To the fit they are all equally high."""
+    x = proposal.fold(tally.x.to(model.space.device))
+    log_likelihood = -model.log_prior(x) if len(x) else x[:, 0]
+    return Sample.of(x, log_likelihood, tally.log_weights.to(x)).truncated()
 
 
-def _merit(pilot: dict[str, Any]) -> tuple[float, float]:
-    return pilot["beta"], -pilot["variance"] * (4 if pilot["heavy_tailed"] else 1)
-
-
-def _samples(model: Model, pilot: dict[str, Any], space: Space) -> Iterator[Sample]:
-    """The points of a pilot's last stages, weighted for the posterior."""
-    stages = [[part.to(space.device) for part in stage[2:]] for stage in pilot["window"]]
-    if stages:
-        u, log_prior, log_likelihood = (
-            torch.cat(parts) for parts in list(zip(*stages, strict=True))[:3]
-        )
-        log_proposal = torch.cat([stage[3].logsumexp(0) for stage in stages])
-        yield Sample.of(
-            space.convert(u, model.space), log_likelihood, log_prior + log_likelihood - log_proposal
-        )
-    if pilot["particles"] is not None and pilot["beta"] == 1:
-        x = space.convert(pilot["particles"].to(space.device), model.space)
-        yield Sample.of(x, -model.log_prior(x))
+def _latest(model: Model, sections: dict[str, Any], kind: type, **replaced: Any) -> Any:
+    """The last outcome of this kind, or `None`."""
+    outcomes = [state["outcome"] for state in sections.values() if "outcome" in state]
+    parts = [part for one in outcomes for part in (one if isinstance(one, tuple) else (one,))]
+    for part in reversed(parts):
+        if isinstance(part, dict) and part["kind"] == kind.__name__:
+            return unpack(part | {"fields": part["fields"] | replaced}, model.space.device)
+    return None

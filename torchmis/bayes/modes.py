@@ -9,8 +9,7 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.population import POPULATION
-from torchmis.bayes.explore.summits import TOO_MANY_UNSEEN, Summits, reach
+from torchmis.bayes.explore.summits import Summits, reach
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
@@ -33,8 +32,7 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
         index, distances = summits.nearest(inner, sample.x)
         weights = sample.log_weights.exp()
         # Among more modes than can be listed, a point far from every summit is in another.
-        many = exploration.summits.share_hit_less_than(2) > TOO_MANY_UNSEEN
-        if many and POPULATION.name in exploration.done and not exploration.summits_mislead:
+        if exploration.summits.abound and not exploration.summits_mislead:
             weights = weights * (distances < reach(model.dim))
         shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
         own = shares * (shares > _SMALLEST / 10)

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.checks.doubt import Doubt, serious
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.estimators.findings import Finding
@@ -21,17 +19,20 @@ _CHUNK = 2**14
 
 def report(
     model: Model,
-    exploration: Exploration,
-    estimate: Estimate,
+    result: Result,
+    stalls: tuple[str, ...],
     doubts: tuple[Doubt, ...],
     modes: tuple[Tensor, Tensor],
 ) -> Result:
-    """Decode the samples and the modes, and add the warnings that are particular to `evidence`."""
-    result, space, usage = estimate.result, estimate.pool.model.space, model.ledger.usage
+    """Decode the samples and the modes, and add the warnings that are particular to `evidence`.
+
+    The model is in the coordinates of the samples and the modes.
+    """
+    space, usage = model.space, model.ledger.usage
     findings = [Finding(doubt.text) for doubt in serious(doubts)]
     findings += [
         Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
-        for stall in exploration.stalls[:1]
+        for stall in stalls[:1]
     ]
     findings += _shortfall(model, result)
     samples, found = result.samples, []

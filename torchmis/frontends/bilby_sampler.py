@@ -115,8 +115,10 @@ class Torchmis(base_sampler.Sampler):
                 raise refusals.improper(key, "its quantiles are not finite")
 
     def _meets_constraints(self, values: Any) -> Tensor:
-        sample = {key: np.full(len(values), value) for key, value in self.parameters.items()}
-        sample |= dict(zip(self.search_parameter_keys, values.numpy(force=True).T, strict=True))
+        # bilby sizes its answer by the first entry, and may turn a fixed one back into a number.
+        sample = dict(zip(self.search_parameter_keys, values.numpy(force=True).T, strict=True))
+        fixed = {key: value for key, value in self.parameters.items() if key not in sample}
+        sample |= {key: np.full(len(values), value) for key, value in fixed.items()}
         return torch.as_tensor(np.asarray(self.priors.evaluate_constraints(sample)) > 0)
 
     def _filled(self, found: Result) -> Any:

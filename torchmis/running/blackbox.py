@@ -1,8 +1,9 @@
 """Functions that torch cannot see into."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, first_entry, flatten_from, map_batch, rows_of, shown
 from torchmis.running.blobs import Extras, numeric
+from torchmis.running.shipping import Shipment, mapped
 
 # Enough pieces to keep a pool's workers evenly busy, and few enough to send cheaply.
 _PIECES = {False: 128, True: 16}
@@ -23,7 +25,8 @@ class BlackBox:
     Args:
         fn: gets float64 NumPy values, as an array or a dict, and returns the log-density.
         vectorized: whether `fn` takes a batch `[B, ...]` and returns `[B]`, not one point.
-        pool: anything with `.map`, such as a `multiprocessing.Pool` or a Dask `Client`.
+        pool: anything with `.map`, such as a `multiprocessing.Pool` or a Dask `Client`. In one
+            run, `fn` and its data travel to each worker once.
         gradient: takes what `fn` takes, and returns the gradient in the same structure.
         blobs: whether `fn` returns `(log_density, extra)`. The extras, which are numbers, arrays or
             dicts of them, are in `Result.blobs` for the kept samples.
@@ -49,6 +52,19 @@ class BlackBox:
             checks.function("gradient", gradient)
         self.gradient, self.blobs = gradient, bool(blobs)
         self.extras: Extras | None = None
+        self._shipments: dict[Callable[..., Any], Shipment] | None = None
+
+    @contextlib.contextmanager
+    def in_a_run(self) -> Iterator[None]:
+        """Inside, blobs are remembered, and so are the functions by the pool's workers."""
+        shipments: dict[Callable[..., Any], Shipment] = {}
+        self.extras, self._shipments = Extras() if self.blobs else None, shipments
+        try:
+            yield
+        finally:
+            self.extras = self._shipments = None
+            for shipment in shipments.values():
+                shipment.close()
 
     def __call__(self, x: Batch) -> Tensor:
         parts = self._spread(_evaluate, self.fn, x)
@@ -82,15 +98,17 @@ class BlackBox:
     def _spread(self, work: Callable[..., Any], fn: Callable[[Any], Any], x: Batch) -> list[Any]:
         """`work` on pieces of a fresh copy of the batch, in the pool if there is one."""
         arrays, size = as_numpy(x), len(first_entry(x))
-        work = functools.partial(work, fn, self.vectorized, self.blobs)
+        task = functools.partial(work, fn, self.vectorized, self.blobs)
         if self.pool is None:
-            return [work(arrays)]
+            return [task(arrays)]
         count = min(size, max(_PIECES[self.vectorized], _workers(self.pool)))
         ends = [size * piece // count for piece in range(count + 1)]
-        parts = self.pool.map(
-            work, [rows_of(arrays, slice(*pair)) for pair in itertools.pairwise(ends)]
-        )
-        return [part.result() if hasattr(part, "result") else part for part in parts]  # as for Dask
+        pieces = [rows_of(arrays, slice(*pair)) for pair in itertools.pairwise(ends)]
+        if self._shipments is None:
+            return mapped(self.pool, task, pieces)
+        if work not in self._shipments:
+            self._shipments[work] = Shipment(task)
+        return self._shipments[work].map(self.pool, pieces)
 
 
 def _workers(pool: Any) -> int:

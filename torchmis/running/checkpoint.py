@@ -15,6 +15,8 @@ from torchmis.running.function import UserFunction
 from torchmis.running.processes import Processes
 from torchmis.running.witness import Witnesses, recognises
 
+EARLIER = "an earlier version"
+
 _MIN_INTERVAL = 1.0  # seconds
 _WORK_PER_WRITE = 20
 
@@ -59,6 +61,11 @@ class Checkpoint:
                 f"checkpoint {self.path} comes from different settings: {name} changed{detail}. "
                 "Repeat the original call, or give another path"
             )
+
+    def set_aside(self) -> None:
+        """Move all that is stored into the section `EARLIER`, so that no step takes it up."""
+        earlier = {"settings": dict(self.stored["settings"]), "progress": self.stored["progress"]}
+        self.stored["progress"] = {EARLIER: earlier}
 
     def restore(self, section: str) -> Any:
         """What was stored under this name, or `None`."""

@@ -76,7 +76,7 @@ def estimate(
 
     with (
         start_run(budget, seed, checkpoint, progress, distributed) as run,
-        function.keeping_extras(),
+        function.in_a_run(),
     ):
         sizes = {
             "replicates": replicates,

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +16,6 @@ from torchmis.ops.watch import watch_values
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
 from torchmis.running.blackbox import BlackBox, as_numpy
-from torchmis.running.blobs import Extras
 from torchmis.running.slips import cast, dtype_that_works, note_the_point
 from torchmis.running.witness import Witnesses
 
@@ -62,17 +61,9 @@ class UserFunction:
         """`x[R, N, ...] -> [R, N]`."""
         return self(x.flatten(0, 1)).view(x.shape[:2])
 
-    @contextlib.contextmanager
-    def keeping_extras(self) -> Iterator[None]:
-        """Inside, a `BlackBox` with blobs remembers them."""
-        if self.box is None or not self.box.blobs:
-            yield
-            return
-        self.box.extras = Extras()
-        try:
-            yield
-        finally:
-            self.box.extras = None
+    def in_a_run(self) -> contextlib.AbstractContextManager[None]:
+        """See `BlackBox.in_a_run`."""
+        return contextlib.nullcontext() if self.box is None else self.box.in_a_run()
 
     def with_blobs(self, result: Result) -> Result:
         """With the extras of its samples. Any that were not kept here are evaluated again."""

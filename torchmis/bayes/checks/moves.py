@@ -1,9 +1,9 @@
-"""Do Markov moves from the sample find mass that the weights did not? This sees a missed tail."""
+"""Do Markov moves, or else the rounds, find mass that the weights did not? It is a missed tail."""
 
 from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.densities.moves import sweep_cost
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.fit.frontier import probe_frontier, too_high_for
+from torchmis.bayes.fit.frontier import Frontier, has_chains, probe_frontier, too_high_for
 from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
@@ -15,28 +15,40 @@ _BOUNDED = 3.0  # the highest weight, over the mean
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
-    """Compare the mass at the pool's frontier by chains with that by weights."""
-    ledger, result, least = model.ledger, estimate.result, matters(model, estimate)
+    """Compare the mass at the pool's frontier by those with that by weights."""
+    proposal, result, least = estimate.pool.proposal, estimate.result, matters(model, estimate)
     if not estimate.is_plain:
         return None
-    # Where the pool's tails are above the posterior's all round, it has no frontier.
-    highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
-    if highest < _BOUNDED and not estimate.pool.proposal.shortfall:
-        return None
-    sweeps = min(max(_SHARE * ledger.usage.calls / sweep_cost(model), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    calls = min(sweeps * sweep_cost(model), ledger.allowance() / 2)
-    too_high = too_high_for(estimate.num_draws, result.log_z, min(least, result.std_error))
-    frontier = probe_frontier(estimate.pool, estimate.sample, too_high, int(calls))
-    found, drawn = (
-        (0.0, 0.0) if frontier is None else (max(frontier.found, frontier.escaped), frontier.drawn)
-    )
-    if frontier is not None and found - drawn > least:
+    found, drawn, leads = proposal.lacking, 0.0, None
+    if has_chains(model):
+        # Where the pool's tails are above the posterior's all round, it has no frontier.
+        highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
+        if highest < _BOUNDED and not proposal.shortfall:
+            return None
+        found = 0.0
+        if (frontier := _by_chains(model, estimate)) is not None:
+            found, drawn, leads = (
+                max(frontier.found, frontier.escaped),
+                frontier.drawn,
+                frontier.sample,
+            )
+    if found - drawn > least:
         text = (
-            f"Markov moves found {found:.1%} of the mass where the weights put {drawn:.1%}, so a "
-            f"tail was missed and log_z is too low. {ADVICE}"
+            f"{'Markov moves' if leads else 'Earlier rounds'} found {found:.1%} of the mass where "
+            f"the weights put {drawn:.1%}, so a tail was missed and log_z is too low. {ADVICE}"
         )
-        return Doubt(text, frontier.sample)
+        return Doubt(text, leads)
     is_heavy = result.pareto_k > INFINITE_VARIANCE
-    shortfall = max(estimate.pool.proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
-    slack = max(found - drawn, least * shortfall)
+    slack = max(found - drawn, least * max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy))
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None
+
+
+def _by_chains(model: Model, estimate: Estimate) -> Frontier | None:
+    ledger, result, cost = model.ledger, estimate.result, sweep_cost(model)
+    wanted = cost * min(max(_SHARE * ledger.usage.calls / cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
+    # Much shorter chains would find nothing, and that would pass for a clean result.
+    ledger.require(int(wanted / 2))
+    error = min(matters(model, estimate), result.std_error)
+    too_high = too_high_for(estimate.num_draws, result.log_z, error)
+    calls = int(min(wanted, 0.8 * ledger.allowance()))
+    return probe_frontier(estimate.pool, estimate.sample, too_high, calls)

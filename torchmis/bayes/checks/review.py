@@ -10,7 +10,7 @@ from torchmis.bayes.checks.moves import check_moves
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
 from torchmis.bayes.checks.unseen import check_unseen
-from torchmis.bayes.checks.weights import check_floor, check_tail
+from torchmis.bayes.checks.weights import check_floor, check_limits, check_tail
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration
@@ -26,6 +26,7 @@ CHECKS: tuple[Check, ...] = (
     check_unseen,
     check_searches,
     check_tail,
+    check_limits,
     check_floor,
     check_edges,
 )

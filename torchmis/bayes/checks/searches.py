@@ -2,9 +2,8 @@
 
 from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.exploration import FAR_TOO_HIGH, Exploration, Visit
+from torchmis.bayes.explore.exploration import FAR_TOO_HIGH, TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS
-from torchmis.bayes.explore.tempering import TEMPERING
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 
@@ -15,12 +14,13 @@ def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -
     if len(draws.x):
         sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
         visits.append(Visit(PRIOR_DRAWS, sample, exploration.rough_log_z))
-    for source, sample, log_z in visits:
+    for source, sample, log_z, _ in visits:
         if log_z is not None and log_z > estimate.result.log_z + FAR_TOO_HIGH:
             text = (
                 f"The search by {source} put log Z near {log_z:.1f}, far above the estimate, which "
                 "has therefore missed mass. Raise effort and max_calls, or reparameterise."
             )
             x = model.space.convert(sample.x, estimate.pool.model.space)
-            return Doubt(text, sample._replace(x=estimate.pool.proposal.fold(x)), (TEMPERING.name,))
+            searches = () if exploration.is_tempered else (TEMPERING,)
+            return Doubt(text, sample._replace(x=estimate.pool.proposal.fold(x)), searches)
     return None

@@ -34,7 +34,7 @@ def check_summits(model: Model, exploration: Exploration, estimate: Estimate) ->
     )
     # Laplace's formula may be at fault, so it only says which cores are worth measuring.
     shortfall = _STARVED * expected - given
-    count = min(_SUSPECTS, int((shortfall > 0).sum()), model.ledger.calls_left() // (2 * _DRAWS))
+    count = min(_SUSPECTS, int((shortfall > 0).sum()))
     if not count:
         return None
     suspects = shortfall.topk(count).indices

@@ -5,8 +5,7 @@ import torch
 from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.basins import with_shared_hits
 from torchmis.bayes.explore.climbs import CLIMBS
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.population import POPULATION
+from torchmis.bayes.explore.exploration import TEMPERING, Exploration
 from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.explore.summits import reach
 from torchmis.bayes.integrate.rounds import Estimate
@@ -27,19 +26,14 @@ def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> 
         x = proposal.fold(model.space.convert(visit.sample.x, inner.space))
         index, distances = summits.nearest(inner, x)
         hits[index[distances < reach(model.dim)]] += 1
-    if shares[hits == 1].sum() < 2 * matters(model, estimate):
-        return None
-    hits = with_shared_hits(inner, summits._replace(hits=hits), shares).hits
+    if shares[hits == 1].sum() > 2 * matters(model, estimate):
+        hits = with_shared_hits(inner, summits._replace(hits=hits), shares).hits
     lucky = float(shares[hits == 1].sum())
-    if lucky < 2 * matters(model, estimate):
-        return None
+    if lucky <= 2 * matters(model, estimate):
+        return Doubt("A light mode may have been missed.", slack=lucky) if lucky else None
     text = (
         f"Modes that were found only once hold {lucky:.0%} of the mass, so as much may lie in "
         "modes that were never found. Raise effort, or narrow the prior."
     )
     searches = (CLIMBS.name, SCANS.name)
-    return Doubt(
-        text,
-        None,
-        searches if POPULATION.name in exploration.done else (*searches, POPULATION.name),
-    )
+    return Doubt(text, None, searches if exploration.is_tempered else (*searches, TEMPERING))

@@ -1,7 +1,10 @@
 """What the weights themselves give away, beyond the checks that every estimator gets."""
 
+import math
+
 from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.fit.proposal import POORLY_SERVED
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
@@ -20,6 +23,19 @@ def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None
         f"{result.pareto_k:.2f}), so mass may have been missed. {ADVICE}"
     )
     return Doubt(text)
+
+
+def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """The other checks rely on a fit that was finished, or on draws enough to make up for it."""
+    variance, ledger = estimate.pool.proposal.variance, model.ledger
+    short = estimate.result.std_error > max(model.tolerance, ledger.usage.rounding)
+    if variance < math.inf and not (short and variance > POORLY_SERVED and not estimate.gave_up):
+        return None
+    limit = "max_seconds" if ledger.calls_in_time() < ledger.calls_left() else "max_calls"
+    return Doubt(
+        f"{limit} ran out while the pool still fitted poorly, so the checks could not see its "
+        "tails. Raise it."
+    )
 
 
 def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:

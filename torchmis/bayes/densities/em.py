@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import Gaussians, cholesky, log_total
+from torchmis.bayes.densities.gaussians import Gaussians, cholesky, log_total, triangular
 from torchmis.bayes.densities.sample import Sample
 
 # Too narrow is far worse than too wide, so a covariance from n points is scaled by 1 + this / n.
@@ -13,7 +13,7 @@ _CAUTION = 4.0
 def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
     """Improve `fit`. Its covariances also serve as a prior, worth a few points each."""
     size, dim = sample.x.shape
-    anchor, strength = fit.covariances(), dim / 2 + 1
+    anchor, strength = fit.factors, dim / 2 + 1
     for _ in range(iterations):
         terms = fit.log_terms(sample.x)
         shares = terms.sub_(log_total(terms) - sample.log_weights)  # [K, B]
@@ -26,10 +26,10 @@ def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
         shares[lonely] = shares[lonely].clamp_(max=ceiling)
         shares = shares.div_(shares.sum(1, keepdim=True))
         support = shares.norm(dim=1).pow(-2)[:, None, None]
-        means, covariances = _moments(fit, sample.x, shares)
-        covariances = (support * covariances + strength * anchor) / (support + strength)
-        factors = cholesky(covariances * (1 + _CAUTION / support))
-        fit = Gaussians((total.log() + peak)[:, 0], means, factors, fit.periods)
+        found = matched(fit, sample.x, shares)
+        roots = torch.cat([support.sqrt() * found.factors, strength**0.5 * anchor], 2)
+        factors = triangular(roots * ((1 + _CAUTION / support) / (support + strength)).sqrt())
+        fit = Gaussians((total.log() + peak)[:, 0], found.means, factors, fit.periods)
     return fit
 
 
@@ -37,26 +37,33 @@ def moments(sample: Sample, periods: Tensor | None = None) -> Gaussians:
     """One Gaussian, drawn towards a diagonal if the points are few."""
     weights, dim = sample.log_weights.exp(), sample.x.shape[1]
     mean = weights @ sample.x
-    covariance = ((sample.x - mean).mT * weights) @ (sample.x - mean)
-    diagonal = covariance.diagonal().clamp(min=1e-200).diag()
-    shrunk = covariance.lerp(diagonal, 0 if sample.ess > 4 * dim else 0.5)
-    return Gaussians.single(mean, shrunk, periods)
+    roots = (sample.x - mean).mT * weights.sqrt()
+    shrinkage = 0 if sample.ess > 4 * dim else 0.5
+    diagonal = roots.norm(dim=1).clamp(min=1e-100).diag()
+    roots = torch.cat([roots * (1 - shrinkage) ** 0.5, diagonal * max(shrinkage**0.5, 1e-14)], 1)
+    return Gaussians(mean.new_zeros(1), mean[None], triangular(roots[None]), periods)
 
 
-def _moments(fit: Gaussians, x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    centre = fit.common_centre(fit.whiteners())
+def matched(fit: Gaussians, x: Tensor, shares: Tensor) -> Gaussians:
+    """Each component with the mean and covariance of `x[B, d]` under its row of `shares[K, B]`."""
+    whiteners = fit.whiteners()
+    centre, frames = fit.common_centre(whiteners), fit.factors
     first, second = torch.zeros_like(fit.means), torch.zeros_like(fit.factors)
-    if centre is None:
+    if centre is None:  # in a component's own frame, widths of any ratio keep their digits
         centre, step = fit.means, fit.chunk_size()
         for part, own in zip(x.split(step), shares.split(step, 1), strict=True):
-            offsets = fit.offsets(part)
+            offsets = whiteners @ fit.offsets(part)
             weighted = offsets * own[:, None]
             first += weighted.sum(2)
             second.baddbmm_(weighted, offsets.mT)
     else:
-        step = max(64, fit.chunk_size() * fit.size // x.shape[1])
+        step, frames = (
+            max(64, fit.chunk_size() * fit.size // x.shape[1]),
+            torch.ones_like(first).diag_embed(),
+        )
         for part, own in zip((x - centre).split(step), shares.split(step, 1), strict=True):
             first += own @ part
             second += (own @ (part[:, :, None] * part[:, None]).flatten(1)).view_as(second)
     rounding = (1e-14 * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
-    return centre + first, second - first[:, :, None] * first[:, None] + rounding
+    factors = frames @ cholesky(second - first[:, :, None] * first[:, None] + rounding)
+    return fit._replace(means=centre + (frames @ first[..., None])[..., 0], factors=factors)

@@ -63,15 +63,21 @@ class Gaussians(NamedTuple):
 
     def converted(self, space: Space, other: Space) -> "Gaussians":
         """The same components in the coordinates of `other`, to first order."""
-        if not self.size or space.plain is other.plain:
+        assert space.plain is not None
+        assert other.plain is not None
+        if not self.size or torch.equal(space.plain, other.plain):
             return self
-        step, means = 1e-3, space.convert(self.means, other)
-        around = (self.means[:, None] + step * self.factors.mT).flatten(0, 1)
-        roots = (space.convert(around, other).view_as(self.factors) - means[:, None]) / step
+        # Steps along the axes keep a thin, tilted component thin.
+        steps = (1e-3 * self.factors.norm(dim=2)).diag_embed()
+        ends = (
+            space.convert((self.means[:, None] + way).flatten(0, 1), other)
+            for way in (steps, -steps)
+        )
+        slopes = torch.sub(*ends).view_as(steps).mT / (2 * steps.sum(1, keepdim=True))
         # What is the same in both is kept exactly, even across the seam of an angle.
-        same = torch.as_tensor(space.plain == other.plain, device=means.device)
-        roots = torch.where(same, self.factors.mT, roots.nan_to_num(0, 0, 0))
-        return self._replace(means=means, factors=triangular(roots.mT))
+        same = (space.plain == other.plain)[:, None]
+        roots = torch.where(same, self.factors, slopes.nan_to_num(0, 0, 0) @ self.factors)
+        return self._replace(means=space.convert(self.means, other), factors=triangular(roots))
 
     def whiteners(self) -> Tensor:
         """The inverses of the factors."""
@@ -90,6 +96,10 @@ class Gaussians(NamedTuple):
             angles = self.periods.nonzero()[:, 0]
             offsets[:, angles] = shortest(offsets[:, angles], self.periods[angles, None])
         return offsets
+
+    def whitened(self, x: Tensor) -> Tensor:
+        """Each component's own points `x[K, B, d]`, in its deviations from its mean."""
+        return shortest(x - self.means[:, None], self.periods) @ self.whiteners().mT
 
     def chunk_size(self) -> int:
         """How many points' offsets fit the cache."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import maximise
-from torchmis.bayes.densities.gaussians import Gaussians, cholesky, free_parameters, log_total
+from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, log_total, triangular
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
 
@@ -23,16 +23,14 @@ _FITTED_POINTS, _PRUNING_POINTS = 2500, 1500  # enough for a small mixture, and 
 _CHILD_VOLUME = 0.2  # of its parent's
 
 
-def refit(
-    model: Model, start: Gaussians, sample: Sample, grow: bool = True, power: float = 1.0
-) -> Gaussians:
+def refit(model: Model, start: Gaussians, sample: Sample, grow: bool = True) -> Gaussians:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(model.dim)
     wanted = max(_FITTED_POINTS, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
     sample = sample.thinned(max(256, min(wanted, model.room(3 * count + model.dim))))
     ess, weights = sample.ess, sample.log_weights.exp()
     room = min(MAX_COMPONENTS, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
-    log_target = model.log_prior(sample.x) + power * sample.log_likelihood
+    log_target = model.log_prior(sample.x) + model.power * sample.log_likelihood
 
     fit = maximise(start, sample, 2 if count > 1 else 1)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
@@ -55,10 +53,10 @@ def refit(
 def _split(fit: Gaussians) -> Gaussians:
     """Halve the bulkiest component across its longest axis, where two modes would lie."""
     bulkiest = (fit.log_mass - fit.log_peaks() / fit.means.shape[1]).argmax()[None]
-    covariance = fit.covariances()[bulkiest]
-    values, vectors = torch.linalg.eigh(covariance)
-    offset = 0.8 * values[:, -1:].sqrt() * vectors[:, :, -1]
-    factor = cholesky(covariance - offset[:, :, None] * offset[:, None])
+    axes, widths, _ = torch.linalg.svd(fit.factors[bulkiest])
+    offset = 0.8 * widths[:, :1] * axes[:, :, 0]
+    widths[:, 0] *= 0.6
+    factor = triangular(axes * widths[:, None])
     log_mass, mean = fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest]
     halved = Gaussians(
         fit.log_mass.index_copy(0, bulkiest, log_mass),

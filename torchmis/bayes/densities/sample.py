@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import Model
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import effective_size
+
+_POWERS, _REFINEMENTS = 12, 3  # that are tried at once, and how often
 
 
 @storable
@@ -48,16 +51,21 @@ class Sample(NamedTuple):
         """The effective sample size."""
         return float(effective_size(self.log_weights)) if len(self.x) else 0.0
 
+    def converted(self, model: Model, other: Model) -> "Sample":
+        """The points that the coordinates of `other` can hold, in those."""
+        x = model.space.convert(self.x, other.space)
+        return Sample.of(x, self.log_likelihood, self.log_weights + 0 * other.log_prior(x))
+
     def truncated(self) -> "Sample":
         """No point keeps more than √B times the mean weight, so that one cannot rule a fit."""
         ceiling = -math.log(max(1, len(self.x))) / 2
         return self._replace(log_weights=self.log_weights.clamp(max=ceiling).log_softmax(0))
 
     def thinned(self, size: int) -> "Sample":
-        """About `size` points. Keeping them by root weight spares the modes of little mass."""
+        """About `size` points."""
         if len(self.x) <= size:
             return self
-        log_chance = ((self.log_weights / 2).log_softmax(0) + math.log(size)).clamp(max=0)
+        log_chance = log_chances(self.log_weights, size)
         kept = (torch.rand_like(log_chance).log() < log_chance).nonzero()[:, 0]
         log_weights = (self.log_weights - log_chance)[kept]
         return Sample.of(self.x[kept], self.log_likelihood[kept], log_weights)
@@ -73,3 +81,49 @@ class Sample(NamedTuple):
     def resampled(self, size: int) -> Tensor:
         """The indices of `size` equally weighted points."""
         return systematic_indices(self.log_weights, size)
+
+
+def log_chances(log_weights: Tensor, size: int) -> Tensor:
+    """Of keeping each of some points, so as to keep `size` at most. Roots spare the light modes."""
+    return ((log_weights / 2).log_softmax(-1) + math.log(size)).clamp(max=0)
+
+
+def clipped(log_weights: Tensor, count: int = 1, ess: float = 0.0) -> Tensor:
+    """With the highest of `[..., N]` made equal: `count` of them, or enough to have this ESS.
+
+    So a few points can neither rule nor stall a fit. Where the likelihood rises too suddenly for
+    any power of it to bridge, the fit then moves up by levels, as nested sampling does.
+    """
+    size = log_weights.shape[-1]
+    if ess <= 1 or not size:
+        return log_weights.minimum(log_weights.topk(min(max(1, count), size)).values[..., -1:])
+    rising = (log_weights - log_weights.amax(-1, keepdim=True)).sort()
+    log_above = torch.arange(size - 1, -1, -1, device=log_weights.device).to(log_weights).log()
+    total, squares = (
+        powers.logcumsumexp(-1).logaddexp(log_above + powers)
+        for powers in (rising.values, 2 * rising.values)
+    )
+    enough = (2 * total - squares >= math.log(ess)).sum(-1, keepdim=True)
+    ceiling = rising.indices.gather(-1, (enough - 1).clamp(min=0))
+    return log_weights.minimum(log_weights.gather(-1, ceiling))
+
+
+def highest_power(
+    log_likelihood: Tensor, log_weights: Tensor, least: float, ess: float, count: int = 1
+) -> Tensor:
+    """The highest β up to 1 at which weights × likelihood^β, `clipped`, have this ESS.
+
+    The arguments are `[..., N]`, with leading dimensions for separate targets.
+    """
+    slope = (log_likelihood - log_likelihood.amax(-1, keepdim=True))[..., None, :]
+    steps = torch.linspace(0, 1, _POWERS, dtype=slope.dtype, device=slope.device)
+    # β may be anything down to 10⁻³⁰, so the search is over its logarithm.
+    low = torch.full_like(slope[..., 0], math.log(max(least, 1e-30)))
+    high = torch.zeros_like(low)
+    for _ in range(_REFINEMENTS):
+        logs = low.lerp(high, steps)
+        tilted = log_weights[..., None, :] + logs.exp()[..., None] * slope
+        enough = effective_size(clipped(tilted, count)) >= ess
+        last = (enough * steps).argmax(-1, keepdim=True)
+        low, high = logs.gather(-1, last), logs.gather(-1, (last + 1).clamp(max=_POWERS - 1))
+    return low[..., 0].exp()

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import shortest
 from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 
 _DEEP = 2.0  # in log-density, below the lower of two tops
 _NEIGHBOURS, _MOST_SUMMITS, _MOST_ROUNDS = 3, 256, 4
-_STOPS = (0.47, 0.22, 0.76)  # uneven, so that they do not fall on a lattice of other modes
+_STOPS = (0.08, 0.24, 0.47, 0.76)  # uneven, so that they do not fall on a lattice of other modes
 
 
 def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
@@ -34,6 +34,30 @@ def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
         if torch.equal(before, groups):
             break
     return leaders.index_copy(0, chosen, chosen[groups])
+
+
+def uphill(model: Model, points: Points, rows: Tensor) -> Tensor:
+    """For each of these rows, the nearest higher point if it is on the same hill, or else -1.
+
+    This is the hill-valley test of niching optimisers. It spares a climb that would find no news.
+    """
+    x, heights, found = points.x, points.log_density(), torch.full_like(rows, -1)
+    gaps = [
+        (shortest(x - x[part, None], model.periods) / model.traits.spread).norm(dim=2)
+        for part in rows.split(model.room(x.numel()))
+    ]
+    distances, nearest = torch.cat(gaps).where(heights > heights[rows, None], torch.inf).min(1)
+    if not (tested := distances.isfinite()).any():
+        return found
+    rows, nearest = rows[tested], nearest[tested]
+    chord = shortest(x[nearest] - x[rows], model.periods)
+    between = _along(model, x[rows], chord, 0 * chord)
+    path = torch.cat([heights[rows, None], between, heights[nearest, None]], 1)
+    # A steep rise can hide a valley, but not the sag that the valley leaves.
+    triples = torch.combinations(torch.arange(path.shape[1], device=x.device), 3).mT
+    (first, middle, last), ends = x.new_tensor([0, *_STOPS, 1])[triples], path.mT[triples].mT
+    sags = ends[0].lerp(ends[2], (middle - first) / (last - first)) - ends[1]
+    return found.masked_scatter(tested, nearest.where(sags.amax(1) < _DEEP, -1))
 
 
 def with_shared_hits(model: Model, summits: Summits, shares: Tensor) -> Summits:
@@ -73,17 +97,16 @@ def _passes(model: Model, summits: Summits, edges: Tensor) -> Tensor:
             *(x.split(model.room(model.dim**2)) for x in (edges, chord)), strict=True
         )
     ]
-    lower = summits.heights[edges].amin(1)
-    passes = torch.full_like(lower, -torch.inf)
-    for bend in (torch.zeros_like(chord), torch.cat(bends)):
-        lowest = lower.masked_fill(passes > lower - _DEEP, -torch.inf)
-        for stop in _STOPS:
-            if len(rows := (lowest > lower - _DEEP).nonzero()[:, 0]):
-                x = first[rows] + stop * chord[rows] + 2 * stop * (1 - stop) * bend[rows]
-                heights = model.evaluate(model.wrap(x)).log_density()
-                lowest[rows] = lowest[rows].minimum(heights)
-        passes = passes.maximum(lowest)
-    return passes
+    paths = (torch.zeros_like(chord), torch.cat(bends))
+    heights = _along(model, first.repeat(2, 1), chord.repeat(2, 1), torch.cat(paths))
+    return heights.amin(1).view(2, -1).amax(0).minimum(summits.heights[edges].amin(1))
+
+
+def _along(model: Model, first: Tensor, chord: Tensor, bend: Tensor) -> Tensor:
+    """`[E, stops]`: the log-density along parabolas, all in one batch."""
+    stops = first.new_tensor(_STOPS)[:, None]
+    x = first[:, None] + stops * chord[:, None] + 2 * stops * (1 - stops) * bend[:, None]
+    return model.evaluate(model.wrap(x.flatten(0, 1))).log_density().view(x.shape[:2])
 
 
 def _corner(factors: Tensor, chord: Tensor) -> Tensor:

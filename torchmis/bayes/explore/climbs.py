@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.explore.ascent import climb_from
-from torchmis.bayes.explore.basins import with_shared_hits
+from torchmis.bayes.explore.basins import basins, with_shared_hits
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.explore.summits import Summits, most_summits
 from torchmis.bayes.model.model import Model
 
 _FIRST_BATCH = 6
-# The fewest starts, while there seems to be one summit and once there are several.
-_FEWEST = {False: 48, True: 248}
+# The fewest starts while there seems to be one mode, and then without gradients and with.
+_FEWEST, _FEWEST_OF_SEVERAL = 48, {False: 128, True: 248}
+_TYPICAL = 24  # points of the rounds
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
 _GRADIENTS = 500_000  # that the batches may cost
 _ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
@@ -30,22 +31,27 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Go on until every summit that matters was hit three times, while there is hope of that."""
     size, total, calls = _FIRST_BATCH, 0, model.ledger.usage.calls
     allowed = _GRADIENTS * model.effort * (1 if model.traits.differentiable else 3)
-    used = exploration.draws.x[:0]
+    used, visit, several = exploration.draws.x[:0], exploration.tempered, False
+    if visit is not None and visit.fit is not None and not len(exploration.summits.x):
+        # First the tops of what the rounds have found, so that the rest can be told from them.
+        x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(_TYPICAL).unique()]])
+        homes = visit.fit.select(visit.fit.log_terms(x).argmax(0))
+        yield (exploration := climb_from(model, exploration, x, homes, typical=True))
+        size = _fewest(model, several)
     while True:
-        before = exploration.summits
-        starts = _starts(model, exploration, size, used)
+        before, starts = exploration.summits, _starts(model, exploration, size, used)
         # The best summit's shape speeds a climb, and the prior's lets it go its own way.
-        shape = before.factors[0] if len(before.x) == 1 and before.smooth[0] else None
-        exploration = climb_from(model, exploration, starts, shape)
-        yield exploration
+        alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
+        follows = len(before.x) and (alone or exploration.roughness)
+        like = before.select(slice(1)).laplace(model) if follows else None
+        yield (exploration := climb_from(model, exploration, starts, like))
 
         summits, spent = exploration.summits, model.ledger.usage.calls - calls
         used, total, size = torch.cat([used, starts]), total + size, total + size + _FIRST_BATCH
-        several = len(summits.x) > 1 and not exploration.summits_mislead
-        fewest = math.ceil(_FEWEST[several] * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
+        several = not exploration.summits_mislead and (several or _several(model, exploration))
         # Batches follow one another, so a problem that looks simple gets all the rest at once.
-        if total < fewest:
-            size = min(size, fewest - total) if several else fewest - total
+        if (missing := _fewest(model, several) - total) > 0:
+            size = min(size, missing) if several and visit is None else missing
         else:
             if not _saturated(model, summits):
                 summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
@@ -61,6 +67,23 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         wanted = min(_DRAWS_PER_START * (total + size), math.ceil(_MOST_DRAWS * model.effort))
         missing = max(wanted * several, 2 * (total + size)) - exploration.num_draws
         exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
+
+
+def _fewest(model: Model, several: bool) -> int:
+    count = _FEWEST_OF_SEVERAL[model.traits.differentiable] if several else _FEWEST
+    return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
+
+
+def _rivals(model: Model, exploration: Exploration) -> Tensor:
+    return exploration.summits.log_likelihood > exploration.least_likelihood(model.tolerance)
+
+
+def _several(model: Model, exploration: Exploration) -> bool:
+    """Whether more than one mode matters. A few summits may all lie on one ridge."""
+    summits, rivals = exploration.summits, _rivals(model, exploration)
+    if not 1 < rivals.sum() <= _FIRST_BATCH:
+        return bool(rivals.sum() > 1)
+    return len(basins(model, summits, rivals.to(summits.x))[rivals].unique()) > 1
 
 
 def _saturated(model: Model, summits: Summits) -> bool:
@@ -95,7 +118,7 @@ def _surprise(model: Model, exploration: Exploration) -> Tensor:
 
     A draw on the slope of an unknown mode stands out, so one call can do the work of a climb.
     """
-    plain = model.in_plain(model.space.mask(lambda of: of.example.plain == "box"))
+    plain = model.flattened()
     summits, draws = exploration.summits.converted(model, plain), exploration.draws
     x = model.space.convert(draws.x, plain.space)
     x = x if exploration.symmetry is None else exploration.symmetry.fold(x)

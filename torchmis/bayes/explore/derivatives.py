@@ -6,15 +6,18 @@ In that basis a good step is about 1 in every direction, however the posterior i
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import triangular
+from torchmis.bayes.densities.gaussians import Gaussians, triangular
 from torchmis.bayes.model.model import Model, Points
-from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.shapes import join
 
-_PASSES, _SMALL_BATCH = 5, 32
+_PASSES, _SMALL_BATCH = 5, 320
 _MOST_GROWTH = 100.0  # of a deviation, in one pass
 _TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
+_LINES, _LINE_POINTS, _SHORT_LINE = 3, 12, 0.1  # on which roughness is measured, in deviations
+_SMOOTH, _ROUGHEST = 1e-3, 0.5
+_SHEER = 10.0  # how much further one side of a cliff falls than the other moves
 _WIDEST = 2.0  # a deviation, in those of the prior
+_OUTWEIGHED = 3  # and how much further a likelihood may pull a coordinate that has no walls
 _RIGHT_SCALE = 4.0  # the factor within which a basis must suit the curvature that it measured
 
 
@@ -23,30 +26,54 @@ def resolution(model: Model) -> float:
     return max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
 
 
+def roughness_at(model: Model, fit: Gaussians) -> float:
+    """What a cubic leaves unexplained on short lines through the heaviest mean."""
+    top = fit.select(fit.log_mass.argmax()[None])
+    ways = torch.randn_like(top.means.repeat(_LINES, 1)) @ top.factors[0].mT / model.dim**0.5
+    # Even steps could fall in step with the ripples.
+    places = 2 * torch.rand_like(ways[:, :1, None].repeat(1, _LINE_POINTS, 1)) - 1
+    heights = _heights(model, top.means + _SHORT_LINE * places * ways[:, None])[..., None]
+    basis = torch.linalg.qr(places ** torch.arange(4, device=places.device)).Q
+    rest = (heights - basis @ (basis.mT @ heights)).norm(dim=(1, 2)) / (_LINE_POINTS - 4) ** 0.5
+    found = float(rest.nan_to_num(0, 0).sort().values[_LINES // 2])
+    return min(found, _ROUGHEST) if found > _SMOOTH else 0.0
+
+
 def with_differences(
     model: Model, x: Tensor, roots: Tensor, needed: Tensor, floor: Tensor | None
 ) -> tuple[Points, Tensor]:
     """The points, and slopes `[B, d]` from forward differences at those above `needed`."""
     # A few points would leave a pool's workers idle, so they take their differences along.
-    if len(x) * (model.dim + 1) <= _SMALL_BATCH and floor is not None:
-        step = _step(model, needed)
+    if floor is None or len(x) * (model.dim + 1) <= _SMALL_BATCH:
+        step = _step(model, needed.nan_to_num(neginf=1e4))
         ahead = model.wrap((x[:, None] + step[..., None] * roots.mT).flatten(0, 1))
-        floors = torch.cat([floor, floor.repeat_interleave(model.dim)])
+        floors = None if floor is None else torch.cat([floor, floor.repeat_interleave(model.dim)])
         both = model.evaluate(torch.cat([x, ahead]), floors)
         points = Points(*(part[: len(x)] for part in both))
         rise = both.log_density()[len(x) :].view_as(x) - points.log_density()[:, None]
-        return points, finite_or_zero(rise / step)
+        return points, _slopes(model, rise, step)
     points, slope = model.evaluate(x, floor), torch.zeros_like(x)
     wanted = points.log_density() > needed
     heights = points.log_density()[wanted]
     step = _step(model, heights)
     ahead = _heights(model, x[wanted, None] + step[..., None] * roots[wanted].mT)
-    slope[wanted] = finite_or_zero((ahead - heights[:, None]) / step)
+    slope[wanted] = _slopes(model, ahead - heights[:, None], step)
     return points, slope
 
 
 def _step(model: Model, heights: Tensor) -> Tensor:
-    return (4 * resolution(model) * (1 + heights.abs())).sqrt().clamp(1e-5, 0.1)[:, None]
+    """Wide enough to step over rounding, and over roughness."""
+    fine = (4 * resolution(model) * (1 + heights.abs())).sqrt().clamp(1e-5, 0.1)
+    return fine.clamp(min=_over_ripples(model))[:, None]
+
+
+def _over_ripples(model: Model) -> float:
+    return min(1.0, 3 * model.roughness**0.5)
+
+
+def _slopes(model: Model, rise: Tensor, step: Tensor) -> Tensor:
+    """A wide step also meets the curvature, which is about 1 in this basis."""
+    return rise / step + _over_ripples(model) / 2
 
 
 def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
@@ -71,24 +98,33 @@ def inverse_curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -
     return triangular(join([_within_ridge(model, *part) for part in groups]))
 
 
-def _curvature(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
+def _curvature(model: Model, x: Tensor, tops: Tensor | None, roots: Tensor) -> Tensor:
     """Minus the Hessian in the basis `roots`. Where it cannot be measured, that basis is kept."""
-    step = 0.1 if resolution(model) < 1e-10 else 0.5
+    step = max(0.1 if resolution(model) < 1e-10 else 0.5, 2 * _over_ripples(model))
     axes, dim = step * roots.mT, model.dim
     both_ways = x[:, None] + torch.cat([axes, -axes], 1)
     if model.traits.differentiable:
         points, slopes = model.evaluate_with_slope(model.wrap(both_ways.flatten(0, 1)))
-        slopes = slopes.masked_fill(~points.log_density().isfinite()[:, None], torch.nan)
-        ahead, behind = (slopes.view_as(both_ways) @ roots).chunk(2, 1)
+        heights = points.log_density().view(len(x), -1)
+        slopes = slopes.view_as(both_ways).masked_fill(~heights.isfinite()[..., None], torch.nan)
+        ahead, behind = (slopes @ roots).chunk(2, 1)
         curvature = (behind - ahead) / (2 * step)
         curvature = (curvature + curvature.mT) / 2
     else:
-        ahead, behind = (_heights(model, both_ways) - heights[:, None]).chunk(2, 1)
-        curvature = (-(ahead + behind) / step**2).diag_embed()
         rows, columns = torch.triu_indices(dim, dim, 1, device=x.device)
-        corners = _heights(model, x[:, None] + axes[:, rows] + axes[:, columns]) - heights[:, None]
+        stencil = [both_ways, x[:, None] + axes[:, rows] + axes[:, columns], x[:, None]]
+        heights = _heights(model, torch.cat(stencil, 1))
+        ahead, behind, corners = (heights[:, :-1] - heights[:, -1:]).tensor_split([dim, 2 * dim], 1)
+        curvature = (-(ahead + behind) / step**2).diag_embed()
         mixed = (ahead[:, rows] + ahead[:, columns] - corners) / step**2
         curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
+    # A summit at a cliff has the curvature of the ground just inside.
+    if tops is not None:
+        rises = heights[:, : 2 * dim] - tops[:, None]
+        cliffs = rises < -_SHEER * (1 + rises.roll(dim, 1).abs())
+        inside = x - 2 * (cliffs.to(x)[:, None] @ torch.cat([axes, -axes], 1))[:, 0]
+        if (near := cliffs.any(1)).any():
+            curvature[near] = _curvature(model, inside[near], None, roots[near])
     identity = torch.eye(dim, dtype=x.dtype, device=x.device)
     return torch.where(curvature.isfinite(), curvature, identity)
 
@@ -113,7 +149,7 @@ def _within_ridge(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Te
 
 def _within_prior(model: Model, roots: Tensor) -> Tensor:
     """A flat direction has no curvature, but the prior still ends it."""
-    spread = model.traits.spread[:, None]
+    spread = (model.traits.spread * torch.where(model.plain, 1, _OUTWEIGHED))[:, None]
     if ((roots / spread).norm(dim=2) <= _WIDEST).all():
         return roots
     directions, widths, _ = torch.linalg.svd(roots / spread)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.summits import Summits
@@ -13,6 +15,7 @@ from torchmis.bayes.model.symmetry import Symmetry
 
 # By Markov's inequality, an unbiased estimate is this log-factor too high in under 1% of runs.
 FAR_TOO_HIGH = 5.0
+TEMPERING = "tempering"
 
 
 @storable
@@ -22,6 +25,7 @@ class Visit(NamedTuple):
     source: str
     sample: Sample
     log_z: float | None = None  # the source's own estimate, if it has one
+    fit: Gaussians | None = None  # if the source is the rounds, whose history has these points
 
 
 @storable
@@ -38,6 +42,9 @@ class Exploration(NamedTuple):
     done: tuple[str, ...] = ()
     stalls: tuple[str, ...] = ()  # why any step ended early
     unfinished: tuple[str, ...] = ()  # searches that a limit cut short
+    strays: int = 0  # climbs that were given up on the slopes of a mode too low to matter
+    plain: Tensor | None = None  # [d], the coordinates in which the rounds ended
+    roughness: float = 0.0  # see `Model`
 
     @property
     def rough_log_z(self) -> float:
@@ -49,6 +56,36 @@ class Exploration(NamedTuple):
         """The mass around the summits and their copies."""
         copies = 0.0 if self.symmetry is None else self.symmetry.log_copies
         return float(self.summits.log_mass.logsumexp(0)) + copies
+
+    @property
+    def is_tempered(self) -> bool:
+        """Whether the rounds have run from the prior."""
+        return TEMPERING in self.done
+
+    @property
+    def is_unvisited(self) -> bool:
+        """Whether there are draws from the prior to start from, and no sample of the posterior."""
+        return len(self.draws.x) > 0 and not (self.visits or self.is_tempered)
+
+    @property
+    def tempered(self) -> Visit | None:
+        """The latest visit by the rounds."""
+        return next((visit for visit in reversed(self.visits) if visit.fit is not None), None)
+
+    def least_likelihood(self, tolerance: float) -> float:
+        """A mode holds no more mass than its highest likelihood. Below this it cannot matter."""
+        log_z, visit = self.laplace_log_z, self.tempered
+        log_z = log_z if visit is None or visit.log_z is None else visit.log_z
+        return log_z + math.log(tolerance) - FAR_TOO_HIGH
+
+    def after(self, name: str) -> "Exploration":
+        """With this search done, and no longer wanted."""
+        wanted = tuple(other for other in self.wanted if other != name)
+        return self._replace(done=(*self.done, name), wanted=wanted)
+
+    def cut_short(self, name: str) -> "Exploration":
+        """With this search to be run again, if the limits come to allow it."""
+        return self._replace(unfinished=(*self.unfinished, name))
 
     @property
     def summits_mislead(self) -> bool:

@@ -4,6 +4,7 @@ They find modes that differ from a known one in a single parameter, such as the 
 even when the slopes are far too narrow for a random start. They fail where all must change at once.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -12,11 +13,11 @@ from torch import Tensor
 
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.exploration import Exploration, Search
-from torchmis.bayes.explore.summits import TOO_MANY_UNSEEN
 from torchmis.bayes.model.model import Model
 
 _GRIDS = (64, 512, 8192)
 _RESOLVED = 16  # points for each bump, below which a grid is refined
+_RIPPLE = 6  # deviations of the roughness
 _BUMPS = 12  # climbed from, for each summit
 _WINDOW = 64  # of the finest grid, from which one point is kept when angles turn too
 _MOST_SCANS = 24
@@ -27,12 +28,17 @@ _INTERVALS = 64  # of equal prior mass, within which a grid is even
 
 def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Scan from the heaviest summit not yet scanned, until that stops adding mass."""
+    model = dataclasses.replace(model, roughness=exploration.roughness)
     quantiles, fruitless, rugged = _prior_quantiles(model), 0, False
     for _ in range(math.ceil(_MOST_SCANS * model.effort)):
         summits = exploration.summits
-        if summits.scanned.all() or fruitless >= _PATIENCE[rugged] * model.effort:
+        # A mode that was found by luck may have siblings that were not.
+        lucky = (summits.hits == 1) & (summits.log_mass.softmax(0) > model.tolerance / 4)
+        lucky &= ~summits.scanned & (fruitless == 1 and not (rugged or summits.abound))
+        tired = fruitless >= _PATIENCE[rugged] * model.effort
+        if summits.scanned.all() or (tired and not lucky.any()):
             return
-        index = (~summits.scanned).nonzero()[0]
+        index = (lucky if lucky.any() else ~summits.scanned).nonzero()[0]
         starts, finest = _bumps(model, summits.x[index][0], summits.heights[index], quantiles)
         if model.periods is not None and len(finest):
             starts = torch.cat(
@@ -41,14 +47,15 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         marked = summits._replace(scanned=summits.scanned.index_fill(0, index, True))
         exploration = exploration._replace(summits=marked)
         if len(starts):
-            exploration = climb_from(model, exploration, starts, summits.factors[index][0])
+            like = summits.select(index).laplace(model)
+            exploration = climb_from(model, exploration, starts, like)
         yield exploration
         gain = exploration.summits.log_mass.logsumexp(0) - summits.log_mass.logsumexp(0)
         # Among a multitude of modes every scan adds some. Only a heavier one is news then.
-        if index > 2 and exploration.summits.share_hit_less_than(2) > TOO_MANY_UNSEEN:
+        if index > 2 and exploration.summits.abound:
             gain = exploration.summits.log_mass.max() - summits.log_mass.max()
         fruitless, rugged = (
-            0 if gain > model.tolerance else fruitless + 1,
+            0 if gain > model.tolerance / 2 else fruitless + 1,
             rugged or bool(len(finest)),
         )
 
@@ -63,7 +70,9 @@ def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[
         )
         padded = torch.nn.functional.pad(heights, (1, 1), value=-math.inf)
         tops = (heights > padded[:, :-2]) & (heights >= padded[:, 2:])
-        rough = (_RESOLVED * tops.sum(1) > size) & (size < _GRIDS[-1])
+        # A solver's ripples are no reason to look closer.
+        proud = heights >= padded[:, :-2].maximum(padded[:, 2:]) + _RIPPLE * model.roughness
+        rough = (_RESOLVED * (tops & proud).sum(1) > size) & (size < _GRIDS[-1])
         own = (values - x[axes, None]).abs().argmin(1, keepdim=True)
         tops &= ((torch.arange(size, device=x.device) - own).abs() > 1) & ~rough[:, None]
         found.append((axes[:, None].expand_as(tops)[tops], values[tops], heights[tops]))
@@ -133,7 +142,8 @@ def _grid(quantiles: Tensor, size: int) -> Tensor:
 
 
 def _is_needed(_: Model, exploration: Exploration) -> bool:
-    return int(exploration.summits.smooth.sum()) > 1
+    smooth = int(exploration.summits.smooth.sum())
+    return smooth > 1 or smooth * exploration.strays > 0
 
 
 SCANS = Search("scans", _is_needed, scan)

@@ -4,13 +4,11 @@ import functools
 
 from torchmis.bayes.explore.climbs import CLIMBS
 from torchmis.bayes.explore.exploration import Exploration, Search
-from torchmis.bayes.explore.population import POPULATION
 from torchmis.bayes.explore.scans import SCANS
-from torchmis.bayes.explore.tempering import TEMPERING
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
 
-SEARCHES = (CLIMBS, SCANS, POPULATION, TEMPERING)
+SEARCHES = (CLIMBS, SCANS)
 
 _SHARE = 0.6  # of the limits on calls and time
 
@@ -36,8 +34,6 @@ def run_search(search: Search, model: Model, exploration: Exploration) -> Explor
                 exploration = better
     except LimitReachedError as limit:
         stall = f"{limit} ran out during the search by {search.name}"
-        exploration = exploration._replace(
-            stalls=(*exploration.stalls, stall), unfinished=(*exploration.unfinished, search.name)
-        )
-    wanted = tuple(name for name in exploration.wanted if name != search.name)
-    return exploration._replace(done=(*exploration.done, search.name), wanted=wanted)
+        exploration = exploration.cut_short(search.name)
+        exploration = exploration._replace(stalls=(*exploration.stalls, stall))
+    return exploration.after(search.name)

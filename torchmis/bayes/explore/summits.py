@@ -12,9 +12,7 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.shapes import map_fields
 
-# The share of the mass on summits hit once, above which they cannot be listed.
-TOO_MANY_UNSEEN = 0.1
-
+_TOO_MANY_UNSEEN = 0.1  # the share of the mass on summits hit once
 _MAX_SUMMITS = 1536
 _HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
 
@@ -48,11 +46,16 @@ class Summits(NamedTuple):
         """Laplace's approximation to the mass around each."""
         return self.heights - Gaussians(self.heights, self.x, self.factors).log_peaks()
 
+    @property
+    def abound(self) -> bool:
+        """Whether there are more than climbs can list."""
+        return int(self.smooth.sum()) > 1 and self.share_hit_less_than(2) > _TOO_MANY_UNSEEN
+
     def laplace(self, model: Model) -> Gaussians:
         """Laplace's approximation to the posterior."""
         return Gaussians(self.log_mass.log_softmax(0), self.x, self.factors, model.periods)
 
-    def select(self, index: Tensor) -> "Summits":
+    def select(self, index: Tensor | slice) -> "Summits":
         """Some of them."""
         return map_fields(lambda part: part[index], self)
 
@@ -104,7 +107,7 @@ class Summits(NamedTuple):
 
     def converted(self, model: Model, other: Model) -> "Summits":
         """The same summits in the coordinates of `other`."""
-        if not len(self.x):
+        if not len(self.x) or torch.equal(model.plain, other.plain):
             return self
         moved = self.laplace(model).converted(model.space, other.space)
         x, factors = moved.means, moved.factors

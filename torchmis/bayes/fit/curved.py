@@ -4,6 +4,7 @@ Its log-deviation is linear in them too. One such component follows a banana or 
 out than any sample shows it, where a mixture of Gaussians has to stop.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,16 +12,24 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import moments
-from torchmis.bayes.densities.gaussians import heavy_tailed, heavy_tailed_noise, shortest
+from torchmis.bayes.densities.gaussians import (
+    Gaussians,
+    cholesky,
+    heavy_tailed,
+    heavy_tailed_noise,
+    shortest,
+)
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.fit.proposal import Family
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 
 _MAX_DIM, _MAX_CROSSED = 64, 24  # beyond the second, products of different coordinates are left out
 _SIGNIFICANT = 3.0  # the t-statistic that a curved term needs
 _MAX_LOG_SCALE = 30.0
-_ITERATIONS, _TURNS = 3, 6
-_WORTHWHILE = 0.01  # a gain in mean log-density
+_ITERATIONS, _TURNS, _TURNED = 3, 5, 32
+_AFRESH = 0.2  # the chance of trying new bases while tempering, which refines the last one
+_WORTHWHILE, _OUTCLASSED = 0.02, 1.0  # gains in mean log-density
 
 
 @storable
@@ -67,41 +76,49 @@ class Curved(NamedTuple):
         return location, log_scale.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
 
 
-def fit_curved(model: Model, sample: Sample) -> tuple[Curved, ...]:
-    """One component for each promising order of the coordinates, unless it comes out straight."""
+def fit_curved(
+    model: Model, sample: Sample, mixture: Gaussians, winner: Family | None
+) -> list[Curved]:
+    """One component for each promising basis."""
     dim, device = model.dim, sample.x.device
     pairs = torch.triu_indices(dim, dim, device=device)
-    if dim > _MAX_CROSSED or sample.ess < 5 * pairs.shape[1]:
+    if dim > _MAX_CROSSED or sample.ess < 2.5 * pairs.shape[1]:
         pairs = torch.arange(dim, device=device).repeat(2, 1)
     terms = 1 + dim + pairs.shape[1]
-    if not 2 <= dim <= _MAX_DIM or sample.ess < 5 * terms:
-        return ()
-    sample = sample.thinned(min(max(3000, 40 * terms), max(256, 4 * model.room(terms + dim**2))))
-    centre = _centre(model, sample)
+    if not 2 <= dim <= _MAX_DIM or sample.ess < 2 * terms + 20:
+        return []
+    sample = sample.thinned(min(max(3000, 12 * terms), max(256, 4 * model.room(terms + dim**2))))
+    centre, weights = _centre(model, sample), sample.log_weights.exp()
     offsets = shortest(sample.x - centre, model.periods)
-    factor = moments(sample._replace(x=offsets)).factors[0]
-    natural = factor.norm(dim=1).diag()
-    fits = [_in_basis(model, sample, centre, basis, pairs) for basis in (natural, natural.flip(1))]
-    turned = _in_basis(
-        model, sample, centre, _straightest_first(sample, offsets, factor, pairs), pairs
-    )
-    weights = sample.log_weights.exp()
+    in_basis = functools.partial(_in_basis, model, sample, centre, pairs)
 
     def merit(fit: Curved) -> float:
         return float(fit.log_densities(sample.x)[0] @ weights)
 
-    for _ in range(_TURNS if dim <= _MAX_CROSSED and merit(turned) > max(map(merit, fits)) else 0):
-        before, turned = (
-            turned,
-            _in_basis(model, sample, centre, _sheared(turned, offsets, weights), pairs),
-        )
-        if not merit(turned) > merit(before) + _WORTHWHILE:
-            turned = max(before, turned, key=merit)
-            break
-    return tuple(fit for fit in (*fits, turned) if fit.pairs.numel() or fit.log_scale[:, 1:].any())
+    turned, fits = [in_basis(winner.basis)] if isinstance(winner, Curved) else [], []
+    if not turned or model.power == 1 or torch.rand((), device=device) < _AFRESH:
+        factor = moments(sample._replace(x=offsets)).factors[0]
+        fits = [in_basis(factor.norm(dim=1).diag()), in_basis(factor.norm(dim=1).diag().flip(1))]
+        turned.append(in_basis(_straightest_first(sample, offsets, factor, pairs)))
+    gaussian = float(mixture.log_prob(sample.x) @ weights)
+    for fit in turned:
+        # Turning is dear, and is only a refinement.
+        leads = merit(fit) > max([gaussian + _OUTCLASSED / 2, *map(merit, fits)]) - _OUTCLASSED / 10
+        for _turn in range((leads and dim <= _TURNED) * (_TURNS if fits else 1)):
+            before, fit = fit, in_basis(_sheared(fit, offsets, weights))
+            if not merit(fit) > merit(before) + _WORTHWHILE:
+                fit = max(before, fit, key=merit)
+                break
+        fits.append(fit)
+    best = max(map(merit, fits))
+    return [fit for fit in fits if merit(fit) > best - _OUTCLASSED and _bends(fit)] or fits[:1]
 
 
-def _in_basis(model: Model, sample: Sample, centre: Tensor, basis: Tensor, pairs: Tensor) -> Curved:
+def _bends(fit: Curved) -> bool:
+    return bool(fit.pairs.numel() or fit.log_scale[:, 1:].any())
+
+
+def _in_basis(model: Model, sample: Sample, centre: Tensor, pairs: Tensor, basis: Tensor) -> Curved:
     y = shortest(sample.x - centre, model.periods) @ basis.inverse().mT
     return Curved(centre, basis, *_regress(sample, y, pairs), model.periods)
 
@@ -155,13 +172,27 @@ def _regress(sample: Sample, y: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor, 
     dim, terms, weights = y.shape[1], _terms(y, pairs), sample.log_weights.exp()
     latest = torch.cat([torch.arange(-1, dim, device=y.device), pairs[1]])
     location, log_scale = y.new_zeros(dim, len(latest)), y.new_zeros(dim, 1 + dim)
+    promising = _screened(terms, y, weights, latest, sample.ess)
     for axis in range(dim):
-        earlier = (latest < axis).nonzero()[:, 0]
+        earlier = promising[axis].nonzero()[:, 0]
         found = _regress_one(terms[:, earlier], y[:, axis], weights, 1 + axis, sample.ess)
         location[axis, earlier], log_scale[axis, : 1 + axis] = found
     used = location.any(0)
     used[: 1 + dim] = True
     return pairs[:, used[1 + dim :]], location[:, used], log_scale
+
+
+def _screened(terms: Tensor, y: Tensor, weights: Tensor, latest: Tensor, ess: float) -> Tensor:
+    """`[d, T]`: the earlier terms that may be significant. One factor serves every regression."""
+    order, axes = latest.argsort(stable=True), torch.arange(y.shape[1], device=y.device)
+    weighted, earlier = terms[:, order] * weights[:, None], latest[order] < axes[:, None]
+    root = cholesky((weighted.mT @ terms[:, order])[None])[0]
+    inverse = torch.linalg.solve_triangular(root, torch.ones_like(root[0]).diag(), upper=False)
+    explained = (inverse @ (weighted.mT @ y)).mT * earlier
+    noise = (weights @ y.square() - explained.square().sum(1)).clamp(min=0)
+    variances = noise[:, None] * (earlier.to(y) @ inverse.square()) / ess
+    kept = ~((explained @ inverse).square() < (_SIGNIFICANT / 3) ** 2 * variances)
+    return (earlier & (kept | (order <= y.shape[1])))[:, order.argsort()]
 
 
 def _regress_one(
@@ -189,7 +220,7 @@ def _sparse_fit(terms: Tensor, y: Tensor, weights: Tensor, always: int, ess: flo
     gram, moment, total = weighted.mT @ terms, weighted.mT @ y, weights @ y.square()
     kept = torch.arange(terms.shape[1], device=y.device)
     # Correlated terms hide each other, so the bar is raised in steps.
-    for bar in (_SIGNIFICANT / 3, 2 * _SIGNIFICANT / 3, _SIGNIFICANT, 0):
+    for bar in (2 * _SIGNIFICANT / 3, _SIGNIFICANT, 0):
         inverse = _inverse(gram[kept][:, kept])
         coefficients = inverse @ moment[kept]
         if not bar or len(kept) == always:

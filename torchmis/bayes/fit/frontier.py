@@ -14,7 +14,9 @@ from torch import Tensor
 
 from torchmis.bayes.densities.moves import sweep_cost, wander
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.fit.proposal import Pool
+from torchmis.bayes.fit.history import History
+from torchmis.bayes.fit.proposal import POORLY_SERVED, Pool
+from torchmis.bayes.fit.trial import CHECKED_ESS, Trial
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.shapes import map_fields
@@ -48,7 +50,7 @@ def probe_frontier(pool: Pool, sample: Sample, too_high: float, calls: int) -> F
     log_weights, order = pool.log_weights(points).sort(descending=True)
     masses, far = sample.log_weights.exp()[order], log_weights > too_high
     near = ~far & ((masses * ~far).cumsum(0) - masses < _NEAR) & ((~far).cumsum(0) <= _NEAR_POINTS)
-    if proposal.mixture is None or model.traits.noisy or not teams or not near.any():
+    if proposal.mixture is None or not teams or not near.any():
         return None
     lowest = float(log_weights[near].min())
 
@@ -76,9 +78,29 @@ def probe_frontier(pool: Pool, sample: Sample, too_high: float, calls: int) -> F
     return Frontier(visited, found, float(masses[far].sum()), escaped)
 
 
+def frontier_of(history: History, pool: Pool, too_high: float) -> Frontier:
+    """From the points of all rounds, which reach further than one pool does. It costs no calls."""
+    excess, masses = pool.log_weights(history.points) - too_high, history.log_weights().softmax(0)
+    beyond = masses * (excess > 0)
+    found, escaped = float(beyond.sum()), float(beyond @ (1 + excess.clamp(0, _MOST_EXCESS)))
+    return Frontier(history.sample(), found, 0.0, escaped)
+
+
+def has_chains(model: Model) -> bool:
+    """Without gradients a chain would wait for hundreds of small batches."""
+    return model.traits.differentiable and not model.traits.noisy
+
+
 def fewest_draws(model: Model) -> float:
     """For an estimate: what was hard to find deserves a closer look at its tails."""
     return _SHARE_OF_CALLS * model.ledger.usage.calls
+
+
+def planned_limit(model: Model, trial: Trial, variance: float) -> float:
+    """The log-weight that an estimate from the trial's pool would be unlikely to draw."""
+    variance = min(variance, POORLY_SERVED)
+    planned = max(variance / model.tolerance**2, CHECKED_ESS * (1 + variance))
+    return too_high_for(max(trial.size, planned, fewest_draws(model)), trial.log_z, model.tolerance)
 
 
 def too_high_for(draws: float, log_z: float, error: float) -> float:

@@ -1,68 +1,105 @@
 """The components that are fitted to a sample, and offered for a place in the pool."""
 
+import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import moments
-from torchmis.bayes.densities.gaussians import Gaussians, free_parameters
+from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, shortest, triangular
 from torchmis.bayes.densities.growth import refit
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores
-from torchmis.bayes.fit.curved import fit_curved
-from torchmis.bayes.fit.product import fit_product
-from torchmis.bayes.fit.quadratic import fit_quadratic
 from torchmis.bayes.fit.shares import Entry, Kind
 from torchmis.bayes.model.model import Model
 
-KINDS: tuple[Kind, ...] = (fit_quadratic, fit_product, fit_curved)
-"""What is fitted beside the Gaussian mixture."""
-
-_LOSES, _SURVIVES = 0.02, 0.25  # shares of the pool
-_MOST_LOSSES = 2  # in a row, after which a kind is not worth the time that fitting it takes
+_LOSES, _SURVIVES = 0.12, 0.25  # shares of the pool
 _SMALL_MIXTURE = 12
+_FIRST_CHANCE, _LEAST_CHANCE, _MIXTURE_RESERVE = 0.3, 0.08, 0.1
+_SCOUTS, _SCOUTING = 12, (0.15, 0.02)  # how many, and their chance and reserve
+# A scout's width is a random walk's best step, and a part of its way from the mean.
+_STRIDE, _OUTWARD = 2.4, 0.4
 
 
 class Offer(NamedTuple):
-    """Families on offer, with the Gaussian mixture first."""
+    """Families on offer, with the Gaussian mixture first, and how each kind has fared."""
 
     entries: tuple[Entry, ...] = ()
-    losses: tuple[int, ...] = (0,) * len(KINDS)
+    earned: Sequence[float] = ()  # the share of each, once they have been tried
+    records: tuple[tuple[int, int], ...] = ()  # each kind's losses in a row, and its rounds of rest
 
     @classmethod
     def of(cls, mixture: Gaussians) -> "Offer":
         """The mixture alone."""
-        return cls((Entry(mixture, 1.0, 0.1),))
+        return cls((Entry(mixture, 1.0, _MIXTURE_RESERVE),))
+
+    def plus(self, entry: Entry) -> "Offer":
+        """With one more family."""
+        return self._replace(entries=(*self.entries, entry))
+
+    @property
+    def mixtures(self) -> list[Gaussians]:
+        """The families that are Gaussian mixtures."""
+        return [entry.family for entry in self.entries if isinstance(entry.family, Gaussians)]
+
+    @property
+    def num_gaussians(self) -> int:
+        """In the mixture, or 1 if it lost to the other kinds."""
+        return self.mixtures[0].size if self.earned and self.earned[0] > _SURVIVES else 1
 
 
 def refit_mixture(
     model: Model,
     before: Gaussians | None,
     sample: Sample,
-    earned: list[float],
+    last: Offer,
     scores: tuple[Tensor, Tensor] | None = None,
 ) -> Gaussians:
-    """`earned` are the shares of the last offer, and `scores` are points and slopes at them."""
+    """`scores` are points and the slopes at them."""
     mixture = before or moments(sample, model.periods)
     few = sample.ess < 4 * free_parameters(model.dim) and mixture.size == 1
     if scores is not None and few and model.traits.differentiable and model.periods is None:
         return match_scores(mixture, *scores)
     # A large mixture that loses to the other kinds would only take time to grow.
-    grow = not earned or earned[0] > _SURVIVES or mixture.size < _SMALL_MIXTURE
+    grow = not last.earned or last.earned[0] > _SURVIVES or mixture.size < _SMALL_MIXTURE
     return refit(model, mixture, sample, grow)
 
 
 def next_offer(
-    model: Model, mixture: Gaussians, sample: Sample, last: Offer, earned: list[float]
+    model: Model, kinds: tuple[Kind, ...], mixture: Gaussians, sample: Sample, last: Offer
 ) -> Offer:
-    """The mixture, new families of each kind, and the best of the last if it did very well."""
-    results, losses = list(zip(earned, last.entries, strict=True)), []
-    entries = list(Offer.of(mixture).entries)
-    for kind, count in zip(KINDS, last.losses, strict=True):
-        shares = [share for share, entry in results if entry.kind is kind]
-        losses.append(0 if sum(shares) > _LOSES else count + bool(shares))
-        if losses[-1] < _MOST_LOSSES:
-            entries += [Entry(family, 0.3, kind=kind) for family in kind(model, sample)]
-    for share, best in sorted(results, key=lambda pair: pair[0])[-1:]:
-        entries += [Entry(best.family, share / 2, kind=best.kind)] * (share > _SURVIVES)
-    return Offer(tuple(entries), tuple(losses))
+    """The mixture, and new families of each kind, with chances that follow their last shares.
+
+    A kind that loses rests, for longer each time, since fitting it takes time.
+    """
+    results, records = list(zip(last.earned, last.entries, strict=True)), []
+    chance = max(last.earned[0], _FIRST_CHANCE) if last.earned else 1.0
+    entries = [Entry(mixture, chance, _MIXTURE_RESERVE)]
+    for kind, (losses, rest) in zip(kinds, last.records or [(0, 0)] * len(kinds), strict=True):
+        own = [(share, entry.family) for share, entry in results if entry.kind is kind]
+        if shares := [share for share, _ in own]:
+            losses = 0 if sum(shares) > _LOSES else losses + 1
+            rest = 2**losses // 2
+        records.append((losses, max(0, rest - 1)))
+        if rest < 2:
+            _, winner = max(own, key=operator.itemgetter(0), default=(0, None))
+            families = kind(model, sample, mixture, winner if sum(shares) > _SURVIVES else None)
+            chance = max(sum(shares), _LEAST_CHANCE) if shares or losses else _FIRST_CHANCE
+            entries += [Entry(one, chance / len(families), kind=kind) for one in families]
+    return Offer(tuple(entries), (), tuple(records))
+
+
+def scouts(mixture: Gaussians, sample: Sample) -> Entry:
+    """Kernels on the heaviest points, which are where the pools so far have been too thin.
+
+    Each is stretched away from its component's mean, so that round by round they run down a tail.
+    """
+    x = sample.x[sample.log_weights.topk(min(_SCOUTS, len(sample.x))).indices]
+    homes = (mixture.log_densities(x) + mixture.log_mass[:, None]).argmax(0)
+    outward = _OUTWARD * shortest(x - mixture.means[homes], mixture.periods)
+    around = mixture.factors[homes] * min(1, _STRIDE / x.shape[1] ** 0.5)
+    factors = triangular(torch.cat([around, outward[..., None]], 2))
+    log_mass = torch.zeros_like(x[:, 0]).log_softmax(0)
+    return Entry(Gaussians(log_mass, x, factors, mixture.periods), *_SCOUTING)

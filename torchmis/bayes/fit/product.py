@@ -52,7 +52,7 @@ class Product(NamedTuple):
         return self.knots.gather(1, bins + 1).lerp(self.knots.gather(1, bins), short).mT
 
 
-def fit_product(model: Model, sample: Sample) -> tuple[Product]:
+def fit_product(model: Model, sample: Sample, *_: object) -> tuple[Product]:
     """For each coordinate a smooth histogram, unless a free one fits far better."""
     values, order = sample.x.mT.contiguous().sort(1)
     weights = sample.log_weights.exp()[order]

@@ -17,7 +17,7 @@ from torchmis.ops.shapes import join
 from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
-_ANNEAL_ABOVE = 12  # the variance of one plain weight
+POORLY_SERVED, _ANNEAL_ABOVE = 3.0, 12  # variances of one plain weight
 LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
 
 
@@ -45,16 +45,21 @@ class Proposal(NamedTuple):
     shares: Tensor  # of every component, and then of the prior if there is one
     symmetry: Symmetry | None = None
     mixture: Gaussians | None = None  # a summary of the posterior, which shapes moves
-    sample: Sample | None = None  # what it was fitted to, in the sorted copy
+    sample: Sample | None = None  # what it was fitted to besides the rounds, in the sorted copy
     variance: float = math.inf  # of one normalised weight, in the latest trial
     spread: float = 0.0  # of the bulk of the log-weights in that trial
-    chased: bool = False  # whether it had to be extended along a tail that it had missed
+    irregular: bool = False  # whether it took many Gaussians, or had to chase a tail
+    lacking: float = 0.0  # the share of Z that the rounds last saw beyond its reach
 
     @property
     def shortfall(self) -> float:
         """In tolerances: what an estimate is likely to lack, at the ends of an irregular shape."""
-        irregular = self.sample is not None and self.mixture is not None and self.mixture.size > 3
-        return LEFT_OF_A_TAIL * (self.chased or irregular)
+        return LEFT_OF_A_TAIL * self.irregular
+
+    @property
+    def num_gaussians(self) -> int:
+        """In the mixture."""
+        return 1 if self.mixture is None else self.mixture.size
 
     @property
     def totals(self) -> list[float]:

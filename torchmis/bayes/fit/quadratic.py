@@ -1,54 +1,79 @@
-"""A Gaussian from the heights of points already evaluated, by least squares on a quadratic.
+"""Gaussians from the heights of points already evaluated, by least squares on quadratics.
 
-It needs no gradients, and points of almost no weight count too. So in many dimensions it is far
-closer than the moments of the same points.
+They need no gradients, and points of almost no weight count too. So they are far closer than the
+moments of the same points, and they foresee the shape at a higher power of the likelihood.
 """
 
 import torch
+from torch import Tensor
 
-from torchmis.bayes.densities.em import moments
-from torchmis.bayes.densities.gaussians import (
-    Gaussians,
-    free_parameters,
-    quadratic_terms,
-    triangular,
-)
+from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, triangular
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
+from torchmis.ops.logspace import effective_size
 
-_POINTS_EACH = (2, 6)  # the fewest and the most, for each coefficient
-_MAX_DIM = 80
-_FLATTEST = 0.25  # a curvature, relative to that of the sample's own Gaussian
+_POINTS_EACH = (1.3, 5)  # the fewest and the most, for each coefficient
+_MAX_DIM, _MOST_COMPONENTS = 80, 12
+_FLATTEST = 0.4  # a curvature, relative to that of the component
+_FARTHEST = 3.0  # the deviations that a mean may move, along each axis
+_MISFIT = 1.5  # the deviation in log-density that a step ahead may add
 
 
-def fit_quadratic(model: Model, sample: Sample) -> tuple[Gaussians, ...]:
-    """One component, if there are points enough and they lie under a dome."""
+def fit_quadratic(
+    model: Model, sample: Sample, mixture: Gaussians, _: object
+) -> tuple[Gaussians, ...]:
+    """The mixture, corrected by a quadratic in what each component leaves unexplained."""
+    heights = model.log_prior(sample.x) + sample.log_likelihood - mixture.log_prob(sample.x)
+    found = _regress(model, sample, mixture, heights)
+    return () if found is None else (_tilted(mixture, *found[:3]),)
+
+
+def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians, float]:
+    """The mixture times likelihood^rise, and that rise, which is as high as quadratics can see."""
+    found = _regress(model, sample, mixture, sample.log_likelihood)
+    if found is None:
+        return mixture, 0.0
+    index, slopes, curvatures, misfits = found
+    misfit = float(mixture.log_mass[index].softmax(0) @ misfits)
+    rise = min(1 - model.power, _MISFIT / max(misfit, 1e-300))
+    return _tilted(mixture, index, rise * slopes, rise * curvatures), rise
+
+
+def _regress(
+    model: Model, sample: Sample, mixture: Gaussians, heights: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
+    """The components with points enough, and their whitened slopes, curvatures and misfits."""
     dim, count = model.dim, free_parameters(model.dim)
-    fits = dim <= _MAX_DIM and model.room(count) >= count // 4 and model.periods is None
-    if not fits or len(sample.x) < _POINTS_EACH[0] * count:
-        return ()
-    sample = sample.thinned(max(1000, _POINTS_EACH[1] * count))
-    rough = moments(sample)
-    z = (sample.x - rough.means) @ rough.whiteners()[0].mT
-    heights = model.log_prior(sample.x) + sample.log_likelihood
+    size = min(len(sample.x), max(200, int(_POINTS_EACH[1] * count)))
+    room = min(_MOST_COMPONENTS, mixture.size, 8 * model.room(count * size))
+    if dim > _MAX_DIM or model.room(count) < count // 4 or size < _POINTS_EACH[0] * count:
+        return None
+    index = mixture.log_mass.topk(room).indices
     # Between the posterior's weights and equal ones, so that many points count and outliers do not.
-    roots = (sample.log_weights / 2).softmax(0).sqrt()
-    heights, start = roots * (heights - heights.max()), 0
-    gram, moment = z.new_zeros(count, count), z.new_zeros(count)
-    for terms in quadratic_terms(z):
-        rows = slice(start, start := start + terms.shape[1])
-        terms *= roots[rows]
-        gram, moment = gram.addmm_(terms, terms.mT), moment.addmv_(terms, heights[rows])
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    upper = z.new_zeros(dim + 1, dim + 1)
-    upper[tuple(torch.triu_indices(dim + 1, dim + 1, device=z.device))] = torch.cholesky_solve(
-        moment[:, None], factor
-    )[:, 0]
-    if failed or not upper.isfinite().all():
-        return ()
-    curvatures, axes = torch.linalg.eigh(-(upper + upper.mT)[:dim, :dim])
-    if curvatures[0] < 0:
-        return ()
-    root = axes * curvatures.clamp(min=_FLATTEST).rsqrt()
-    mean = rough.means + rough.factors[0] @ root @ (root.mT @ upper[:dim, dim])
-    return (Gaussians(rough.log_mass, mean, triangular(rough.factors @ root)),)
+    log_shares = mixture.log_terms(sample.x).log_softmax(0)[index] + sample.log_weights / 2
+    log_shares, rows = log_shares.topk(size)
+    chosen, support = mixture.select(index), effective_size(log_shares)
+    z = torch.nn.functional.pad(chosen.whitened(sample.x[rows]), (0, 1), value=1)
+    first, second = torch.triu_indices(dim + 1, dim + 1, device=z.device)
+    roots = log_shares.softmax(1).sqrt()[..., None]
+    terms, y = roots * z[..., first] * z[..., second], heights[rows][..., None]
+    y = roots * (y - y[:, :1])
+    factors, failed = torch.linalg.cholesky_ex(terms.mT @ terms)
+    coefficients = torch.cholesky_solve(terms.mT @ y, factors)
+    misfits = (y - terms @ coefficients).norm(dim=(1, 2)) * (1 - count / support).rsqrt()
+    upper = z.new_zeros(room, dim + 1, dim + 1)
+    upper[:, first, second] = coefficients[..., 0]
+    good = (failed == 0) & misfits.isfinite() & (support > _POINTS_EACH[0] * count)
+    curvatures = -(upper + upper.mT)[good, :dim, :dim]
+    return (index[good], upper[good, :dim, dim], curvatures, misfits[good]) if good.any() else None
+
+
+def _tilted(mixture: Gaussians, index: Tensor, slopes: Tensor, curvatures: Tensor) -> Gaussians:
+    values, axes = torch.linalg.eigh(curvatures)
+    widths = (1 + values).clamp(min=_FLATTEST).rsqrt()[:, None]
+    shifts = (slopes[:, None] @ axes * widths.square()).clamp(-_FARTHEST, _FARTHEST)
+    roots = mixture.factors[index] @ axes
+    return mixture._replace(
+        means=mixture.means.index_add(0, index, (roots * shifts).sum(2)),
+        factors=mixture.factors.index_copy(0, index, triangular(roots * widths)),
+    )

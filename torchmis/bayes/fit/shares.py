@@ -12,8 +12,8 @@ from torchmis.bayes.fit.proposal import Family, Pool
 from torchmis.bayes.model.model import Model
 from torchmis.ops.shapes import join
 
-Kind = Callable[[Model, Sample], Sequence[Family]]
-"""A way to fit components to a sample."""
+Kind = Callable[[Model, Sample, Gaussians, Family | None], Sequence[Family]]
+"""A way to fit components to a sample, given a mixture fitted to it, and their own last winner."""
 
 _PRIOR_SHARE = 0.02
 _ITERATIONS, _MOST_POINTS = 25, 4000
@@ -34,7 +34,8 @@ def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor
     total = sum(entry.chance for entry in entries)
     for family, chance, reserve, _ in entries:
         log_mass = family.log_mass if isinstance(family, Gaussians) else one
-        shares.append(chance / total * log_mass.softmax(0))
+        # While tempering, a mode that lags looks lighter than it is, and would starve.
+        shares.append(chance / total * (log_mass / (1 if model.power == 1 else 2)).softmax(0))
         # Shares by the root of the mass keep a light mode in sight, in case it is not light.
         reserved.append(reserve * (log_mass / 2).softmax(0))
     if model.space.has_prior:

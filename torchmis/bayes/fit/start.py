@@ -7,11 +7,13 @@ from torch import Tensor
 from torchmis.bayes.densities.em import moments
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.exploration import Exploration, Visit
+from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
 from torchmis.bayes.fit.laplace import on_summits, widened
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares
 from torchmis.bayes.model.model import Model, floor_below
+from torchmis.bayes.model.symmetry import evened
 
 _SEEDS = 24  # the summits from which the Gaussian mixture grows
 # A search whose own log Z is this far below the summits' has lost the mass.
@@ -35,11 +37,15 @@ def start_from(
         seeds.append(laplace.select(laplace.log_mass.topk(min(laplace.size, _SEEDS)).indices))
         reached.append(inner.log_prior(laplace.means))
 
-    samples = [_converted(visit, model, inner) for visit in _useful_visits(exploration)]
+    visits = _useful_visits(exploration)
+    # The points of the rounds are in the history.
+    samples = [visit.sample.converted(model, inner) for visit in visits if visit.fit is None]
+    fits = [visit.fit for visit in visits if visit.fit is not None and symmetry is None]
+    seeds += [fit.converted(model.space, inner.space) for fit in fits]
     if earlier is not None and earlier.mixture is not None:
         before = earlier.seen_from(model)
         seeds.append(earlier.mixture.converted(before.space, inner.space))
-        samples += [] if earlier.sample is None else [_converted(earlier.sample, before, inner)]
+        samples += [] if earlier.sample is None else [earlier.sample.converted(before, inner)]
     sample = Sample.pooled(samples) if samples else None
     if sample is not None:
         sample = sample._replace(x=sample.x if symmetry is None else symmetry.fold(sample.x))
@@ -50,20 +56,29 @@ def start_from(
     families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]
     mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
     proposal = Proposal(plain, floor, families, shares, symmetry, mixture, sample)
-    return inner, standing, proposal._replace(chased=earlier is not None and earlier.chased)
+    return inner, standing, proposal._replace(irregular=earlier is not None and earlier.irregular)
 
 
-def _useful_visits(exploration: Exploration) -> list[Sample]:
+def choose_plain(model: Model, exploration: Exploration) -> Tensor:
+    """`[d]`: the coordinates that suit the latest visit, or else the summits."""
+    visits, summits, plain = _useful_visits(exploration), exploration.summits, model.plain
+    if not exploration.summits_mislead:
+        plain = plain_where_narrow(model, summits.select(slice(_SEEDS)).laplace(model))
+    if exploration.plain is not None and visits and visits[-1].fit is not None:
+        plain = exploration.plain
+    elif visits and (lines := optional(model)[1]).any():
+        sample = visits[-1].sample
+        options = [plain, plain & ~lines, plain | lines]
+        plain = most_normal(model, sample, moments(sample), options)
+    return evened(plain, exploration.symmetry)
+
+
+def _useful_visits(exploration: Exploration) -> list[Visit]:
     known = [visit.log_z for visit in exploration.visits if visit.log_z is not None]
     if not exploration.summits_mislead:
         known.append(exploration.laplace_log_z)
     return [
-        visit.sample
+        visit
         for visit in exploration.visits
         if len(visit.sample.x) and (visit.log_z is None or visit.log_z > max(known) - _LOST)
     ]
-
-
-def _converted(sample: Sample, model: Model, other: Model) -> Sample:
-    x = model.space.convert(sample.x, other.space)
-    return Sample.of(x, sample.log_likelihood, sample.log_weights + 0 * other.log_prior(x))

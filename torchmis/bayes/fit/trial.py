@@ -7,13 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.moves import sweep_cost, wander
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import Pool
-from torchmis.bayes.model.model import Points
+from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.results.pareto import pareto_shape
 
+CHECKED_ESS = 600  # what the checks need of an estimate, however loose the tolerance
+
+_SPARE_POINTS = 40
 _SWEEPS, _FEWEST_CHAINS = 12, 64
 _HEAVY_SHAPE, _HEAVY_WEIGHT = 0.4, 8  # a Pareto k near 1/2, and the highest weight over the mean
 _UPPER_RANKS = (0.691, 0.933)  # those of a normal at 0.5 and 1.5 deviations
@@ -25,6 +30,13 @@ class Trial(NamedTuple):
     points: Points
     log_weights: Tensor
     size: int  # how many were drawn
+
+    @classmethod
+    def of(cls, pool: Pool, points: Points, size: int) -> "Trial":
+        """From points as they were drawn."""
+        log_weights = pool.log_weights(points) if len(points.x) else points.log_prior
+        x, *rest = (part[log_weights.isfinite()] for part in (*points, log_weights))
+        return cls(Points(pool.proposal.fold(x), *rest[:2]), rest[2], size)
 
     @property
     def weighted(self) -> Sample:
@@ -66,15 +78,22 @@ class Trial(NamedTuple):
         return max(0.0, self.size * math.exp(min(50.0, float(log_ratio))) - 1)
 
 
-def try_out(pool: Pool, size: int) -> Trial:
-    """Draw and weigh `size` points."""
-    model = pool.model
-    cube = scrambled_sobol(1, size, model.dim + 1, pool.device)[0]
-    points = model.evaluate(pool.spread_over(cube)[0])
-    log_weights = pool.log_weights(points)
-    alive = log_weights.isfinite()
-    points = Points(pool.proposal.fold(points.x[alive]), *(part[alive] for part in points[1:]))
-    return Trial(points, log_weights[alive], size)
+def enough_points(model: Model, components: int = 1) -> int:
+    """The effective sample size that a mixture needs: two for each parameter of the first."""
+    return _SPARE_POINTS + (3 + components) * free_parameters(model.dim) // 2
+
+
+def draw(pool: Pool, size: int) -> Points:
+    """Those of `size` draws whose density is above 0."""
+    cube = scrambled_sobol(1, size, pool.model.dim + 1, pool.device)[0]
+    points = pool.model.evaluate(pool.spread_over(cube)[0])
+    return Points(*(part[points.log_density().isfinite()] for part in points))
+
+
+def try_out(pool: Pool, size: int, history: History) -> tuple[Trial, History]:
+    """One round: draw `size` points, weigh them on their own, and add them to the history."""
+    points = draw(pool, size)
+    return Trial.of(pool, points, size), history.plus(pool, points, size)
 
 
 def follow(pool: Pool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:

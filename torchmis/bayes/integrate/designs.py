@@ -11,7 +11,7 @@ from torchmis.annealing.moves import HMC, Move, RandomWalk
 from torchmis.bayes.densities.moves import sweep_cost, wander
 from torchmis.bayes.fit.frontier import fewest_draws
 from torchmis.bayes.fit.proposal import Pool
-from torchmis.bayes.fit.trial import try_out
+from torchmis.bayes.fit.trial import CHECKED_ESS, Trial, draw
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points
 from torchmis.estimators.balance import BalanceHeuristic
@@ -21,11 +21,11 @@ from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 
 _REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 24, 768, 4096
+_FULL_BATCH = 4096  # points, below which a round is not cut into blocks
 _MAX_VARIANCE = 100
 _MANY_DIMENSIONS = 80  # in which a sample badly underestimates the variance of a weight
 _ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8
 _MIN_STEPS, _MAX_STEPS = 8, 400
-_CHECKED_ESS = 600  # what the checks need, however loose the tolerance
 
 
 class Design(NamedTuple):
@@ -44,6 +44,7 @@ class SobolRaoBlackwell(Estimator):
     def __init__(self, pool: Pool) -> None:
         super().__init__()
         self.pool = pool
+        self.fewest_points = _FULL_BATCH
 
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         pool, size = self.pool, task.num_samples
@@ -60,7 +61,7 @@ def plain_draws(pool: Pool, max_calls: int) -> int:
     """For a first round: about half the draws that independent ones would need."""
     model, proposal = pool.model, pool.proposal
     needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
-    draws = max(_MIN_DRAWS, _CHECKED_ESS * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
+    draws = max(_MIN_DRAWS, CHECKED_ESS * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
     return max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
 
 
@@ -92,7 +93,7 @@ def tuned_step(pool: Pool) -> float | None:
     """The size of step that suits the posterior, from a few short chains."""
     assert pool.proposal.mixture is not None
     try:
-        trial = try_out(pool, _TUNED_CHAINS)
+        trial = Trial.of(pool, draw(pool, _TUNED_CHAINS), _TUNED_CHAINS)
         if not len(trial.points.x):
             return None
         starts = trial.sample.resampled(_TUNED_CHAINS)

@@ -16,6 +16,7 @@ from torchmis.bayes.integrate.designs import (
     tuned_step,
 )
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.base import Estimator, Task
 from torchmis.results.diagnostics import HEAVY_TAILS, log_mean_and_error
 from torchmis.results.result import Result
 from torchmis.results.summarise import summarise
@@ -64,15 +65,18 @@ def integrate(
         may_give_up &= design.plan is None
         tally = _rounds(model, name, design, capacity, may_give_up, settled)
         gave_up = may_give_up and _is_surprising(model, design, tally)
-    tally = tally._replace(usage=ledger.usage)
-    # The checks look into a milder tail by other means.
-    result = summarise(
-        tally, design.task, design.estimator, run.seed, capacity, ADVICE, HEAVY_TAILS[:1]
-    )
+    result = summarised(model, tally, design.task, design.estimator)
     with run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples
     return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
+
+
+def summarised(model: Model, tally: Tally, task: Task, estimator: Estimator) -> Result:
+    """With all the run's calls. The checks look into a mild tail by other means."""
+    run, tally = model.ledger.run, tally._replace(usage=model.ledger.usage)
+    capacity = run.budget.capacity(task.proposal.pool.components)
+    return summarise(tally, task, estimator, run.seed, capacity, ADVICE, HEAVY_TAILS[:1])
 
 
 def _sizes(pool: Pool) -> tuple[int, int, float | None]:
@@ -127,7 +131,7 @@ def _blocks(model: Model, design: Design, replicates: int) -> int:
     """How many batches of calls, one after another, these replicates take."""
     size = design.task.num_samples
     block = model.ledger.run.budget.block_size(
-        design.task.proposal.pool.components, size, replicates
+        design.task.proposal.pool.components, size, replicates, design.estimator.fewest_points
     )
     return math.ceil(replicates / block) * (design.calls_per_replicate // size)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 Kind = TypeVar("Kind", bound=type)
 
-_KINDS: dict[str, type] = {}
+_KINDS: dict[str, Any] = {}
 
 
 def storable(kind: Kind) -> Kind:
@@ -27,10 +27,12 @@ def pack(value: Any) -> Any:
 
 
 def unpack(packed: Any, device: torch.device) -> Any:
-    """The inverse of `pack`."""
+    """The inverse of `pack`. Fields that have since gone are dropped; new ones take defaults."""
     if isinstance(packed, dict):
-        fields = {name: unpack(part, device) for name, part in packed["fields"].items()}
-        return _KINDS[packed["kind"]](**fields)
+        kind, fields = _KINDS[packed["kind"]], packed["fields"]
+        return kind(
+            **{name: unpack(fields[name], device) for name in kind._fields if name in fields}
+        )
     if isinstance(packed, tuple):
         return tuple(unpack(part, device) for part in packed)
     return packed.to(device) if isinstance(packed, Tensor) else packed

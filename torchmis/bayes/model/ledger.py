@@ -81,6 +81,13 @@ class Ledger:
             return math.inf if left > 0 else 0
         return max(0, left / spent * self._timed_calls)
 
+    def require(self, calls: int, in_time: bool = True) -> None:
+        """Raise `LimitReachedError` unless the limits allow so many more calls."""
+        if calls > self.calls_left():
+            raise LimitReachedError(f"max_calls = {self.max_calls}")
+        if in_time and calls > self.calls_in_time():
+            raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
+
     def add(self, usage: Usage, batches: int = 1, timed: bool = True) -> None:
         """Count calls. Those that are `timed` were made just now, and show the pace."""
         self.usage, self.batches = self.usage.plus(usage), self.batches + batches
@@ -129,8 +136,7 @@ class Ledger:
 
     def evaluate(self, x: Tensor, query: Any) -> Tensor:
         """The `answer` at `x`, of which each process works out some rows."""
-        if len(x) > self.calls_left():
-            raise LimitReachedError(f"max_calls = {self.max_calls}")
+        self.require(len(x), in_time=False)
         key = 0.0 if self.run.checkpoint.path is None else float(x.nan_to_num(0, 0, 0).sum())
         if self._replayed < len(self._journal):
             stored_key, table, usage = self._journal[self._replayed]
@@ -140,8 +146,7 @@ class Ledger:
                 self._journal_bytes += table.nbytes
                 return table.to(x.device)
             del self._journal[self._replayed :]  # another machine rounds differently
-        if self.calls_in_time() < len(x):
-            raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
+        self.require(len(x))
         request = _Request(x, query, self.batches)
         if self.run.processes.size > 1:
             self.run.processes.first(lambda: request._replace(x=x.cpu()))

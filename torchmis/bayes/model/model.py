@@ -67,6 +67,8 @@ class Model:
     Attributes:
         floor: the log prior below which the likelihood is not asked. Heavy tails reach values that
             no user expects, at which solvers hang and sums cancel to nonsense.
+        roughness: the deviation of the ripples in the log-likelihood, as a solver leaves them.
+        power: of the likelihood, to which components are being fitted.
     """
 
     space: Space
@@ -75,6 +77,8 @@ class Model:
     tolerance: float = 0.01
     effort: float = 1.0
     floor: float = -math.inf
+    roughness: float = 0.0
+    power: float = 1.0
 
     @classmethod
     def of(
@@ -92,6 +96,12 @@ class Model:
         return self.space.dim
 
     @property
+    def plain(self) -> Tensor:
+        """`[d]`: which coordinates are plain."""
+        assert self.space.plain is not None
+        return self.space.plain
+
+    @property
     def periods(self) -> Tensor | None:
         """`[d]`, or `None` if nothing wraps."""
         return self.traits.periods if self.traits.periods.any() else None
@@ -104,6 +114,11 @@ class Model:
         with seeded(0, space.device):
             traits = self.traits._replace(**measure_prior(space))
         return dataclasses.replace(self, space=space, traits=traits, floor=traits.extreme)
+
+    def flattened(self) -> "Model":
+        """The same model with every box plain too."""
+        boxes = self.space.mask(lambda of: of.example.plain == "box")
+        return self.in_plain(self.plain | boxes) if (boxes & ~self.plain).any() else self
 
     def above(self, floor: float) -> "Model":
         """The same model with this floor."""

@@ -68,6 +68,13 @@ class Symmetry(NamedTuple):
         return keyed[int(torch.stack([_separation(option, typical) for option in keyed]).argmax())]
 
 
+def evened(plain: Tensor, symmetry: Symmetry | None) -> Tensor:
+    """`plain[d]`, but standard wherever it would treat two labels differently."""
+    if symmetry is None:
+        return plain
+    return plain.index_put((symmetry.columns,), plain[symmetry.columns].all(1, keepdim=True))
+
+
 def find_symmetry(model: Model, typical: Tensor) -> Symmetry | None:
     """Labels whose switching changes nothing, and whose copies of `typical[B, d]` lie apart.
 

@@ -1,0 +1,97 @@
+"""One step of BFGS for a batch of climbers, with gradients or with differences."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.explore.derivatives import with_differences
+from torchmis.bayes.model.model import Model, Points
+from torchmis.ops.shapes import choose
+
+_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
+_SHEER = 1e3  # a slope that grows by this factor at once was measured across a cliff
+_DAMPED = 0.2  # Powell's bound on the curvature that one step may report
+
+
+class Climbers(NamedTuple):
+    """The inverse Hessian is kept as a root, in whose basis `slope` is given."""
+
+    x: Tensor  # [B, d]
+    log_prior: Tensor
+    log_likelihood: Tensor
+    roots: Tensor  # [B, d, d]
+    slope: Tensor  # [B, d]
+    length: Tensor  # of the next step, as a share of Newton's
+    radius: Tensor  # the longest step, in deviations of the prior
+    failures: Tensor  # of the line search, in a row
+    successes: Tensor
+    unscaled: Tensor  # whether the root is still of the wrong size
+
+    @property
+    def heights(self) -> Tensor:
+        return self.log_prior + self.log_likelihood
+
+
+def set_out(model: Model, x: Tensor, roots: Tensor, scaled: bool) -> Climbers:
+    """Climbers at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their summits."""
+    points, slope = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
+    ones, slope = (
+        torch.ones_like(x[:, 0]),
+        slope.where(slope.abs() < (_SHEER if scaled else math.inf), 0),
+    )
+    return Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, 0 * ones, ones.bool() ^ scaled)
+
+
+def step_up(model: Model, old: Climbers) -> Climbers:
+    """One trial of the line search, and the update of BFGS where it succeeded."""
+    newton = (old.roots @ old.slope[..., None])[..., 0]
+    longest = old.radius / (newton / model.traits.spread).abs().amax(1)
+    length = old.length.minimum(longest)
+    step = length[:, None] * old.slope
+    promised = (step * old.slope).sum(1)
+    needed = old.heights + _ARMIJO * promised
+    # The prior may fall a long way in all, but no faster than geometrically.
+    floor = old.log_prior - 30 - 4 * (model.traits.typical - old.log_prior).clamp(min=0) - model.dim
+    x = model.wrap(old.x + length[:, None] * newton)
+    points, slope = _measure(model, x, old.roots, needed, floor)
+
+    sheer = _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
+    roots, slope = _update(old, step, slope.where(slope.abs() < sheer, old.slope))
+    shortfall = promised - (points.log_density() - old.heights)
+    radius = torch.where((longest < old.length) & (shortfall < promised / 4), 2, 1) * old.radius
+    ones, accepted = torch.ones_like(length), points.log_density() > needed
+    accepted &= roots.isfinite().all(2).all(1)
+    moved = Climbers(*points, roots, slope, ones, radius, 0 * ones, old.successes + 1, ~ones.bool())
+    # After a failure, aim at the top of the parabola through what was seen.
+    shorter = length * (promised / (2 * shortfall)).nan_to_num(0).clamp(0.1, 0.5)
+    return choose(accepted, moved, old._replace(length=shorter, failures=old.failures + 1))
+
+
+def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """BFGS in product form: the new roots, and the new slopes in their basis."""
+    change, squared = old.slope - slope, step.square().sum(1, keepdim=True)
+    bend = (step * change).sum(1, keepdim=True) / squared
+    # The first step sets the scale of all directions. Later ones may only widen them.
+    scale = torch.where(
+        old.unscaled[:, None] & (bend > 0), bend.clamp(min=1e-4), bend.clamp(0.7, 1)
+    )
+    change, bend = change / scale, bend / scale
+    # A step that met almost no curvature, or the wrong kind, says only to go further that way.
+    flat = bend < _DAMPED
+    change, bend = torch.where(flat, _DAMPED * step, change), bend.clamp(min=_DAMPED)
+    dual = (step * bend.rsqrt() - change / bend) / squared
+    roots = torch.baddbmm(old.roots, old.roots @ step[..., None], dual[:, None])
+    slope = slope + dual * (step * slope).sum(1, keepdim=True)
+    return roots * scale.rsqrt()[..., None], slope * scale.rsqrt()
+
+
+def _measure(
+    model: Model, x: Tensor, roots: Tensor, needed: Tensor, floor: Tensor | None
+) -> tuple[Points, Tensor]:
+    """The points, and their slopes. Differences are taken only above the heights `needed`."""
+    if model.traits.differentiable:
+        points, slope = model.evaluate_with_slope(x, floor=floor)
+        return points, (slope[:, None] @ roots)[:, 0]
+    return with_differences(model, x, roots, needed, floor)

@@ -1,0 +1,142 @@
+"""Climbers go up in legs of a few steps, and after each only those that may find news go on."""
+
+import math
+import operator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.densities.gaussians import triangular
+from torchmis.bayes.explore.basins import uphill
+from torchmis.bayes.explore.bfgs import Climbers, set_out, step_up
+from torchmis.bayes.explore.derivatives import resolution
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.explore.summits import Summits
+from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.ops.shapes import map_fields
+
+_CONVERGED = 0.02  # the gain in log-density that is still to be had
+_CREEPS = 0.15  # the gain in two legs, below which differences are not worth their calls
+_MAX_FAILURES = 10  # of the line search, in a row
+# Steps without gradients and with: in a leg, at least, and for each dimension.
+_LEG, _FEWEST_STEPS, _STEPS_EACH = {False: 3, True: 16}, {False: 3, True: 100}, {False: 3, True: 10}
+_COUNTED_DIMENSIONS = 40
+_LANDMARKS = 256
+
+
+class Terrain(NamedTuple):
+    """Where climbers are, and what is known there besides the summits."""
+
+    model: Model
+    flat: Model  # with every box plain, so that a ridge is as straight as the user's
+    landmarks: Points  # typical points of the rounds, on the flat
+    symmetry: Symmetry | None
+    least: float  # the log-likelihood below which a mode cannot matter
+
+    @classmethod
+    def of(cls, model: Model, exploration: Exploration) -> "Terrain":
+        """From the exploration so far."""
+        flat, least = model.flattened(), exploration.least_likelihood(model.tolerance)
+        terrain = cls(model, flat, Points(*Summits.none(model)[:3]), exploration.symmetry, least)
+        if (visit := exploration.tempered) is None or not len(exploration.summits.x):
+            return terrain
+        rows = visit.sample.resampled(_LANDMARKS).unique()
+        x, _, log_likelihood = (part[rows] for part in visit.sample)
+        return terrain._replace(landmarks=terrain.on_the_flat(x, log_likelihood))
+
+    def fold(self, x: Tensor) -> Tensor:
+        """The sorted copy of each point, if labels switch."""
+        return x if self.symmetry is None else self.symmetry.fold(x)
+
+    def on_the_flat(self, x: Tensor, log_likelihood: Tensor) -> Points:
+        """The sorted copies of these points."""
+        x = self.model.space.convert(self.fold(x), self.flat.space)
+        return Points(x, self.flat.log_prior(x), log_likelihood)
+
+
+def ascend(
+    terrain: Terrain, known: Summits, x: Tensor, roots: Tensor, hits: Tensor, scaled: bool = False
+) -> tuple[Summits, Summits, Summits]:
+    """The known summits with their new hits, the ends of the other climbs, and the strays."""
+    model, smooth = terrain.model, terrain.model.traits.differentiable
+    ends, strays, leg = [Summits.none(model)], [Summits.none(model)], _LEG[smooth]
+    if not len(x):
+        return known, ends[0], strays[0]
+    climbers = set_out(model, x, roots, scaled)
+    steps = _FEWEST_STEPS[smooth] + _STEPS_EACH[smooth] * min(model.dim, _COUNTED_DIMENSIONS)
+    hits, earlier = hits * climbers.heights.isfinite(), climbers.heights[:, None].repeat(1, 2)
+    for step in range(steps + 1):
+        # A climb is over as soon as it is plainly heading for a known summit.
+        aim = climbers.x + (climbers.roots @ climbers.slope[..., None])[..., 0]
+        index = known.containing(model, terrain.fold(aim), climbers.heights)
+        index = index.masked_fill(climbers.unscaled | (climbers.failures > 0), -1)
+        known, hits = known.hit(index, hits), hits * (index < 0)
+
+        noise = 4 * resolution(model) * climbers.heights.abs() + model.roughness * (
+            2 + model.dim / 4
+        )
+        converged = climbers.slope.square().sum(1) / 2 < _CONVERGED / 4**climbers.unscaled + noise
+        lost = torch.zeros_like(converged)
+        if step and step % leg == 0:
+            points, pace = Points(*climbers[:3]), climbers.heights - earlier[:, 0]
+            due = (climbers.successes > leg / 2) | (climbers.failures >= leg)
+            known, hits = merged(terrain, known, points, hits, due & ~converged)
+            earlier = torch.stack([earlier[:, 1], climbers.heights], 1)
+            if step > max(leg, model.dim):  # BFGS has had time to learn the shape
+                lost = climbers.log_likelihood + pace * (steps - step) / (2 * leg) < terrain.least
+                converged |= (pace < _CREEPS + noise) & (climbers.failures < leg) & (not smooth)
+        over = converged | lost | (climbers.failures > _MAX_FAILURES) | (step == steps)
+        if (over := over & (hits > 0)).any():
+            # Without gradients even a proper summit is too dear to measure, if it cannot matter.
+            low = (climbers.log_likelihood < terrain.least) & ~(converged & smooth)
+            for found, rows in ((ends, over & ~low), (strays, over & low)):
+                found.append(_as_summits(climbers, hits, converged, rows))
+        if not (going := (hits > 0) & ~over).all():
+            climbers = map_fields(operator.itemgetter(going), climbers)
+            hits, earlier = hits[going], earlier[going]
+        if not len(hits):
+            break
+        climbers = step_up(model, climbers)
+    tops, rest = (map_fields(lambda *parts: torch.cat(parts), *found) for found in (ends, strays))
+    if not smooth:  # a ripple can end a climb
+        known, tops = without_repeats(terrain, known, tops)
+    return known, tops, rest
+
+
+def without_repeats(terrain: Terrain, known: Summits, ends: Summits) -> tuple[Summits, Summits]:
+    """Only the highest of the ends on each hill, unless that hill is known."""
+    known, hits = merged(terrain, known, Points(*ends[:3]), ends.hits, ends.hits > 0)
+    return known, ends._replace(hits=hits).select(hits > 0)
+
+
+def _as_summits(climbers: Climbers, hits: Tensor, smooth: Tensor, rows: Tensor) -> Summits:
+    x, log_prior, log_likelihood, roots = (part[rows] for part in climbers[:4])
+    return Summits(
+        x, log_prior, log_likelihood, triangular(roots), hits[rows], smooth[rows], ~rows[rows]
+    )
+
+
+def merged(
+    terrain: Terrain, known: Summits, points: Points, hits: Tensor, due: Tensor
+) -> tuple[Summits, Tensor]:
+    """Points that are `due` hand their hits to a higher one on the same hill."""
+    count, rows = len(known.x), len(known.x) + (due & (hits > 0)).nonzero()[:, 0]
+    if not len(rows):
+        return known, hits
+    log_likelihood = torch.cat(
+        [known.log_likelihood, points.log_likelihood.where(hits > 0, -math.inf)]
+    )
+    every = terrain.on_the_flat(torch.cat([known.x, points.x]), log_likelihood)
+    heirs = owners = torch.arange(len(every.x), device=rows.device)
+    if len((marks := terrain.landmarks).x):
+        at = terrain.flat.space.convert(marks.x, terrain.model.space)
+        owners = torch.cat([heirs, known.nearest(terrain.model, at)[0]])
+        every = map_fields(lambda *parts: torch.cat(parts), every, marks)
+    found = uphill(terrain.flat, every, rows)
+    heirs = heirs.index_copy(0, rows[found >= 0], owners[found[found >= 0]])
+    while not torch.equal(heirs, heirs[heirs]):
+        heirs = heirs[heirs]
+    totals = torch.zeros_like(heirs).index_add(0, heirs, torch.cat([known.hits, hits]))
+    return known._replace(hits=totals[:count]), totals[count:]

@@ -1,0 +1,65 @@
+"""The next offer of components at the posterior, from all the rounds and chains so far."""
+
+from torch import Tensor
+
+from torchmis.bayes.densities.sample import Sample, clipped
+from torchmis.bayes.fit.curved import fit_curved
+from torchmis.bayes.fit.frontier import Frontier
+from torchmis.bayes.fit.history import History
+from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, scouts
+from torchmis.bayes.fit.product import fit_product
+from torchmis.bayes.fit.proposal import Proposal
+from torchmis.bayes.fit.quadratic import fit_quadratic
+from torchmis.bayes.model.model import Model, floor_below
+
+KINDS = (fit_quadratic, fit_product, fit_curved)
+
+_CLIPPED = 0.25  # times the root of the number of points
+_OUTLYING = 0.2  # the most weight that the frontier gets
+_KEPT_POINTS = 24_000
+_REGULAR = 3  # Gaussians, which are enough for any shape whose tails hold no surprise
+_WARMTH, _WARMEST = 1.2, 0.5  # a deviation of log-weights, and a power of the density
+
+
+def refitted(
+    model: Model,
+    proposal: Proposal,
+    history: History,
+    last: Offer,
+    scores: tuple[Tensor, Tensor] | None = None,
+    frontier: Frontier | None = None,
+) -> tuple[Proposal, Offer]:
+    """`scores` are points and the slopes at them. `frontier` is mass that chains found."""
+    drawn = history.sample()
+    drawn = drawn._replace(x=proposal.fold(drawn.x))
+    log_weights = clipped(drawn.log_weights, round(_CLIPPED * len(drawn.x) ** 0.5))
+    parts = [Sample.of(drawn.x, drawn.log_likelihood, log_weights)] if history.rounds else []
+    sample = Sample.pooled(parts if proposal.sample is None else [*parts, proposal.sample])
+    if frontier is not None:
+        # Well above its true share, so that the next fit overshoots the tail.
+        share = min(_OUTLYING, 4 * frontier.found + 2 * frontier.escaped + 0.03)
+        sample = sample.mixed(frontier.sample, share)
+        kept = frontier.sample.thinned(max(16, int(share * sample.ess)))
+        proposal = with_sample(model, proposal, kept)
+    mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
+    offer = next_offer(model, KINDS, mixture, sample, last)
+    offer = offer.plus(scouts(mixture, drawn)) if history.rounds else offer
+    floor = min(proposal.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
+    irregular = proposal.irregular or mixture.size > _REGULAR
+    return proposal._replace(mixture=mixture, floor=floor, irregular=irregular), offer
+
+
+def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
+    """With more points that are not in the history, such as the states of chains."""
+    pooled = sample if proposal.sample is None else Sample.pooled([sample, proposal.sample])
+    size = max(128, min(_KEPT_POINTS, 2 * model.room(model.dim)))
+    return proposal._replace(sample=pooled.thinned(size))
+
+
+def _warmed(model: Model, sample: Sample) -> Sample:
+    """Weighted for a lower power of the posterior, so that a fit spends more on the tails."""
+    heights, weights = model.log_prior(sample.x) + sample.log_likelihood, sample.log_weights.exp()
+    heights = heights - weights @ heights
+    tilt = (_WARMTH * (weights @ heights.square()).rsqrt()).clamp(max=_WARMEST)
+    log_weights = clipped(sample.log_weights - tilt * heights, count=3)
+    return Sample.of(sample.x, sample.log_likelihood, log_weights)
