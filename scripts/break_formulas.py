@@ -123,6 +123,12 @@ BREAKS = {
         FIT,
     ),
     "the summit of a quadratic": ("bayes/fit/quadratic.py", "-(upper + upper.mT)", "-upper", FIT),
+    "the history's earlier pools": (
+        "bayes/fit/history.py",
+        "cover.logsumexp(0)",
+        "cover[-1]",
+        "bayes/test_rounds.py",
+    ),
     "the variational step": ("bayes/densities/scores.py", "@ root + z", "@ root", FIT),
     "the shares' reserve": (
         "bayes/fit/shares.py",

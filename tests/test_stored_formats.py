@@ -92,6 +92,53 @@ def test_evidence_checkpoints_keep_their_fit_and_their_calls(stage, tmp_path):
     assert len(exploration["guesses"]) == 1
 
 
+def two_peaks(x):
+    return torch.logaddexp(-((x[:, 0] - 1) ** 2) / 0.02, -((x[:, 0] + 1) ** 2) / 0.005)
+
+
+BOX = torch.distributions.Uniform(torch.tensor([-3.0]).double(), 3)
+TWO_PEAKS_LOG_Z = math.log(0.15 * math.sqrt(2 * math.pi) / 6)
+
+
+@pytest.mark.parametrize(
+    ("version", "log_z", "std_error", "calls", "shares"),
+    [
+        (1, -2.7646836807141315, 0.0030851348179166205, 18_683, []),
+        (2, -2.7714853666208175, 0.006615542071631304, 5681, [0.6695887258, 0.3304112742]),
+    ],
+)
+def test_a_finished_checkpoint_gives_its_result(version, log_z, std_error, calls, shares, tmp_path):
+    """They were written by the commits 753d4dd and 36ac325."""
+    path, sizes = stored(f"evidence_finished_v{version}.pt", tmp_path), []
+    witnesses = len(torch.load(path)["witness"][1])
+    result = tm.evidence(counted(two_peaks, sizes), BOX, 0.05, checkpoint=path)
+    assert (result.log_z, result.std_error) == pytest.approx((log_z, std_error), rel=1e-12)
+    assert (result.num_calls, sum(sizes), result.reliable) == (calls, witnesses, True)
+    assert [mode.share for mode in result.modes] == pytest.approx(shares)
+    assert result.expectation(lambda x: x[:, 0].abs()).item() == pytest.approx(1, abs=0.02)
+
+    finer = tm.evidence(two_peaks, BOX, 0.002, checkpoint=path)
+    assert_right(finer, TWO_PEAKS_LOG_Z, 0.002)
+    assert finer.num_calls > calls
+    assert tm.evidence(two_peaks, BOX, 0.002, checkpoint=path).log_z == finer.log_z
+
+
+def test_an_unfinished_checkpoint_of_version_2_is_a_warm_start(tmp_path):
+    """It was written by the commit 36ac325, which was stopped during the checks."""
+    path, sizes = stored("evidence_estimating_v2.pt", tmp_path), []
+    before = torch.load(path)
+    result = tm.evidence(counted(two_peaks, sizes), BOX, 0.05, checkpoint=path)
+    assert_right(result, TWO_PEAKS_LOG_Z, 0.05)
+    assert (result.reliable, len(result.modes)) == (True, 2)
+    fresh = sum(sizes) - len(before["witness"][1])
+    assert fresh < tm.evidence(two_peaks, BOX, 0.05, seed=0).num_calls / 2
+    steps = list(before["progress"].values())
+    assert result.num_calls == steps[-2]["usage"][0] + steps[-1]["usage"][0] + fresh
+    after = torch.load(path)
+    assert after["version"] == 3
+    assert list(after["progress"]["an earlier version"]["progress"]) == list(before["progress"])
+
+
 def test_checkpoint_of_evidence_from_draws(tmp_path):
     draws, path = torch.linspace(-2.5, 2.5, 200).double()[:, None], stored("draws_v1.pt", tmp_path)
     result = tm.evidence_from_draws(

@@ -14,7 +14,7 @@ from torchmis.bayes.checks.review import CHECKS, check, learn
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
 from torchmis.bayes.checks.unseen import check_unseen
-from torchmis.bayes.checks.weights import check_floor, check_tail
+from torchmis.bayes.checks.weights import check_floor, check_limits, check_tail
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.ascent import climb_from
@@ -23,6 +23,7 @@ from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.integrate.rounds import integrate
+from torchmis.bayes.model.ledger import LimitReachedError
 
 
 def estimate_from(model, mean, scale, floor=-math.inf, variance=0.2):
@@ -90,6 +91,24 @@ def test_a_search_that_saw_far_more_mass(explored):
     estimate = estimate_from(model, CENTRES[0], 0.02)
     doubt = check_searches(model, exploration._replace(visits=(visit,)), estimate)
     assert "tempering put log Z near 8.0" in doubt.text
+
+
+def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):
+    model, exploration = explored
+    estimate = estimate_from(model, CENTRES[0], 0.08)
+    model.ledger.max_calls = model.ledger.usage.calls + 50
+    texts = [doubt.text for doubt in serious(check(model, exploration, estimate))]
+    assert any("ran out before the estimate was checked" in text for text in texts)
+    with pytest.raises(LimitReachedError, match="max_calls"):
+        check_moves(model, exploration, estimate)
+
+
+@pytest.mark.parametrize(("variance", "doubted"), [(0.5, False), (10, True), (math.inf, True)])
+def test_a_limit_may_stop_a_good_fit_short_of_the_tolerance_but_no_other(variance, doubted):
+    with begun(two_modes(), max_calls=2000) as (model, exploration):
+        estimate = estimate_from(model, CENTRES[0], 0.4, variance=variance)
+        assert estimate.result.std_error > model.tolerance
+        assert (check_limits(model, exploration, estimate) is not None) == doubted
 
 
 def test_mass_near_the_floor(explored):

@@ -89,3 +89,21 @@ def test_pools_and_checkpoints_change_nothing(tmp_path):
 def test_an_improper_prior_is_refused(tmp_path):
     with pytest.raises(ValueError, match="'y' is improper"), np.errstate(all="ignore"):
         run(box(y=prior.Uniform(0, np.inf)), tmp_path)
+
+
+def test_a_conversion_may_turn_a_fixed_parameter_back_into_a_number(tmp_path):
+    """As those of gravitational waves do."""
+    priors = {"width": 0.5} | box(gap=prior.Constraint(0, 99))
+    result = run(prior.PriorDict(priors, None, lambda p: with_gap(p) | {"width": 0.5}), tmp_path)
+    assert_right(result, math.log(stats.norm.cdf(0.5**0.5) / 49 * 2))
+
+
+@pytest.mark.slow
+def test_the_gravitational_wave_of_the_tutorial():
+    pytest.importorskip("lalsimulation", reason="needs lalsuite, of the bench extra")
+    from benchmarks.gravitational_wave import by_torchmis, injection
+
+    likelihood, priors = injection()
+    log_bayes_factor, _ = by_torchmis(likelihood, priors, seed=0)
+    assert log_bayes_factor == pytest.approx(74.69, abs=0.2)  # by nautilus
+    assert likelihood.calls < 15_000

@@ -10,6 +10,7 @@ from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
 from torchmis.bayes.explore.prior_draws import with_traits
+from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import Proposal
@@ -77,7 +78,9 @@ def _explore(
 ) -> tuple[Exploration, History | None]:
     """Without gradients rounds are cheaper than climbs, so they go first and the searches audit."""
     dear_climbs = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
-    if (dear_climbs and exploration.is_unvisited) or TEMPERING in exploration.wanted:
+    if (
+        dear_climbs and exploration.is_unvisited and not exploration.done
+    ) or TEMPERING in exploration.wanted:
         exploration, history = _temper(model, exploration)
     exploration = explore(model, exploration)
     if exploration.is_unvisited and (exploration.summits_mislead or exploration.summits.abound):
@@ -94,16 +97,26 @@ def _fit(
 ) -> tuple[Exploration, History, Proposal]:
     step = model.ledger.step
     proposal, history = step(f"fit {attempt}", partial(fit, model, exploration, history, earlier))
-    hard = proposal.variance > _HARD_SHAPE and model.dim <= _TEMPERED_DIMENSIONS
-    if hard and len(exploration.draws.x) and not (exploration.stalls or exploration.is_tempered):
-        exploration, history = _temper(model, exploration)
+    if exploration.is_tempered or exploration.stalls or not len(exploration.draws.x):
+        return exploration, history, proposal
+    # A shape that the summits did not foretell calls for a closer look.
+    before = exploration
+    if proposal.variance > _HARD_SHAPE and model.dim <= _TEMPERED_DIMENSIONS:
+        exploration, drawn = _temper(model, exploration)
+        history = drawn or history
+    elif proposal.irregular and SCANS.name not in exploration.done:
+        exploration = explore(model, exploration._replace(wanted=(SCANS.name,)))
+    if (
+        exploration.is_tempered
+        or exploration.laplace_log_z > before.laplace_log_z + model.tolerance / 2
+    ):
         again = partial(fit, model, exploration, history, proposal)
         proposal, history = step(f"refit {attempt}", again)
     return exploration, history, proposal
 
 
-def _temper(model: Model, exploration: Exploration) -> tuple[Exploration, History]:
-    name = f"{TEMPERING}, run {exploration.done.count(TEMPERING) + 1}"
+def _temper(model: Model, exploration: Exploration) -> tuple[Exploration, History | None]:
+    name = f"{TEMPERING}, as search {len(exploration.done) + 1}"
     return model.ledger.step(name, partial(temper, model, exploration))
 
 

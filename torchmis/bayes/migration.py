@@ -13,6 +13,7 @@ import torch
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.bayes import version_1
 from torchmis.bayes.checks.doubt import Doubt
+from torchmis.bayes.checks.weights import has_gaps
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration, Visit
@@ -93,7 +94,7 @@ def stored_result(model: Model, earlier: Earlier) -> Result | None:
         steps = (sections[f"{step} {ending[1]}"]["outcome"] for step in ("checks", "modes"))
         doubts, modes = (unpack(outcome, inner.space.device) for outcome in steps)
         stalls = _latest(model, sections, Exploration).stalls
-    elif not (size := version_1.replicate_size(name, tally)):
+    elif proposal.variance == math.inf or not (size := version_1.replicate_size(name, tally)):
         return None
     earlier.count_calls(model)
     task = Task(inner.target, pool.mixture(), size, bool(ending) and not tally.trace)
@@ -101,6 +102,7 @@ def stored_result(model: Model, earlier: Earlier) -> Result | None:
     at_its_limit = ending and same_limits and result.num_calls > ledger.max_calls / 2
     given_up = ending and same_limits and not result.reliable and not stalls
     good = result.reliable and result.std_error <= model.tolerance
+    good &= bool(ending or tally.trace) or not has_gaps(result)  # version 1 stored no checks
     return result if good or at_its_limit or given_up else None
 
 

@@ -53,7 +53,9 @@ def proposal(
     samples = [part.truncated() for pair in pilots for part in _samples(inner, *pair)]
     fit = None if best["fit"] is None else Gaussians(*(part.to(device) for part in best["fit"]))
     sample = Sample.pooled(samples) if samples else None
-    return Proposal(space.plain, -math.inf, (), model.traits.spread[:0], None, fit, sample)
+    variance = best["variance"] if best["beta"] == 1 and not best.get("unexplored") else math.inf
+    shares = model.traits.spread[:0]
+    return Proposal(space.plain, -math.inf, (), shares, None, fit, sample, variance)
 
 
 def replicate_size(name: str, tally: Tally) -> int:

@@ -8,15 +8,20 @@ from torchmis.bayes.fit.proposal import POORLY_SERVED
 from torchmis.bayes.integrate.rounds import ADVICE, Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
+from torchmis.results.result import Result
 
 _POOR_FIT = 3  # how many draws are worth one
 
 
-def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+def has_gaps(result: Result) -> bool:
     """A pool fitted poorly has gaps, and any hint of infinite variance may be one of them."""
+    return result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
+
+
+def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """Doubt plain weights that may have gaps."""
     result = estimate.result
-    poor = result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
-    if not (poor and estimate.is_plain and result.reliable):
+    if not (has_gaps(result) and estimate.is_plain and result.reliable):
         return None
     text = (
         f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
@@ -29,7 +34,8 @@ def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
     """The other checks rely on a fit that was finished, or on draws enough to make up for it."""
     variance, ledger = estimate.pool.proposal.variance, model.ledger
     short = estimate.result.std_error > max(model.tolerance, ledger.usage.rounding)
-    if variance < math.inf and not (short and variance > POORLY_SERVED and not estimate.gave_up):
+    unfinished = variance == math.inf or (short and variance > POORLY_SERVED)
+    if not unfinished or ledger.allowance() > ledger.usage.calls:
         return None
     limit = "max_seconds" if ledger.calls_in_time() < ledger.calls_left() else "max_calls"
     return Doubt(

@@ -65,7 +65,7 @@ def _settled(
     """
     model, flat = terrain.model, terrain.flat
     limit = math.inf if torch.equal(flat.plain, model.plain) else _BENT
-    (ends, bent), (strays, lost) = _split(ends, limit), _split(strays, limit / 10)
+    (ends, bent), (strays, lost) = _split(ends, limit), _split(strays, limit)
     # Several climbs that stuck on one hill may have met a cliff, which its curvature gets past.
     known, strays = without_repeats(terrain, known, strays)
     known = _confirm(terrain, known, ends.plus(model, strays.select(strays.hits > 1)))
@@ -83,7 +83,8 @@ def _settled(
 
 def _split(ends: Summits, limit: float) -> tuple[Summits, Summits]:
     widths = torch.linalg.svdvals(ends.factors)
-    bent = widths[:, 0].square() > limit * widths[:, -1]
+    # A climb that did not converge has not seen how long its ridge is.
+    bent = widths[:, 0].where(ends.smooth, 1).square() > limit * widths[:, -1]
     return ends.select(~bent), ends.select(bent)
 
 
@@ -100,7 +101,8 @@ def _confirm(terrain: Terrain, known: Summits, ends: Summits) -> Summits:
         known, ends = known.plus(model, ends.select(~matters)), ends.select(matters)
         ends = ends._replace(factors=inverse_curvature(model, ends.x, ends.heights, ends.factors))
         if remaining:
-            known, further, _ = ascend(terrain, known, ends.x, ends.factors, ends.hits, scaled=True)
+            known, further, low = ascend(terrain, known, ends.x, ends.factors, ends.hits, True)
+            known = known.plus(model, low)
             stayed = ends.containing(model, further.x, further.heights)
             settled = ends._replace(hits=0 * ends.hits).hit(stayed, further.hits)
             known = known.plus(model, settled.select(settled.hits > 0))

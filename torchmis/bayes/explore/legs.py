@@ -20,9 +20,9 @@ from torchmis.ops.shapes import map_fields
 _CONVERGED = 0.02  # the gain in log-density that is still to be had
 _CREEPS = 0.15  # the gain in two legs, below which differences are not worth their calls
 _MAX_FAILURES = 10  # of the line search, in a row
-# Steps without gradients and with: in a leg, at least, and for each dimension.
-_LEG, _FEWEST_STEPS, _STEPS_EACH = {False: 3, True: 16}, {False: 3, True: 100}, {False: 3, True: 10}
-_COUNTED_DIMENSIONS = 40
+_FEWEST_STEPS, _STEPS_EACH, _COUNTED_DIMENSIONS = 100, 10, 40  # BFGS needs some for each dimension
+# Without gradients and with: the steps of a leg, and those for each dimension that a pace may last.
+_LEG, _HORIZON = {False: 3, True: 16}, {False: 3, True: 20}
 _LANDMARKS = 256
 
 
@@ -65,7 +65,7 @@ def ascend(
     if not len(x):
         return known, ends[0], strays[0]
     climbers = set_out(model, x, roots, scaled)
-    steps = _FEWEST_STEPS[smooth] + _STEPS_EACH[smooth] * min(model.dim, _COUNTED_DIMENSIONS)
+    steps = _FEWEST_STEPS + _STEPS_EACH * min(model.dim, _COUNTED_DIMENSIONS)
     hits, earlier = hits * climbers.heights.isfinite(), climbers.heights[:, None].repeat(1, 2)
     for step in range(steps + 1):
         # A climb is over as soon as it is plainly heading for a known summit.
@@ -82,10 +82,12 @@ def ascend(
         if step and step % leg == 0:
             points, pace = Points(*climbers[:3]), climbers.heights - earlier[:, 0]
             due = (climbers.successes > leg / 2) | (climbers.failures >= leg)
-            known, hits = merged(terrain, known, points, hits, due & ~converged)
+            if (step // leg).bit_count() == 1:  # a test takes a batch, and few pass it late
+                known, hits = merged(terrain, known, points, hits, due & ~converged)
             earlier = torch.stack([earlier[:, 1], climbers.heights], 1)
             if step > max(leg, model.dim):  # BFGS has had time to learn the shape
-                lost = climbers.log_likelihood + pace * (steps - step) / (2 * leg) < terrain.least
+                hope = pace * _HORIZON[smooth] * (model.dim + 1) / (2 * leg)
+                lost = climbers.log_likelihood + hope < terrain.least
                 converged |= (pace < _CREEPS + noise) & (climbers.failures < leg) & (not smooth)
         over = converged | lost | (climbers.failures > _MAX_FAILURES) | (step == steps)
         if (over := over & (hits > 0)).any():

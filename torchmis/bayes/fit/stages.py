@@ -106,7 +106,8 @@ def _stages(
         pays = len(idle) < _PATIENCE and _pays(model, proposal, trial, history, cost)
         doubtful, outlying = poor or suspect or trial.is_heavy, None
         if doubtful and has_chains(model) and not (pays or frontier.lacks(model.tolerance)):
-            calls = max(size // _JUDGING, _FRONTIER_SWEEPS * sweep_cost(model))
+            calls = size // _JUDGING if proposal.num_gaussians == 1 else 2 * size
+            calls = max(calls, _FRONTIER_SWEEPS * sweep_cost(model))
             outlying = probe_frontier(pool, trial.weighted, too_high, calls)
         lacks = (outlying or frontier).lacks(model.tolerance)
         if not (pays or lacks):

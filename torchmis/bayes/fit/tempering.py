@@ -14,6 +14,7 @@ import torch
 
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample, highest_power
+from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.derivatives import roughness_at
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import with_draws
@@ -31,7 +32,8 @@ from torchmis.bayes.model.model import Model, floor_below
 
 _KINDS = (fit_product, fit_curved)
 _SHARE = 0.5  # of the limits on calls and time
-_MOST_ROUNDS = 200
+_MOST_ROUNDS, _RECENT = 200, 15
+_CLIMBS = 24
 _DRAWS_EACH = 2.5  # in a round, for each effective point that a fit needs
 _RECHOSEN = 4  # the factor in power between two choices of coordinates
 _LEAST_AHEAD = 0.1  # half the chance of the foreseen mixture
@@ -49,25 +51,32 @@ class _Round(NamedTuple):
     mixture: Gaussians
 
 
-def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History]:
-    """The exploration with a visit to the posterior, and all that was drawn on the way."""
-    exploration, last, cause = exploration.after(TEMPERING), None, "its rounds"
+def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History | None]:
+    """The exploration with a visit to the posterior, and all that was drawn on the way.
+
+    Rounds that make no headway give way to the climbs, unless those have had their turn.
+    """
+    patient, powers = bool(exploration.done) or model.traits.noisy, list[float]()
+    last, cause = None, "its rounds"
     try:
         with model.ledger.up_to(_SHARE):
             missing = 2 * enough_points(model) - exploration.num_draws
             exploration = with_draws(model, exploration, max(0, missing))
             for last in _rounds(model, exploration):
-                if last.model.power == 1:
+                powers.append(last.model.power)
+                if powers[-1] == 1:
                     roughness = roughness_at(last.model, last.mixture)
                     exploration = exploration._replace(roughness=roughness)
+                elif not patient and _is_stuck(powers):
+                    return _handed_over(model, exploration, last), None
     except LimitReachedError as limit:
         cause, exploration = str(limit), exploration.cut_short(TEMPERING)
-    power = 0.0 if last is None else last.model.power
+    exploration, power = exploration.after(TEMPERING), max(powers, default=0)
     if power < 1:
         stall = f"{cause} ran out while tempering, at the power {power:.2g} of the likelihood"
         exploration = exploration._replace(stalls=(*exploration.stalls, stall))
     if last is None:
-        return exploration, History.of(model, exploration.draws, exploration.num_draws)
+        return exploration, None
     inner, history, sample, mixture = last
     sample = sample._replace(x=inner.space.convert(sample.x, model.space))
     log_z = float(history.log_weights().logsumexp(0)) if power == 1 else None
@@ -75,17 +84,33 @@ def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History
     return exploration._replace(visits=(*exploration.visits, visit), plain=inner.plain), history
 
 
+def _is_stuck(powers: list[float]) -> bool:
+    """Whether the rounds would run out at their recent pace."""
+    if len(powers) <= _RECENT:
+        return False
+    pace = math.log(powers[-1] / powers[-1 - _RECENT]) / _RECENT
+    return pace * (_MOST_ROUNDS - len(powers)) < -math.log(powers[-1])
+
+
+def _handed_over(model: Model, exploration: Exploration, last: _Round) -> Exploration:
+    """With climbs from where the rounds had got to."""
+    x = last.model.space.convert(
+        last.sample.x[last.sample.resampled(_CLIMBS).unique()], model.space
+    )
+    return climb_from(model, exploration.after("the first rounds"), x)
+
+
 def _rounds(base: Model, exploration: Exploration) -> Iterator[_Round]:
     """Raise the power as far as the points allow, fit there, and draw from the fit."""
     history = History.of(base, exploration.draws, exploration.num_draws)
-    model, offer, breadth = dataclasses.replace(base, power=0.0), Offer(), 1.0
+    model, offer, breadth = dataclasses.replace(base, power=0.0), Offer(), max(1, base.effort)
     chosen_at = 0.0
     for _ in range(_MOST_ROUNDS):
         needed = breadth * enough_points(model, offer.num_gaussians)
         needed = min(needed, max(32, model.room(model.dim) // 2))
         power = _next_power(history, model.power, needed)
         slow, model = power < _SLOW * model.power, dataclasses.replace(model, power=power)
-        breadth = min(_WIDEST, breadth * _GROWTH) if slow else breadth
+        breadth = min(_WIDEST * max(1, base.effort), breadth * _GROWTH) if slow else breadth
         fitted = _fitted(model, history.lightened(model, power, needed), needed, offer)
         if power >= min(1, _RECHOSEN * chosen_at):
             fitted, chosen_at = _in_best_coordinates(base, fitted, needed, offer), power

@@ -1,0 +1,137 @@
+"""The rounds and their history, and what a likelihood without gradients costs."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+from torch import distributions as D
+
+import torchmis as tm
+from benchmarks.models.generated import generate
+from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
+from tests.support import assert_right, double
+from torchmis.bayes.densities.gaussians import Gaussians
+from torchmis.bayes.densities.sample import clipped, highest_power
+from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.basins import uphill
+from torchmis.bayes.fit.history import History
+from torchmis.bayes.fit.proposal import Pool, Proposal
+from torchmis.bayes.fit.tempering import temper
+from torchmis.bayes.fit.trial import try_out
+from torchmis.ops.logspace import effective_size
+
+
+def black_box(likelihood):
+    return tm.BlackBox(lambda x: likelihood(torch.from_numpy(x)).numpy(), vectorized=True)
+
+
+def in_the_cube(widths, roughness=0.0):
+    """A normalised Gaussian, so that Z is the mean of exp(ripple)."""
+    ripple = 1e11 * np.random.default_rng(0).standard_normal(len(widths))
+
+    def likelihood(x):
+        smooth = -(((x - 0.4) / widths) ** 2) / 2 - np.log(widths * math.sqrt(2 * math.pi))
+        return smooth.sum(1) + roughness * 2**0.5 * np.sin(x @ ripple)
+
+    prior = D.Uniform(torch.zeros(len(widths)).double(), 1)
+    return tm.BlackBox(likelihood, vectorized=True), prior, math.log(special.i0(roughness * 2**0.5))
+
+
+def test_the_history_weighs_every_point_against_every_pool():
+    with begun(two_modes()) as (model, exploration):
+        history, pools = History.of(model, exploration.draws, exploration.num_draws), []
+        for centre, size in zip(CENTRES, (300, 500), strict=True):
+            one = Gaussians.single(centre, 0.03 * torch.eye(2).double())
+            pools.append((Pool(model, Proposal(model.plain, -math.inf, (one,), double([1]))), size))
+            _, history = try_out(*pools[-1], history)
+        x, log_prior, log_likelihood = history.points
+        cover = sum(size * pool.table(x)[0].exp() for pool, size in pools)
+        lighter = history.lightened(model, 1.0, 100)
+    expected = (log_prior + log_likelihood).exp() / (
+        exploration.num_draws * log_prior.exp() + cover
+    )
+    assert len(x) == exploration.num_draws + 800
+    torch.testing.assert_close(history.log_weights().exp(), expected)
+    assert len(lighter.origins) < len(x)
+    for each in (history, lighter):
+        assert float(each.log_weights().exp().sum()) == pytest.approx(1, abs=0.06)
+
+
+def test_the_next_power_and_the_clipping_take_targets_on_a_leading_axis():
+    heights = -torch.randn(3, 4000).double().square() * double([[1e8], [50], [0.1]])
+    powers = highest_power(heights, torch.zeros_like(heights), 0, 1000)
+    assert powers[2] == 1
+    assert effective_size(powers[:2, None] * heights[:2]).tolist() == pytest.approx(
+        [1000, 1000], rel=0.05
+    )
+    sizes = effective_size(clipped(heights / double([[1e4], [1], [1]]), ess=2000))
+    assert sizes[:2].tolist() == pytest.approx([2000, 2000], rel=0.01)
+    assert sizes[2] == effective_size(heights[2])
+
+
+@pytest.mark.parametrize("roughness", [0, 0.1])
+def test_tempering_finds_the_mass_and_the_roughness(roughness):
+    *problem, log_z = in_the_cube(np.array([0.05, 1e-2, 1e-4]), roughness)
+    with begun(problem) as (model, exploration):
+        exploration, _ = temper(model, exploration)
+    assert exploration.tempered.log_z == pytest.approx(log_z, abs=0.4)
+    assert exploration.roughness == pytest.approx(roughness, rel=0.5)
+
+
+def test_a_point_is_tested_for_a_valley_in_one_batch():
+    with begun(two_modes()) as (model, _):
+        points = model.evaluate(torch.cat([CENTRES[:1], CENTRES + 0.3]))
+        batches = model.ledger.batches
+        assert uphill(model, points, torch.arange(3)).tolist() == [-1, 0, -1]
+        assert model.ledger.batches == batches + 1
+
+
+@pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
+def test_a_summit_at_a_cliff_has_the_curvature_of_its_slope(form):
+    def posterior(x):
+        return D.Normal(0, 0.1).log_prob(x).sum(1) - 1e4 * (x.sum(1) < 0.05)
+
+    with begun((form(as_likelihood(posterior, standard(2))), standard(2))) as (model, exploration):
+        summits = climb_from(model, exploration, double([[0.5, 0.3]])).summits
+    torch.testing.assert_close(summits.factors[0], 0.1 * torch.eye(2).double(), atol=1e-3, rtol=0)
+
+
+def test_cost_does_not_grow_with_the_ratio_of_the_widths():
+    results = []
+    for least in (1e-2, 1e-9):
+        *problem, log_z = in_the_cube(np.geomspace(0.05, least, 8))
+        results.append(tm.evidence(*problem, 0.05, seed=0))
+        assert_right(results[-1], log_z, 0.05)
+        assert results[-1].reliable
+        assert results[-1].num_batches < 40
+    assert results[1].num_calls < 1.5 * results[0].num_calls < 10_000
+
+
+def test_roughness_does_not_look_like_modes():
+    *problem, log_z = in_the_cube(np.geomspace(0.05, 0.005, 5), roughness=0.1)
+    result = tm.evidence(*problem, 0.05, seed=0)
+    assert_right(result, log_z, 0.05)
+    assert (result.reliable, len(result.modes)) == (True, 1)
+    assert result.num_calls < 6000
+
+
+def test_climbs_find_a_mode_that_is_too_narrow_for_the_rounds():
+    bumps = D.Normal(double([[-1] * 6, [1] * 6]), double([[0.03], [0.01]]))
+    likelihood = as_likelihood(
+        lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(6)
+    )
+    result = tm.evidence(black_box(likelihood), standard(6), 0.05, seed=0)
+    assert_right(result, math.log(2), 0.05)
+    assert [mode.share for mode in result.modes] == pytest.approx([0.5, 0.5], abs=0.06)
+
+
+@pytest.mark.parametrize("seed", [29, 34, 53])
+def test_generated_problems_have_the_evidence_that_they_state(seed):
+    """These are the first three in two dimensions, where a grid can tell."""
+    (likelihood, prior, log_z), dim, *_ = generate(seed)
+    assert dim == 2
+    axes = prior.icdf((torch.arange(1000).double()[:, None] + 0.5) / 1000)
+    mean = likelihood(torch.cartesian_prod(*axes.mT)).logsumexp(0) - math.log(1e6)
+    assert float(mean) == pytest.approx(log_z, abs=0.01)
