@@ -4,6 +4,7 @@ A finished run gives its result again. Any other becomes a warm start: its lates
 its latest fit and all its weighted points. Stored values are known by their kind, not their step.
 """
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple

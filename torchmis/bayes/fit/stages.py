@@ -67,7 +67,9 @@ def _stages(
     if proposal.sample is not None or history.rounds:
         proposal, offer = refitted(model, proposal, history, offer)
         simple = history.rounds and not proposal.irregular
-        size = max(size, _FIRST_TRIAL * (not simple), model.ledger.usage.calls // 20)
+        size = max(
+            size, _FIRST_TRIAL * (not simple), model.ledger.usage.calls // (8 if suspect else 20)
+        )
     for _ in range(_MOST_STAGES):
         entries = [*standing, *offer.entries]
         shares, reserved = first_shares(model, entries)
@@ -104,9 +106,11 @@ def _stages(
         with_chains = poor and _chains_pay(model, proposal, trial, suspect)
         cost = size * (1 + with_chains) + sum(idle)
         pays = len(idle) < _PATIENCE and _pays(model, proposal, trial, history, cost)
-        doubtful, outlying = poor or suspect or trial.is_heavy, None
+        doubtful, outlying = poor or suspect or trial.is_heavy or proposal.irregular, None
         if doubtful and has_chains(model) and not (pays or frontier.lacks(model.tolerance)):
-            calls = size // _JUDGING if proposal.num_gaussians == 1 else 2 * size
+            # As long a look as the checks will take, which could only send the fit back.
+            calls = max(2 * size, int(fewest_draws(model)))
+            calls = size // _JUDGING if proposal.num_gaussians == 1 else calls
             calls = max(calls, _FRONTIER_SWEEPS * sweep_cost(model))
             outlying = probe_frontier(pool, trial.weighted, too_high, calls)
         lacks = (outlying or frontier).lacks(model.tolerance)
