@@ -11,6 +11,7 @@ from torchmis.results.pareto import INFINITE_VARIANCE
 
 _SHARE = 0.1  # of the calls so far
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
+_WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
 _BOUNDED = 3.0  # the highest weight, over the mean
 
 
@@ -39,7 +40,8 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
         )
         return Doubt(text, leads)
     is_heavy = result.pareto_k > INFINITE_VARIANCE
-    slack = max(found - drawn, least * max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy))
+    shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
+    slack = max(found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS))
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None
 
 

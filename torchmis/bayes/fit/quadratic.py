@@ -12,6 +12,9 @@ from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
 from torchmis.ops.logspace import effective_size
 
+LEAP = 100  # a rise, as a multiple of the power
+
+_CAUTION = 10
 _POINTS_EACH = (1.3, 5)  # the fewest and the most, for each coefficient
 _MAX_DIM, _MOST_COMPONENTS = 80, 12
 _FLATTEST = 0.4  # a curvature, relative to that of the component
@@ -35,7 +38,9 @@ def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians
         return mixture, 0.0
     index, slopes, curvatures, misfits = found
     misfit = float(mixture.log_mass[index].softmax(0) @ misfits)
-    rise = min(1 - model.power, _MISFIT / max(misfit, 1e-300))
+    rise = _MISFIT / max(misfit, 1e-300)
+    # A leap leaves all earlier points behind, so its own must be good enough alone.
+    rise = min(1 - model.power, rise / _CAUTION if rise > LEAP * model.power else rise)
     return _tilted(mixture, index, rise * slopes, rise * curvatures), rise
 
 

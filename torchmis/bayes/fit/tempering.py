@@ -24,7 +24,7 @@ from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, scouts
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import Pool, Proposal
-from torchmis.bayes.fit.quadratic import foresee
+from torchmis.bayes.fit.quadratic import LEAP, foresee
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
 from torchmis.bayes.fit.trial import enough_points, try_out
 from torchmis.bayes.model.ledger import LimitReachedError
@@ -162,7 +162,8 @@ def _drawn(fitted: _Round, last: Offer, ess: float) -> tuple[Offer, History]:
     floor = min(model.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     proposal = Proposal(model.plain, floor, tuple(part.family for part in offer.entries), shares)
     pool = Pool(model.above(floor), proposal)
-    trial, history = try_out(pool, math.ceil(_DRAWS_EACH * ess), history)
+    size = math.ceil(_DRAWS_EACH * ess) * (2 if rise > LEAP * model.power else 1)
+    trial, history = try_out(pool, size, history)
     x, _, log_likelihood = trial.points
     if len(x):
         cooling = (_next_power(history, model.power, ess) - 1) * log_likelihood
