@@ -16,6 +16,7 @@ from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import clipped, highest_power
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import uphill
+from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import Pool, Proposal
 from torchmis.bayes.fit.tempering import temper
@@ -125,6 +126,21 @@ def test_climbs_find_a_mode_that_is_too_narrow_for_the_rounds():
     result = tm.evidence(black_box(likelihood), standard(6), 0.05, seed=0)
     assert_right(result, math.log(2), 0.05)
     assert [mode.share for mode in result.modes] == pytest.approx([0.5, 0.5], abs=0.06)
+
+
+def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall():
+    """The second mode is a parabola far too thin for differences to follow."""
+
+    def posterior(x):
+        across = (x[:, 1] + 1 - (x[:, 0] - 1) ** 2) / 1e-7
+        thin = -(across**2 + ((x[:, 0] - 1) / 1e-3) ** 2) / 2
+        return torch.logaddexp(thin, -((x + 3) / 1e-5).square().sum(1) / 2)
+
+    with begun((black_box(as_likelihood(posterior, standard(2))), standard(2))) as (model, found):
+        found = climb_from(model, found, double([[-3, -3.0001]]))
+        assert not stuck(model, found)
+        found = climb_from(model, found, double([[-0.5, 1.2], [-0.4, 1], [-0.6, 1.5]]).repeat(2, 1))
+    assert "stuck on thin ridges" in stuck(model, found)[0]
 
 
 @pytest.mark.parametrize("seed", [29, 34, 53])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
+from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
 from torchmis.bayes.explore.prior_draws import with_traits
 from torchmis.bayes.explore.scans import SCANS
@@ -70,7 +71,8 @@ def _attempts(model: Model, exploration: Exploration) -> Result:
         exploration, earlier = ledger.step(f"leads {attempt}", partial(learn, *found))
     modes = ledger.step(f"modes {name}", partial(find_modes, model, exploration, estimate))
     ledger.close()
-    return report(estimate.pool.model, estimate.result, exploration.stalls, doubts, modes)
+    stalls = exploration.stalls + stuck(model, exploration)
+    return report(estimate.pool.model, estimate.result, stalls, doubts, modes)
 
 
 def _explore(

@@ -102,7 +102,14 @@ def _confirm(terrain: Terrain, known: Summits, ends: Summits) -> Summits:
         ends = ends._replace(factors=inverse_curvature(model, ends.x, ends.heights, ends.factors))
         if remaining:
             known, further, low = ascend(terrain, known, ends.x, ends.factors, ends.hits, True)
-            known = known.plus(model, low)
+            # One that is still far too low goes on only if this brought it most of the way.
+            rising = (
+                terrain.least - low.log_likelihood < (terrain.least - ends.log_likelihood).min() / 2
+            )
+            known, further = (
+                known.plus(model, low.select(~rising)),
+                further.plus(model, low.select(rising)),
+            )
             stayed = ends.containing(model, further.x, further.heights)
             settled = ends._replace(hits=0 * ends.hits).hit(stayed, further.hits)
             known = known.plus(model, settled.select(settled.hits > 0))

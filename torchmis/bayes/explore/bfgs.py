@@ -37,10 +37,8 @@ class Climbers(NamedTuple):
 def set_out(model: Model, x: Tensor, roots: Tensor, scaled: bool) -> Climbers:
     """Climbers at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their summits."""
     points, slope = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
-    ones, slope = (
-        torch.ones_like(x[:, 0]),
-        slope.where(slope.abs() < (_SHEER if scaled else math.inf), 0),
-    )
+    sheer = _SHEER * (1 + points.log_density().abs().sqrt()[:, None]) if scaled else math.inf
+    ones, slope = torch.ones_like(x[:, 0]), slope.where(slope.abs() < sheer, 0)
     return Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, 0 * ones, ones.bool() ^ scaled)
 
 

@@ -24,6 +24,7 @@ _TYPICAL = 24  # points of the rounds
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
 _GRADIENTS = 500_000  # that the batches may cost
 _ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
+_TOO_THIN = 3e-4  # a width, in deviations of the prior
 _FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
 
 
@@ -84,6 +85,18 @@ def _several(model: Model, exploration: Exploration) -> bool:
     if not 1 < rivals.sum() <= _FIRST_BATCH:
         return bool(rivals.sum() > 1)
     return len(basins(model, summits, rivals.to(summits.x))[rivals].unique()) > 1
+
+
+def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
+    """A stall, if climbs gave up on a slope too thin for differences. Its top could be anywhere."""
+    summits = exploration.summits.select(
+        ~(exploration.summits.smooth | _rivals(model, exploration))
+    )
+    widths = torch.linalg.svdvals(summits.factors / model.traits.spread[:, None])
+    count = int(summits.hits[widths[:, -1] < _TOO_THIN].sum())
+    if model.traits.differentiable or count < _ENOUGH_HITS:
+        return ()
+    return (f"{count} climbs without gradients stuck on thin ridges, away from the known modes",)
 
 
 def _saturated(model: Model, summits: Summits) -> bool:

@@ -78,7 +78,7 @@ def ascend(
             2 + model.dim / 4
         )
         converged = climbers.slope.square().sum(1) / 2 < _CONVERGED / 4**climbers.unscaled + noise
-        lost = torch.zeros_like(converged)
+        lost, level = torch.zeros_like(converged), converged.clone()
         if step and step % leg == 0:
             points, pace = Points(*climbers[:3]), climbers.heights - earlier[:, 0]
             due = (climbers.successes > leg / 2) | (climbers.failures >= leg)
@@ -93,8 +93,8 @@ def ascend(
         if (over := over & (hits > 0)).any():
             # Without gradients even a proper summit is too dear to measure, if it cannot matter.
             low = (climbers.log_likelihood < terrain.least) & ~(converged & smooth)
-            for found, rows in ((ends, over & ~low), (strays, over & low)):
-                found.append(_as_summits(climbers, hits, converged, rows))
+            ends.append(_as_summits(climbers, hits, converged, over & ~low))
+            strays.append(_as_summits(climbers, hits, level, over & low))
         if not (going := (hits > 0) & ~over).all():
             climbers = map_fields(operator.itemgetter(going), climbers)
             hits, earlier = hits[going], earlier[going]
