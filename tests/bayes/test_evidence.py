@@ -155,6 +155,7 @@ def test_pima_from_a_pool_of_draws(data_models, model):
     assert pima_evidence(model).log_z == pytest.approx(data_models.pima(model).log_z, abs=0.02)
 
 
+@pytest.mark.slow
 def test_many_skewed_dimensions_use_moves():
     """Poisson counts of 0, whose log-rates are rotated so that no product can serve."""
     turn, grid = torch.linalg.qr(torch.randn(210, 210).double()).Q, np.linspace(-12, 8, 4001)

@@ -128,6 +128,7 @@ def test_scipy_priors_have_the_right_gradients(law):
     assert torch.autograd.gradcheck(space.decode, u, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_quick_part_of_the_sweep_of_priors(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     import sweep_priors

@@ -123,6 +123,7 @@ def test_bad_limits_are_refused_by_name(options):
         tm.evidence(LIKELIHOOD, PRIOR, **options)
 
 
+@pytest.mark.slow
 def test_processes_agree_even_on_a_noisy_likelihood(tmp_path):
     (tmp_path / "job.py").write_text(SCRIPT)
     for finished in (torchrun("job.py", cwd=tmp_path), python("job.py", cwd=tmp_path)):

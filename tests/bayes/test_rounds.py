@@ -128,19 +128,25 @@ def test_climbs_find_a_mode_that_is_too_narrow_for_the_rounds():
     assert [mode.share for mode in result.modes] == pytest.approx([0.5, 0.5], abs=0.06)
 
 
-def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall():
-    """The second mode is a parabola far too thin for differences to follow."""
+@pytest.mark.parametrize(
+    ("width", "smooth", "stalls"), [(1e-6, False, 1), (1e-6, True, 0), (0.1, False, 0)]
+)
+def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall(width, smooth, stalls):
+    with begun((black_box(two_modes()[0]), standard(2))) as (model, exploration):
+        top = climb_from(model, exploration, CENTRES[:1].repeat(3, 1)).summits
+    low = top._replace(
+        log_likelihood=top.log_likelihood - 1e4,
+        factors=double([1, width]).diag()[None],
+        smooth=torch.tensor([smooth]),
+    )
+    assert len(stuck(model, exploration._replace(summits=top.plus(model, low)))) == stalls
 
-    def posterior(x):
-        across = (x[:, 1] + 1 - (x[:, 0] - 1) ** 2) / 1e-7
-        thin = -(across**2 + ((x[:, 0] - 1) / 1e-3) ** 2) / 2
-        return torch.logaddexp(thin, -((x + 3) / 1e-5).square().sum(1) / 2)
 
-    with begun((black_box(as_likelihood(posterior, standard(2))), standard(2))) as (model, found):
-        found = climb_from(model, found, double([[-3, -3.0001]]))
-        assert not stuck(model, found)
-        found = climb_from(model, found, double([[-0.5, 1.2], [-0.4, 1], [-0.6, 1.5]]).repeat(2, 1))
-    assert "stuck on thin ridges" in stuck(model, found)[0]
+@pytest.mark.slow
+def test_thin_skewed_modes_without_gradients_are_right_or_flagged():
+    (*model, log_z), _, _, tolerance = generate(10040)
+    result = tm.evidence(*model, tolerance, seed=10040)
+    assert not result.reliable or abs(result.log_z - log_z) < 4 * result.std_error
 
 
 @pytest.mark.parametrize("seed", [29, 34, 53])

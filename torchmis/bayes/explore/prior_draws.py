@@ -16,7 +16,7 @@ from torchmis.ops.shapes import map_fields
 PRIOR_DRAWS = "draws from the prior"
 
 # A region with 1% of the prior escapes this many draws once in 2,000 runs.
-_FIRST_DRAWS = 768
+_FIRST_DRAWS, _PIECE = 768, 256
 _ENOUGH = 6  # effective points for each dimension
 _FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20
 
@@ -59,7 +59,12 @@ def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration
     """With `size` more draws, of which as many are kept as memory allows."""
     parts, room = [exploration.draws], max(_FIRST_DRAWS, model.room(model.dim))
     for start in range(0, size, room):
-        points = model.evaluate(model.space.sample(min(room, size - start)))
+        x = model.space.sample(min(room, size - start))
+        # The first draws are a large part of a short run, so a checkpoint gets them in pieces.
+        # A black box may have workers to fill.
+        whole = exploration.num_draws >= _PIECE or model.ledger.function.box is not None
+        pieces = x.split(len(x) if whole else _PIECE)
+        points = map_fields(lambda *columns: torch.cat(columns), *map(model.evaluate, pieces))
         alive = points.log_density().isfinite()
         parts.append(Points(*(part[alive] for part in points)))
     draws = map_fields(lambda *columns: torch.cat(columns), *parts)
