@@ -134,6 +134,8 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
     log_prior = trial.points.log_prior[trial.sample.typical()]
     floor = min(proposal.floor, floor_below(log_prior))
     variance = trial.variance(Pool(model, proposal))
+    if model.dim > _ONE_GAUSSIAN_ABOVE:  # a trial is then too small to meet the heavy weights
+        variance = max(variance, math.expm1(min(trial.spread**2, 50)))
     return proposal._replace(floor=floor, variance=variance, spread=trial.spread)
 
 

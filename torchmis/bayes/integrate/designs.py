@@ -44,7 +44,8 @@ class SobolRaoBlackwell(Estimator):
     def __init__(self, pool: Pool) -> None:
         super().__init__()
         self.pool = pool
-        self.fewest_points = _FULL_BATCH
+        # A black box may have workers to fill. Otherwise small blocks serve a checkpoint better.
+        self.fewest_points = 0 if pool.model.ledger.function.box is None else _FULL_BATCH
 
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         pool, size = self.pool, task.num_samples
