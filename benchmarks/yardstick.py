@@ -14,6 +14,8 @@ import torch
 import torchmis as tm
 from benchmarks.models.generated import CHANCES, generate
 
+MAX_CALLS = 1_000_000  # a fifth of the default, so that a few runs do not take most of the time
+
 
 class Outcome(NamedTuple):
     seed: int
@@ -45,7 +47,7 @@ def run(seed: int) -> Outcome:
     torch.set_num_threads(1)
     (*model, log_z), dim, traits, tolerance = generate(seed)
     start = time.perf_counter()
-    result = tm.evidence(*model, tolerance, seed=seed, progress=False)
+    result = tm.evidence(*model, tolerance, MAX_CALLS, seed=seed, progress=False)
     costs = (result.num_calls, result.num_batches, time.perf_counter() - start)
     return Outcome(
         seed, dim, traits, result.log_z - log_z, result.std_error, result.reliable, *costs

@@ -101,13 +101,16 @@ def test_a_summit_at_a_cliff_has_the_curvature_of_its_slope(form):
 
 def test_cost_does_not_grow_with_the_ratio_of_the_widths():
     results = []
-    for least in (1e-2, 1e-9):
+    for least in (1e-2, 1e-6, 1e-9):
         *problem, log_z = in_the_cube(np.geomspace(0.05, least, 8))
         results.append(tm.evidence(*problem, 0.05, seed=0))
         assert_right(results[-1], log_z, 0.05)
         assert results[-1].reliable
         assert results[-1].num_batches < 40
-    assert results[1].num_calls < 1.5 * results[0].num_calls < 10_000
+    assert results[1].num_calls < 1.1 * results[0].num_calls
+    # Heights of 10¹⁷ have too few digits for one leap, so the last takes a few rounds more.
+    assert results[2].num_batches <= results[0].num_batches + 5
+    assert results[2].num_calls < 10_000
 
 
 def test_roughness_does_not_look_like_modes():
@@ -157,3 +160,22 @@ def test_generated_problems_have_the_evidence_that_they_state(seed):
     axes = prior.icdf((torch.arange(1000).double()[:, None] + 0.5) / 1000)
     mean = likelihood(torch.cartesian_prod(*axes.mT)).logsumexp(0) - math.log(1e6)
     assert float(mean) == pytest.approx(log_z, abs=0.01)
+
+
+def two_gaussians(gap, sd, jitter=0.0):
+    """Equal modes in four dimensions, the second `gap` from the first."""
+
+    def log_likelihood(x):
+        each = [-(((x - centre) / sd) ** 2).sum(1) / 2 for centre in (0.3, 0.3 + gap)]
+        noise = jitter * random.standard_normal(len(x))
+        return np.logaddexp(*each) - np.log(2 * (2 * np.pi * sd**2) ** 2) + noise
+
+    random = np.random.default_rng(0)
+    return tm.BlackBox(log_likelihood, vectorized=True), tm.UnitCube(lambda u: u, 4, True)
+
+
+@pytest.mark.parametrize(("gap", "jitter"), [(1e-4, 0.0), (0.4, 1e-4)])
+def test_the_audit_finds_a_close_neighbour_and_runs_despite_slight_noise(gap, jitter):
+    result = tm.evidence(*two_gaussians(gap, 1e-5, jitter), 0.05, seed=0)
+    assert_right(result, 0.0, 0.05)
+    assert len(result.modes) == 2

@@ -17,6 +17,7 @@ from torchmis.bayes.model.symmetry import find_symmetry
 _LARGEST_GROUP = 512
 # The curvature is measured at the highest few, and at all within this log-mass of the best.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
+_RESTARTS = 5
 _BENT = 300  # a ridge's squared length over its width, at which differences along it go wrong
 _TYPICAL_POINTS = 256  # of the best summit, on which a symmetry is judged
 
@@ -39,20 +40,23 @@ def climb_from(
     for starts, shapes in zip(x.split(size), roots.split(size), strict=True):
         terrain, known = Terrain.of(model, exploration), exploration.summits
         hits = torch.ones_like(starts[:, 0], dtype=torch.long)
-        if typical or (exploration.is_tempered and not model.traits.differentiable):
+        if typical or tests_starts(model, exploration):
             points = model.evaluate(starts)
             hits = hits * points.log_density().isfinite()
             known, hits = merged(terrain, known, points, hits, hits > 0)
         starts, shapes, hits = starts[hits > 0], shapes[hits > 0], hits[hits > 0]
         known, ends, strays = ascend(terrain, known, starts, shapes, hits)
         if typical and not model.traits.differentiable:  # the rounds have given the shape
-            if like is not None and model.roughness:  # which ripples spoil for BFGS
-                ends = ends._replace(factors=like.factors[like.log_terms(ends.x).argmax(0)])
             known, ends = known.plus(model, ends.distinct(model)), Summits.none(model)
         summits, strayed = _settled(terrain, known, ends, strays)
         exploration = exploration._replace(summits=summits, strays=exploration.strays + strayed)
         exploration = _with_symmetry(model, exploration)
     return exploration
+
+
+def tests_starts(model: Model, exploration: Exploration) -> bool:
+    """Whether a start sets out only if a valley parts it from all that is higher."""
+    return exploration.is_tempered and not model.traits.differentiable
 
 
 def _settled(
@@ -69,7 +73,13 @@ def _settled(
     # Several climbs that stuck on one hill may have met a cliff, which its curvature gets past.
     known, strays = without_repeats(terrain, known, strays)
     known = _confirm(terrain, known, ends.plus(model, strays.select(strays.hits > 1)))
-    strayed, rest = int((strays.hits == 1).sum()), bent.plus(model, lost).converted(model, flat)
+    strayed, rest = int((strays.hits == 1).sum()), bent.plus(model, lost)
+    # One that ran into a wall cannot go on there.
+    walled = ~rest.converted(model, flat).log_mass.isfinite()
+    known, rest = (
+        known.plus(model, rest.select(walled)),
+        rest.select(~walled).converted(model, flat),
+    )
     if not len(rest.x):
         return known, strayed
     there = terrain._replace(model=flat)
@@ -91,7 +101,7 @@ def _split(ends: Summits, limit: float) -> tuple[Summits, Summits]:
 def _confirm(terrain: Terrain, known: Summits, ends: Summits) -> Summits:
     """BFGS can stop short where its curvature is wrong. So measure that, and climb on with it."""
     model = terrain.model
-    for remaining in (2, 1, 0):
+    for remaining in reversed(range(_RESTARTS + 1)):
         if not len(ends.x):
             break
         ends = ends.folded(terrain.symmetry).distinct(model)
@@ -103,9 +113,8 @@ def _confirm(terrain: Terrain, known: Summits, ends: Summits) -> Summits:
         if remaining:
             known, further, low = ascend(terrain, known, ends.x, ends.factors, ends.hits, True)
             # One that is still far too low goes on only if this brought it most of the way.
-            rising = (
-                terrain.least - low.log_likelihood < (terrain.least - ends.log_likelihood).min() / 2
-            )
+            before = ends.log_likelihood[ends.nearest(model, low.x)[0]]
+            rising = terrain.least - low.log_likelihood < (terrain.least - before) / 2
             known, further = (
                 known.plus(model, low.select(~rising)),
                 further.plus(model, low.select(rising)),

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import with_differences
+from torchmis.bayes.densities.gaussians import free_parameters
+from torchmis.bayes.explore.derivatives import with_curvature, with_differences
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.shapes import choose
 
+_FULL_BATCH = 320  # points
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
 _SHEER = 1e3  # a slope that grows by this factor at once was measured across a cliff
 _DAMPED = 0.2  # Powell's bound on the curvature that one step may report
@@ -53,10 +55,8 @@ def step_up(model: Model, old: Climbers) -> Climbers:
     # The prior may fall a long way in all, but no faster than geometrically.
     floor = old.log_prior - 30 - 4 * (model.traits.typical - old.log_prior).clamp(min=0) - model.dim
     x = model.wrap(old.x + length[:, None] * newton)
-    points, slope = _measure(model, x, old.roots, needed, floor)
+    points, roots, slope = _learn(model, old, x, step, needed, floor)
 
-    sheer = _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
-    roots, slope = _update(old, step, slope.where(slope.abs() < sheer, old.slope))
     shortfall = promised - (points.log_density() - old.heights)
     radius = torch.where((longest < old.length) & (shortfall < promised / 4), 2, 1) * old.radius
     ones, accepted = torch.ones_like(length), points.log_density() > needed
@@ -65,6 +65,24 @@ def step_up(model: Model, old: Climbers) -> Climbers:
     # After a failure, aim at the top of the parabola through what was seen.
     shorter = length * (promised / (2 * shortfall)).nan_to_num(0).clamp(0.1, 0.5)
     return choose(accepted, moved, old._replace(length=shorter, failures=old.failures + 1))
+
+
+def _learn(
+    model: Model, old: Climbers, x: Tensor, step: Tensor, needed: Tensor, floor: Tensor
+) -> tuple[Points, Tensor, Tensor]:
+    """The points, and new roots and slopes. A few climbers fill a batch by Newton's method."""
+    turn = None
+    if model.traits.differentiable or len(x) * free_parameters(model.dim) > _FULL_BATCH:
+        points, slope = _measure(model, x, old.roots, needed, floor)
+    else:
+        points, slope, turn = with_curvature(model, x, old.roots, old.heights, floor)
+    sheer = slope.abs() >= _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
+    roots, new_slope = _update(old, step, slope.where(slope.isfinite() & ~sheer, old.slope))
+    if turn is None:
+        return points, roots, new_slope
+    measured = turn.isfinite().all(2).all(1) & ~sheer.any(1)
+    roots = torch.where(measured[:, None, None], old.roots @ turn, roots)
+    return points, roots, torch.where(measured[:, None], (slope[:, None] @ turn)[:, 0], new_slope)
 
 
 def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:

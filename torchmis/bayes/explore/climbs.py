@@ -10,21 +10,23 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.ascent import climb_from, tests_starts
 from torchmis.bayes.explore.basins import basins, with_shared_hits
+from torchmis.bayes.explore.derivatives import ROUGHEST, SMOOTH
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
-from torchmis.bayes.explore.summits import Summits, most_summits
+from torchmis.bayes.explore.summits import Summits, most_summits, reach
 from torchmis.bayes.model.model import Model
 
 _FIRST_BATCH = 6
-# The fewest starts while there seems to be one mode, and then without gradients and with.
-_FEWEST, _FEWEST_OF_SEVERAL = 48, {False: 128, True: 248}
+# The fewest starts: if each must be climbed, if most need only a test, and among several modes.
+_FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
+_RANKED = 36  # of a batch of starts at most, since a ranking can favour one basin throughout
 _TYPICAL = 24  # points of the rounds
 _DRAWS_PER_START, _MOST_DRAWS = 12, 8192
 _GRADIENTS = 500_000  # that the batches may cost
 _ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
-_TOO_THIN = 3e-4  # a width, in deviations of the prior
+_TOO_THIN = 1e-4  # a width, in deviations of the prior
 _FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
 
 
@@ -38,12 +40,14 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(_TYPICAL).unique()]])
         homes = visit.fit.select(visit.fit.log_terms(x).argmax(0))
         yield (exploration := climb_from(model, exploration, x, homes, typical=True))
-        size = _fewest(model, several)
+        size = _fewest(model, exploration, several)
     while True:
         before, starts = exploration.summits, _starts(model, exploration, size, used)
+        if visit is not None and not total and len(before.x):
+            starts = torch.cat([starts, _nearer(model, before, starts[: size // 4])])
         # The best summit's shape speeds a climb, and the prior's lets it go its own way.
         alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
-        follows = len(before.x) and (alone or exploration.roughness)
+        follows = len(before.x) and (alone or exploration.roughness > SMOOTH)
         like = before.select(slice(1)).laplace(model) if follows else None
         yield (exploration := climb_from(model, exploration, starts, like))
 
@@ -51,7 +55,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         used, total, size = torch.cat([used, starts]), total + size, total + size + _FIRST_BATCH
         several = not exploration.summits_mislead and (several or _several(model, exploration))
         # Batches follow one another, so a problem that looks simple gets all the rest at once.
-        if (missing := _fewest(model, several) - total) > 0:
+        if (missing := _fewest(model, exploration, several) - total) > 0:
             size = min(size, missing) if several and visit is None else missing
         else:
             if not _saturated(model, summits):
@@ -70,8 +74,9 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
 
 
-def _fewest(model: Model, several: bool) -> int:
-    count = _FEWEST_OF_SEVERAL[model.traits.differentiable] if several else _FEWEST
+def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
+    count = _FEWEST_TESTED if tests_starts(model, exploration) else _FEWEST
+    count = _FEWEST_OF_SEVERAL if several else count
     return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
 
 
@@ -115,15 +120,26 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
     """Unused draws: the most surprising, the highest, and some at random."""
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
-    rankings = [(draws.log_density(), size // 4), (torch.rand_like(draws.log_prior), size)]
+    ranked = min(3 * size // 4, _RANKED) if tests_starts(model, exploration) else 3 * size // 4
+    rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
     if len(exploration.summits.x):
-        rankings.insert(0, (_surprise(model, exploration), size // 2))
+        rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
     chosen = torch.zeros_like(fresh)
     for score, count in rankings:
         count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
         score = score.nan_to_num(-1e300).masked_fill(~fresh | chosen, -math.inf)
         chosen[score.topk(count).indices] = True
     return draws.x[chosen]
+
+
+def _nearer(model: Model, summits: Summits, x: Tensor) -> Tensor:
+    """Points part of the way from the best summit to `x`, at every scale down to its width.
+
+    From far away a close neighbour looks like the same hill.
+    """
+    distances = summits.select(slice(1)).laplace(model).distances(x).mT
+    shares = (distances / reach(model.dim)).clamp(min=1) ** (-torch.rand_like(distances) / 2)
+    return summits.x[:1].lerp(x, shares)
 
 
 def _surprise(model: Model, exploration: Exploration) -> Tensor:
@@ -146,8 +162,10 @@ def _surprise(model: Model, exploration: Exploration) -> Tensor:
     return expected * (expected @ found / (expected @ expected)).nan_to_num(0) - found
 
 
-def _is_needed(model: Model, _: Exploration) -> bool:
-    return model.traits.differentiable or not model.traits.noisy
+def _is_needed(model: Model, exploration: Exploration) -> bool:
+    """Differences can step over a little noise."""
+    slight = exploration.is_tempered and exploration.roughness < ROUGHEST
+    return model.traits.differentiable or not model.traits.noisy or slight
 
 
 CLIMBS = Search("climbs", _is_needed, climb)

@@ -11,10 +11,10 @@ from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.shapes import join
 
 _PASSES, _SMALL_BATCH = 5, 320
-_MOST_GROWTH = 100.0  # of a deviation, in one pass
+_MOST_GROWTH, _NEWTON_GROWTH = 100.0, 10.0  # of a deviation, in one pass at a summit or on the way
 _TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 _LINES, _LINE_POINTS, _SHORT_LINE = 3, 12, 0.1  # on which roughness is measured, in deviations
-_SMOOTH, _ROUGHEST = 1e-3, 0.5
+SMOOTH, ROUGHEST = 1e-3, 0.5  # deviations of ripples: those that do not mislead, and the most
 _SHEER = 10.0  # how much further one side of a cliff falls than the other moves
 _WIDEST = 2.0  # a deviation, in those of the prior
 _OUTWEIGHED = 3  # and how much further a likelihood may pull a coordinate that has no walls
@@ -36,7 +36,7 @@ def roughness_at(model: Model, fit: Gaussians) -> float:
     basis = torch.linalg.qr(places ** torch.arange(4, device=places.device)).Q
     rest = (heights - basis @ (basis.mT @ heights)).norm(dim=(1, 2)) / (_LINE_POINTS - 4) ** 0.5
     found = float(rest.nan_to_num(0, 0).sort().values[_LINES // 2])
-    return min(found, _ROUGHEST) if found > _SMOOTH else 0.0
+    return min(found, ROUGHEST)
 
 
 def with_differences(
@@ -59,6 +59,25 @@ def with_differences(
     ahead = _heights(model, x[wanted, None] + step[..., None] * roots[wanted].mT)
     slope[wanted] = _slopes(model, ahead - heights[:, None], step)
     return points, slope
+
+
+def with_curvature(
+    model: Model, x: Tensor, roots: Tensor, heights: Tensor, floor: Tensor
+) -> tuple[Points, Tensor, Tensor]:
+    """The points, their slopes, and the changes of basis that make their curvature 1, or NaN."""
+    step = _step(model, heights).sqrt().clamp(min=2 * _over_ripples(model))
+    stencil = _stencil(x, step[..., None] * roots.mT)
+    found = model.evaluate(
+        model.wrap(stencil.flatten(0, 1)), floor.repeat_interleave(stencil.shape[1])
+    )
+    slope, curvature = _from_stencil(found.log_density().view(len(x), -1), model.dim)
+    values, vectors = torch.linalg.eigh((curvature / step[..., None] ** 2).nan_to_num(0, 0, 0))
+    # Where the ground curves upwards, the way on is still uphill.
+    turn = vectors * values.abs().clamp(min=_NEWTON_GROWTH**-2).rsqrt()[:, None]
+    turn = torch.linalg.solve_ex(roots, _within_prior(model, roots @ turn)).result
+    turn = turn.masked_fill(~curvature.isfinite().all(2, True).all(1, True), torch.nan)
+    points = Points(*(part.unflatten(0, stencil.shape[:2])[:, -1] for part in found))
+    return points, slope / step, turn
 
 
 def _step(model: Model, heights: Tensor) -> Tensor:
@@ -111,13 +130,8 @@ def _curvature(model: Model, x: Tensor, tops: Tensor | None, roots: Tensor) -> T
         curvature = (behind - ahead) / (2 * step)
         curvature = (curvature + curvature.mT) / 2
     else:
-        rows, columns = torch.triu_indices(dim, dim, 1, device=x.device)
-        stencil = [both_ways, x[:, None] + axes[:, rows] + axes[:, columns], x[:, None]]
-        heights = _heights(model, torch.cat(stencil, 1))
-        ahead, behind, corners = (heights[:, :-1] - heights[:, -1:]).tensor_split([dim, 2 * dim], 1)
-        curvature = (-(ahead + behind) / step**2).diag_embed()
-        mixed = (ahead[:, rows] + ahead[:, columns] - corners) / step**2
-        curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
+        heights = _heights(model, _stencil(x, axes))
+        curvature = _from_stencil(heights, dim)[1] / step**2
     # A summit at a cliff has the curvature of the ground just inside.
     if tops is not None:
         rises = heights[:, : 2 * dim] - tops[:, None]
@@ -127,6 +141,26 @@ def _curvature(model: Model, x: Tensor, tops: Tensor | None, roots: Tensor) -> T
             curvature[near] = _curvature(model, inside[near], None, roots[near])
     identity = torch.eye(dim, dtype=x.dtype, device=x.device)
     return torch.where(curvature.isfinite(), curvature, identity)
+
+
+def _stencil(x: Tensor, axes: Tensor) -> Tensor:
+    """`[B, P, d]`: a step each way along each axis, one along each pair, and no step."""
+    rows, columns = torch.triu_indices(x.shape[1], x.shape[1], 1, device=x.device)
+    return x[:, None] + torch.cat(
+        [axes, -axes, axes[:, rows] + axes[:, columns], 0 * axes[:, :1]], 1
+    )
+
+
+def _from_stencil(heights: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The slope and minus the Hessian, in units of those steps."""
+    rows, columns = torch.triu_indices(dim, dim, 1, device=heights.device)
+    ahead, behind, corners = (heights[:, :-1] - heights[:, -1:]).tensor_split([dim, 2 * dim], 1)
+    curvature = (-(ahead + behind)).diag_embed()
+    mixed = ahead[:, rows] + ahead[:, columns] - corners
+    curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
+    # Beside a cliff only one side tells the slope.
+    slope = ((ahead - behind) / 2).where(behind.isfinite(), ahead).where(ahead.isfinite(), -behind)
+    return slope, curvature
 
 
 def _heights(model: Model, x: Tensor) -> Tensor:

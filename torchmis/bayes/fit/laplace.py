@@ -14,11 +14,11 @@ _WIDENED, _MAX_RUNGS = 4, 6
 _RUNG = 0.7  # the log of the factor, about 2, between the widths of neighbouring copies
 
 
-def on_summits(model: Model, summits: Summits) -> Gaussians:
-    """Laplace's approximation at every summit that could move log Z by the tolerance."""
+def weighty(model: Model, summits: Summits) -> Summits:
+    """Those that could move log Z by the tolerance, heaviest first."""
     log_shares, order = summits.log_mass.log_softmax(0).sort(descending=True, stable=True)
     matters = log_shares > min(math.log(model.tolerance) - _UNDERSTATED, float(log_shares[0]) - 1)
-    return summits.select(order[matters]).laplace(model)
+    return summits.select(order[matters])
 
 
 def widened(model: Model, laplace: Gaussians) -> Gaussians:

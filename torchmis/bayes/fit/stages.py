@@ -144,7 +144,7 @@ def _pays(model: Model, proposal: Proposal, trial: Trial, history: History, call
     saving = (proposal.variance - _LEAST_VARIANCE) * max(CHECKED_ESS, model.tolerance**-2)
     if proposal.variance > _UNEVEN and not has_chains(model):
         # The rounds alone must show its tails, and the more so, the harder it was to find.
-        wanted = min(max(_SHOWS_TAILS, fewest_draws(model) / 2), 5 * _SHOWS_TAILS)
+        wanted = min(max(_SHOWS_TAILS, fewest_draws(model) / 2), 2 * _SHOWS_TAILS)
         if history.sample(count=3).ess < wanted:
             return True
     unsure = trial.size < _TRUSTED_ESS * (1 + proposal.variance)

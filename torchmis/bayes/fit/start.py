@@ -1,17 +1,23 @@
 """The first proposal, from all that the searches found, carried into the chosen coordinates."""
 
+import contextlib
+import dataclasses
 import functools
 
+import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import moments
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.derivatives import inverse_curvature
 from torchmis.bayes.explore.exploration import Exploration, Visit
+from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
-from torchmis.bayes.fit.laplace import on_summits, widened
+from torchmis.bayes.fit.laplace import weighty, widened
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares
+from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.model.symmetry import evened
 
@@ -31,8 +37,7 @@ def start_from(
     standing = [Entry(guess._replace(periods=inner.periods), *_GUESS) for guess in guesses]
     seeds, reached = [], []
     if len(exploration.summits.x):
-        summits = exploration.summits.converted(model, inner)
-        laplace = on_summits(inner, summits.select(summits.log_mass.isfinite()))
+        laplace = _carried(model, inner, exploration).laplace(inner)
         standing += [Entry(laplace, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(laplace.select(laplace.log_mass.topk(min(laplace.size, _SEEDS)).indices))
         reached.append(inner.log_prior(laplace.means))
@@ -57,6 +62,19 @@ def start_from(
     mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
     proposal = Proposal(plain, floor, families, shares, symmetry, mixture, sample)
     return inner, standing, proposal._replace(irregular=earlier is not None and earlier.irregular)
+
+
+def _carried(model: Model, inner: Model, exploration: Exploration) -> Summits:
+    """The summits in other coordinates. A ridge that those straighten is longer than it seemed."""
+    summits = exploration.summits.converted(model, inner)
+    summits = weighty(inner, summits.select(summits.log_mass.isfinite()))
+    if torch.equal(model.plain, inner.plain) or not 1 < len(summits.x) <= _SEEDS:
+        return summits
+    inner = dataclasses.replace(inner, roughness=exploration.roughness)
+    with contextlib.suppress(LimitReachedError):
+        factors = inverse_curvature(inner, summits.x, summits.heights, summits.factors)
+        summits = summits._replace(factors=factors)
+    return summits
 
 
 def choose_plain(model: Model, exploration: Exploration) -> Tensor:
