@@ -1,16 +1,19 @@
 """The method: explore, fit, integrate, check, and again if need be."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
-from torchmis.bayes.explore.prior_draws import with_traits
+from torchmis.bayes.explore.prior_draws import begin, with_traits
 from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.history import History
@@ -18,6 +21,8 @@ from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.integrate.rounds import Estimate, integrate
+from torchmis.bayes.latent.marginal import Marginal
+from torchmis.bayes.latent.trial import find_plan, may_have_structure
 from torchmis.bayes.migration import Earlier, Start, stored_result, warm_start
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.modes import find_modes
@@ -44,18 +49,37 @@ class _Failures(NamedTuple):
 
 
 def solve(
-    model: Model, name: str, begin: Callable[[], Start], unrepaired: Callable[[], Space]
+    model: Model, name: str, start: Callable[[], Start], unrepaired: Callable[[], Space]
 ) -> Result:
     """The evidence, from a first step of this name, or from a checkpoint of an earlier version."""
     if (earlier := Earlier.of(model, unrepaired)) is not None:
         if not model.ledger.has(name) and (result := stored_result(model, earlier)) is not None:
             return result
-        begin = partial(warm_start, model, earlier, begin)
-    traits, exploration = model.ledger.step(name, begin)
-    return _attempts(with_traits(model, traits), exploration)
+        start = partial(warm_start, model, earlier, start)
+    traits, exploration = model.ledger.step(name, start)
+    model = with_traits(model, traits)
+    if may_have_structure(model, exploration):
+        plan = model.ledger.step("structure", partial(find_plan, model, exploration))
+        if plan is not None:
+            return _over_shared(Marginal.over(model, plan))
+    estimate, *found = _attempts(model, exploration)
+    return report(estimate.pool.model, estimate.result, *found)
 
 
-def _attempts(model: Model, exploration: Exploration) -> Result:
+def _over_shared(marginal: Marginal) -> Result:
+    """The same steps for a hierarchy's shared values. The latent ones are drawn with them."""
+    marginal.ledger.price = marginal.plan.price
+    traits, exploration = marginal.ledger.step(
+        "draws of the shared values", partial(begin, marginal)
+    )
+    estimate, stalls, *found = _attempts(with_traits(marginal, traits), exploration)
+    result = report(marginal.whole, estimate.result, marginal.plan.stalls + stalls, *found)
+    return dataclasses.replace(result, warnings=[*result.warnings, str(marginal)])
+
+
+def _attempts(
+    model: Model, exploration: Exploration
+) -> tuple[Estimate, tuple[str, ...], tuple[Doubt, ...], tuple[Tensor, Tensor]]:
     ledger, history, earlier, failures = model.ledger, None, None, _Failures()
     for attempt in itertools.count(1):
         exploration, history = _explore(model, exploration, history)
@@ -71,8 +95,7 @@ def _attempts(model: Model, exploration: Exploration) -> Result:
         exploration, earlier = ledger.step(f"leads {attempt}", partial(learn, *found))
     modes = ledger.step(f"modes {name}", partial(find_modes, model, exploration, estimate))
     ledger.close()
-    stalls = exploration.stalls + stuck(model, exploration)
-    return report(estimate.pool.model, estimate.result, stalls, doubts, modes)
+    return estimate, exploration.stalls + stuck(model, exploration), doubts, modes
 
 
 def _explore(
@@ -143,4 +166,4 @@ def _worth_another(
 
 def _has_room(model: Model) -> bool:
     ledger = model.ledger
-    return ledger.allowance() > ledger.usage.calls
+    return ledger.allowance() > ledger.spent

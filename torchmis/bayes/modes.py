@@ -44,6 +44,7 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
         if symmetry is not None and 0 < math.factorial(symmetry.size) * len(x) <= _MOST_MODES:
             joined = _joined_to_copies(inner, symmetry, summits, leaders, own)[listed]
             shares, x = _all_copies(symmetry, shares, x, joined)
+        x = inner.completed(x) if len(x) else x
     except LimitReachedError:
         return sample.log_weights[:0], sample.x[:0]
     shares, order = shares.sort(descending=True, stable=True)

@@ -47,7 +47,7 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
 
 def _by_chains(model: Model, estimate: Estimate) -> Frontier | None:
     ledger, result, cost = model.ledger, estimate.result, sweep_cost(model)
-    wanted = cost * min(max(_SHARE * ledger.usage.calls / cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
+    wanted = cost * min(max(_SHARE * ledger.spent / cost, _FEWEST_SWEEPS), _MOST_SWEEPS)
     # Much shorter chains would find nothing, and that would pass for a clean result.
     ledger.require(int(wanted / 2))
     error = min(matters(model, estimate), result.std_error)

@@ -35,7 +35,7 @@ def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
     variance, ledger = estimate.pool.proposal.variance, model.ledger
     short = estimate.result.std_error > max(model.tolerance, ledger.usage.rounding)
     unfinished = variance == math.inf or (short and variance > POORLY_SERVED)
-    if not unfinished or ledger.allowance() > ledger.usage.calls:
+    if not unfinished or ledger.allowance() > ledger.spent:
         return None
     limit = "max_seconds" if ledger.calls_in_time() < ledger.calls_left() else "max_calls"
     return Doubt(

@@ -36,7 +36,8 @@ def begin(model: Model) -> tuple[Traits, Exploration]:
                 break
             exploration = with_draws(model, exploration, exploration.num_draws)
         if len(exploration.draws.x):
-            traits = probe(model, exploration.draws)
+            # A marginal is smooth, and has neither gradients nor angles.
+            traits = probe(model, exploration.draws) if model.width == model.dim else traits
     except LimitReachedError as limit:
         stalls = (f"{limit} ran out while drawing from the prior",)  # type: ignore[assignment]
     angular = with_traits(model, traits)

@@ -93,7 +93,7 @@ def has_chains(model: Model) -> bool:
 
 def fewest_draws(model: Model) -> float:
     """For an estimate: what was hard to find deserves a closer look at its tails."""
-    return _SHARE_OF_CALLS * model.ledger.usage.calls
+    return _SHARE_OF_CALLS * model.ledger.spent
 
 
 def planned_limit(model: Model, trial: Trial, variance: float) -> float:

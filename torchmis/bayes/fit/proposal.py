@@ -94,7 +94,7 @@ class Pool(Components):
 
     def __init__(self, model: Model, proposal: Proposal) -> None:
         self.model, self.proposal, self.size = model, proposal, len(proposal.shares)
-        self.event_shape, self.device = torch.Size([model.dim]), model.space.device
+        self.event_shape, self.device = torch.Size([model.width]), model.space.device
 
     def mixture(self) -> Mixture:
         """The pool with its labels."""

@@ -67,9 +67,7 @@ def _stages(
     if proposal.sample is not None or history.rounds:
         proposal, offer = refitted(model, proposal, history, offer)
         simple = history.rounds and not proposal.irregular
-        size = max(
-            size, _FIRST_TRIAL * (not simple), model.ledger.usage.calls // (8 if suspect else 20)
-        )
+        size = max(size, _FIRST_TRIAL * (not simple), model.ledger.spent // (8 if suspect else 20))
     for _ in range(_MOST_STAGES):
         entries = [*standing, *offer.entries]
         shares, reserved = first_shares(model, entries)

@@ -52,9 +52,9 @@ class SobolRaoBlackwell(Estimator):
         x, labels = pool.spread_over(
             scrambled_sobol(replicates, size, pool.model.dim + 1, pool.device)
         )
-        log_prior, log_likelihood = pool.model.parts(x.flatten(0, 1))
-        log_weights = log_prior + log_likelihood - pool.log_density(x.flatten(0, 1), log_prior)
-        log_weights = zero_if_undefined(log_weights - math.log(size)).view(replicates, size)
+        points, samples = pool.model.weigh(x.flatten(0, 1))
+        log_weights = zero_if_undefined(pool.log_weights(points) - math.log(size))
+        x, log_weights = samples.view(replicates, size, -1), log_weights.view(replicates, size)
         return Weighted(Draws.of(task.proposal.pool, labels, x), x, log_weights)
 
 
@@ -70,7 +70,7 @@ def plain_design(pool: Pool, draws: int) -> Design:
     """Importance sampling."""
     model = pool.model
     largest = min(
-        _LARGEST_REPLICATE, max(1, model.room(model.dim) // 4), max(1, draws // _REPLICATES)
+        _LARGEST_REPLICATE, max(1, model.room(model.width) // 4), max(1, draws // _REPLICATES)
     )
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
     task = Task(model.target, pool.mixture(), size, sobol=True)
@@ -80,7 +80,7 @@ def plain_design(pool: Pool, draws: int) -> Design:
 def annealing_steps(pool: Pool, max_calls: int) -> int:
     """The temperatures that annealing needs, or 0 if plain weights should take fewer calls."""
     model, proposal, cost = pool.model, pool.proposal, _move_cost(pool.model)
-    if not proposal.suits_annealing or model.dim <= _MANY_DIMENSIONS // 4:
+    if not proposal.suits_annealing or not _MANY_DIMENSIONS // 4 < model.dim == model.width:
         return 0
     # The variance of the log-weights is the squared length of the path.
     length = max(proposal.spread**2, math.log1p(min(proposal.variance, 1e6)))

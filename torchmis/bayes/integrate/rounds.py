@@ -123,8 +123,8 @@ def _wanted(model: Model, design: Design, tally: Tally) -> int:
 def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
     wanted, cost, ledger = _wanted(model, design, tally), design.calls_per_replicate, model.ledger
-    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.usage.calls
-    return far_more and ledger.allowance() > max(4 * len(tally.log_z) * cost, ledger.usage.calls)
+    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.spent
+    return far_more and ledger.allowance() > max(4 * len(tally.log_z) * cost, ledger.spent)
 
 
 def _blocks(model: Model, design: Design, replicates: int) -> int:
@@ -133,12 +133,12 @@ def _blocks(model: Model, design: Design, replicates: int) -> int:
     block = model.ledger.run.budget.block_size(
         design.task.proposal.pool.components, size, replicates, design.estimator.fewest_points
     )
-    return math.ceil(replicates / block) * (design.calls_per_replicate // size)
+    return math.ceil(replicates / block) * (design.calls_per_replicate // size) * model.ledger.price
 
 
 def _sample(pool: Pool, tally: Tally, design: Design) -> Sample:
     """The kept points. Their likelihood follows from their weights, if those are plain."""
-    x, log_weights = tally.x.to(pool.device), tally.log_weights.to(pool.device)
+    x, log_weights = pool.model.own(tally.x.to(pool.device)), tally.log_weights.to(pool.device)
     if len(x) < tally.num_positive:
         corrected = log_weights.maximum(tally.log_priorities.min().to(pool.device))
     else:

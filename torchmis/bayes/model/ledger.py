@@ -47,6 +47,8 @@ class Ledger:
         self.max_calls, self.max_seconds = max_calls, max_seconds
         self.batches = 0
         """How often the likelihood was called in sequence."""
+        self.price = 1
+        """The most calls that one point takes. What is `spent` and allowed is counted in points."""
         self._start, self._share, self._step = monotonic(), 1.0, ""
         self._journal: list[tuple[float, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
@@ -63,29 +65,34 @@ class Ledger:
         finally:
             self._share = before
 
+    @property
+    def spent(self) -> int:
+        """The points so far."""
+        return self.usage.calls // self.price
+
     def calls_left(self) -> int:
-        """How many more calls the limit on calls allows."""
-        return max(0, int(self._share * self.max_calls) - self.usage.calls)
+        """How many more points the limit on calls allows."""
+        return max(0, int(self._share * self.max_calls) - self.usage.calls) // self.price
 
     def allowance(self) -> int:
-        """How many more calls both limits allow."""
+        """How many more points both limits allow."""
         return int(min(self.calls_left(), self.calls_in_time()))
 
     def calls_in_time(self) -> float:
-        """How many more calls the time allows, at the pace so far."""
+        """How many more points the time allows, at the pace so far."""
         if self.max_seconds is None:
             return math.inf
         spent = monotonic() - self._start
         left = self._share * self.max_seconds - spent
         if not self._timed_calls:
             return math.inf if left > 0 else 0
-        return max(0, left / spent * self._timed_calls)
+        return max(0, left / spent * self._timed_calls) / self.price
 
     def require(self, calls: int, in_time: bool = True) -> None:
         """Raise `LimitReachedError` unless the limits allow so many more calls."""
-        if calls > self.calls_left():
+        if calls > max(0, int(self._share * self.max_calls) - self.usage.calls):
             raise LimitReachedError(f"max_calls = {self.max_calls}")
-        if in_time and calls > self.calls_in_time():
+        if in_time and calls > self.price * self.calls_in_time():
             raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
 
     def add(self, usage: Usage, batches: int = 1, timed: bool = True) -> None:

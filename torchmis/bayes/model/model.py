@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torchmis.ops.shapes import join, rows_of
 
 _FLOOR_RANGES, _FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
 _MEASURING_DRAWS = 256
+_CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and large temporaries
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
 
 
@@ -87,13 +88,18 @@ class Model:
         """A model in standard coordinates, of which nothing is known yet."""
         zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
         model = cls(space, ledger, Traits(zeros + 1, zeros, zeros), tolerance, effort)
-        ledger.answer = model._answer
+        ledger.answer = model.answer
         return model.in_plain(zeros.bool()).above(-math.inf)
 
     @property
     def dim(self) -> int:
         """The number of coordinates."""
         return self.space.dim
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates of a sample, which may hold more than a point does."""
+        return self.dim
 
     @property
     def plain(self) -> Tensor:
@@ -106,7 +112,7 @@ class Model:
         """`[d]`, or `None` if nothing wraps."""
         return self.traits.periods if self.traits.periods.any() else None
 
-    def in_plain(self, plain: Tensor) -> "Model":
+    def in_plain(self, plain: Tensor) -> Self:
         """The same model with these coordinates plain, and its prior measured in them."""
         space = self.space.with_plain(plain)
         if not space.has_prior:
@@ -120,7 +126,7 @@ class Model:
         boxes = self.space.mask(lambda of: of.example.plain == "box")
         return self.in_plain(self.plain | boxes) if (boxes & ~self.plain).any() else self
 
-    def above(self, floor: float) -> "Model":
+    def above(self, floor: float) -> Self:
         """The same model with this floor."""
         return dataclasses.replace(self, floor=floor)
 
@@ -160,6 +166,18 @@ class Model:
         log_prior, log_likelihood = self.parts(x.flatten(0, 1))
         return (log_prior + log_likelihood).view(x.shape[:2])
 
+    def weigh(self, x: Tensor) -> tuple[Points, Tensor]:
+        """For estimators: unbiased densities, and the samples `[B, width]` that they belong to."""
+        return Points(x, *self.parts(x)), x
+
+    def own(self, samples: Tensor) -> Tensor:
+        """The points of these samples."""
+        return samples
+
+    def completed(self, x: Tensor) -> Tensor:
+        """The most likely sample at each point."""
+        return x
+
     def parts(self, x: Tensor, floor: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The log prior and the log-likelihood, outside the ledger."""
         values, log_prior = self.space.decode(x)
@@ -179,9 +197,11 @@ class Model:
 
     @property
     def _chunk_size(self) -> int:
-        return max(16, min(self.ledger.function.chunk_size, self.room(self.dim)))
+        most = min(self.ledger.function.chunk_size, self.room(self.dim), _CHUNK_NUMBERS // self.dim)
+        return max(16, most)
 
-    def _answer(self, x: Tensor, query: Query) -> Tensor:
+    def answer(self, x: Tensor, query: Query) -> Tensor:
+        """A row for each point, outside the ledger: log prior, log-likelihood, and any slope."""
         plain = None if query.plain is None else query.plain.to(x.device)
         traits = self.traits._replace(extreme=query.extreme)
         model = dataclasses.replace(

@@ -1,0 +1,1 @@
+"""Hierarchies: latent values are integrated for each value of the few shared ones."""

@@ -1,0 +1,54 @@
+"""Latent values from Laplace's Gaussian, carried on to their true law by a few Hamiltonian steps.
+
+The Gaussian's part of the dynamics is a rotation, which is exact. No step is rejected: the weight
+takes up the change in kinetic energy instead, and so stays unbiased.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.latent.joint import Frame, Joint
+from torchmis.bayes.latent.newton import Peaks
+from torchmis.bayes.model.frozen import storable
+
+_PERSISTENCE = 0.6  # of the momentum, over a turn of one radian
+
+
+@storable
+class Annealed(NamedTuple):
+    """With no steps, the Gaussian itself."""
+
+    steps: int = 0
+    angle: float = 0.7  # of each
+
+    def price(self, _: Frame) -> int:
+        """The calls for one draw, given the peak."""
+        return self.steps + 1
+
+    def draw(self, joint: Joint, shared: Tensor, peaks: Peaks) -> tuple[Tensor, Tensor]:
+        """Latent values, and the logs of unbiased estimates of the marginal density."""
+        factor, white, momentum = peaks.factor, torch.randn_like(peaks.w), torch.randn_like(peaks.w)
+        log_weights = white.square().sum(1) / 2 + factor.log_volumes.sum(1)
+        # This length of kick follows a constant force exactly.
+        kept, length = _PERSISTENCE**self.angle, 2 * math.sin(self.angle / 2)
+        for step in range(self.steps):
+            momentum = kept * momentum + math.sqrt(1 - kept**2) * torch.randn_like(white)
+            log_weights += momentum.square().sum(1) / 2
+            white, momentum = _rotated(white, momentum, self.angle / 2)
+            slope = factor.whiten(joint.slopes(shared, peaks.w + factor.colour(white))[1])
+            kick = length * (step + 0.5) / self.steps
+            white, momentum = _rotated(white, momentum + kick * (slope + white), self.angle / 2)
+            log_weights -= momentum.square().sum(1) / 2
+        w = peaks.w + factor.colour(white)
+        return w, log_weights + joint.heights(shared, w)
+
+    def __str__(self) -> str:
+        return "a Gaussian" + f" and {self.steps} steps of annealing" * (self.steps > 0)
+
+
+def _rotated(position: Tensor, momentum: Tensor, angle: float) -> tuple[Tensor, Tensor]:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return cos * position + sin * momentum, cos * momentum - sin * position

@@ -1,0 +1,78 @@
+"""Choosing the shared coordinates, and layouts for the rest, from gradients at a few points."""
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.latent.joint import Frame, Joint
+from torchmis.bayes.latent.layout import Layout
+from torchmis.bayes.latent.links import find_links
+from torchmis.bayes.model.model import Model
+
+_FEW_HUBS, _MOST_SHARED = 8, 32
+_LATENT_EACH = 4  # for each shared coordinate, at least
+_MOST_COLOURS = 200
+_SMALL = 200  # dimensions, in which the searches cope without any shared coordinates
+_DENSE_CORNER, _MOST_DENSE = 128, 4000  # latent values
+_ROTATED_COLOURS = 4
+_PROBES, _STEP = 12, 0.05
+# A shared coordinate changes the log-determinant by this much over its prior, and stands out.
+_SWAY, _STANDS_OUT = 3.0, 8.0
+
+
+def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = None) -> list[Layout]:
+    """Those that suit the points `x[B, d]`, cheapest first. `frame` gives the prior's scales."""
+    links, every = find_links(model, x), torch.arange(model.dim, device=x.device)
+    sparse = None if links is None or links.hubs.all() else Layout.of(links)
+    if sparse is not None and sparse.num_colours > min(model.dim / 2, _MOST_COLOURS):
+        sparse = None
+    if sparse is None and model.dim > min(_MOST_DENSE, 4 * model.room(model.dim)):
+        return []
+    if shared is None:
+        shared = _shared(model, frame, x[0], sparse or Layout.dense(every[:0], every))
+    if not 0 < len(shared) <= min(_MOST_SHARED, model.dim / (1 + _LATENT_EACH)):
+        return []
+    if sparse is not None:
+        return [sparse.sharing(shared)]
+    dense = Layout.dense(shared, every[~torch.isin(every, shared)])
+    hessian = _columns(model, frame, x[0], dense)
+    places = dense.colours
+    rotated = dense._replace(
+        blocks=places, colours=0 * places, basis=torch.linalg.eigh(hessian + hessian.mT)[1]
+    )
+    # Neighbours in the spectrum are the first to mix when the shared values change.
+    found = [rotated, rotated._replace(colours=places % _ROTATED_COLOURS)]
+    return found + [dense] * (len(places) <= _DENSE_CORNER)
+
+
+def _shared(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
+    """A few hubs, or else the coordinates that the curvature of the others hangs on."""
+    stepwise = model.space.mask(lambda of: not of.example.is_continuous)
+    chosen, is_sparse = stepwise.clone(), len(layout.blocks) > 1
+    if is_sparse and len(layout.corner) <= _FEW_HUBS:
+        chosen[layout.corner] = True
+        fallback = layout.latent[:1]
+    else:
+        sway = _sway(model, frame, x, layout)
+        least = _SWAY if is_sparse else max(_SWAY, _STANDS_OUT * float(sway.median()))
+        hubs = layout.corner if is_sparse else layout.latent
+        hubs = hubs[sway[hubs].argsort(descending=True)]
+        chosen[hubs[sway[hubs] > least][: _MOST_SHARED // 2]] = True
+        fallback = hubs[:1]
+    return fallback if model.dim > _SMALL and not chosen.any() else chosen.nonzero()[:, 0]
+
+
+def _sway(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
+    """`[d]`: the slope of the log-determinant of the Hessian's diagonal, from third derivatives."""
+    columns = _columns(model, frame, x, layout)
+    diagonal = columns.gather(0, layout.colours[None])[0][layout.latent.argsort()]
+    widths = frame.spread * diagonal.abs().clamp(min=1).rsqrt()
+    steps = _STEP * widths * torch.randn_like(x.expand(_PROBES, -1)).sign()
+    slopes = model.evaluate_with_slope(x + torch.cat([steps, -steps, 0 * steps[:1]]))[1]
+    return (2 * (slopes[:-1].mean(0) - slopes[-1]) * frame.spread / _STEP**2).abs()
+
+
+def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
+    """`[colours, n]`: sums of the Hessian's columns, in deviations of the prior."""
+    steps = torch.full_like(x[layout.latent], _STEP / 10)
+    frame = frame._replace(layout=layout, widths=steps, linear=True, span=None)
+    return Joint(model, frame).measure(x[None, layout.shared], frame.latent(x[None]))[2][0] / steps
