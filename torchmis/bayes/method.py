@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
-from torchmis.bayes.explore.climbs import stuck
+from torchmis.bayes.explore.climbs import CLIMBS, stuck
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
 from torchmis.bayes.explore.prior_draws import begin, with_traits
 from torchmis.bayes.explore.scans import SCANS
@@ -72,6 +72,8 @@ def _over_shared(marginal: Marginal) -> Result:
     traits, exploration = marginal.ledger.step(
         "draws of the shared values", partial(begin, marginal)
     )
+    if not marginal.plan.holds_afar:
+        exploration = exploration._replace(done=(CLIMBS.name,))
     estimate, stalls, *found = _attempts(with_traits(marginal, traits), exploration)
     result = report(marginal.whole, estimate.result, marginal.plan.stalls + stalls, *found)
     return dataclasses.replace(result, warnings=[*result.warnings, str(marginal)])

@@ -14,6 +14,7 @@ from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import Peaks
 from torchmis.bayes.model.frozen import storable
 
+_SHARES, _STEEPEST = (0.7, 0.7, 0.5, 0.35, 0.25), 5.0  # of each step towards the mean, and a slope
 _PERSISTENCE = 0.6  # of the momentum, over a turn of one radian
 
 
@@ -23,6 +24,7 @@ class Annealed(NamedTuple):
 
     steps: int = 0
     angle: float = 0.7  # of each
+    shift: Tensor | None = None  # [n], of its centre from the peak, in its own deviations
 
     def price(self, _: Frame) -> int:
         """The calls for one draw, given the peak."""
@@ -32,21 +34,34 @@ class Annealed(NamedTuple):
         """Latent values, and the logs of unbiased estimates of the marginal density."""
         factor, white, momentum = peaks.factor, torch.randn_like(peaks.w), torch.randn_like(peaks.w)
         log_weights = white.square().sum(1) / 2 + factor.log_volumes.sum(1)
+        centre = peaks.w + (0 if self.shift is None else factor.colour(self.shift.expand_as(white)))
         # This length of kick follows a constant force exactly.
         kept, length = _PERSISTENCE**self.angle, 2 * math.sin(self.angle / 2)
         for step in range(self.steps):
             momentum = kept * momentum + math.sqrt(1 - kept**2) * torch.randn_like(white)
             log_weights += momentum.square().sum(1) / 2
             white, momentum = _rotated(white, momentum, self.angle / 2)
-            slope = factor.whiten(joint.slopes(shared, peaks.w + factor.colour(white))[1])
+            slope = factor.whiten(joint.slopes(shared, centre + factor.colour(white))[1])
             kick = length * (step + 0.5) / self.steps
             white, momentum = _rotated(white, momentum + kick * (slope + white), self.angle / 2)
             log_weights -= momentum.square().sum(1) / 2
-        w = peaks.w + factor.colour(white)
+        w = centre + factor.colour(white)
         return w, log_weights + joint.heights(shared, w)
 
     def __str__(self) -> str:
         return "a Gaussian" + f" and {self.steps} steps of annealing" * (self.steps > 0)
+
+
+def mean_shift(joint: Joint, shared: Tensor, peaks: Peaks) -> Tensor:
+    """Where slopes vanish on average. A slight skew in many values takes the mass far from the peak."""
+    factor, shift = peaks.factor, torch.zeros_like(peaks.w[0])
+    for share in _SHARES:
+        noise = torch.randn_like(peaks.w)
+        # Opposite pairs cancel the Gaussian's own slope.
+        ends = (peaks.w + factor.colour(shift + way) for way in (noise, -noise))
+        slopes = sum(factor.whiten(joint.slopes(shared, w)[1]) for w in ends) / 2
+        shift = shift + share * slopes.clamp(-_STEEPEST, _STEEPEST).mean(0)
+    return shift
 
 
 def _rotated(position: Tensor, momentum: Tensor, angle: float) -> tuple[Tensor, Tensor]:

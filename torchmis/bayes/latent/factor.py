@@ -13,7 +13,8 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.latent.layout import Layout
 
-_FLATTEST = 0.02  # a curvature, relative to the prior's
+# Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
+_FLATTEST, _FLATTEST_ROTATED = 0.02, 0.7
 _STEEPEST = 1e150
 
 
@@ -39,7 +40,8 @@ class Factor(NamedTuple):
         if frozen is not None:
             linked &= ~frozen[own] & ~frozen[below % size]
         band = columns[:, layout.colours[own], below % size] * (linked / steps[own])
-        band[..., 0] = band[..., 0].abs().clamp(min=_FLATTEST).where(linked[:, 0], 1)
+        flattest = _FLATTEST if layout.basis is None else _FLATTEST_ROTATED
+        band[..., 0] = band[..., 0].abs().clamp(min=flattest).where(linked[:, 0], 1)
         band = _cholesky(band)
 
         rows = columns[:, layout.colours[size:]] / steps[size:, None]

@@ -60,6 +60,11 @@ class Plan(NamedTuple):
         return isinstance(self.proposal, Profiles) and self.proposal.across
 
     @property
+    def holds_afar(self) -> bool:
+        """Eigenvectors from one place leave the marginal too rough to climb at another."""
+        return self.frame.linear or self.frame.layout.basis is None
+
+    @property
     def price(self) -> int:
         """The most calls that one draw takes."""
         frame = self.frame

@@ -6,6 +6,7 @@ is Gaussian given that value.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,12 @@ from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import Effort, find_peaks
 from torchmis.bayes.model.frozen import storable
 
-# Nodes, and cells between two of them: in deviations about a peak, and in those of the prior.
-NEAR = ((-5.5, -3.0, -1.4, 0.0, 1.4, 3.0, 5.5), 6)
-ACROSS = (tuple(step / 2 for step in range(-12, 13)), 16)
+# Nodes, and the cells between two of them. The first are about a peak, the rest across the prior.
+GRIDS = (
+    ((-5.5, -3.0, -1.4, 0.0, 1.4, 3.0, 5.5), 6),
+    (tuple(step / 2 for step in range(-12, 13)), 16),
+    (tuple(math.sinh(step / 24) * 1.4 for step in range(-52, 53)), 4),
+)
 _TAIL, _SLOWEST_FALL = 1000.0, 0.3  # the length of the outer cells, and their least slope
 _ITERATIONS = 4  # for the rest of a block
 
@@ -61,17 +65,22 @@ class Profiles(NamedTuple):
     """Near each block's peak, or across the prior, where they see all its modes."""
 
     leads: Tensor  # [n], true for one value in each block
-    across: bool
+    grid: int
+
+    @property
+    def across(self) -> bool:
+        """Whether they span the prior."""
+        return self.grid > 0
 
     @property
     def nodes(self) -> tuple[float, ...]:
         """Where slopes are taken."""
-        return (ACROSS if self.across else NEAR)[0]
+        return GRIDS[self.grid][0]
 
     @property
     def numbers(self) -> int:
         """That are held at once for each latent value."""
-        return len(self.nodes) * (ACROSS if self.across else NEAR)[1] // 2
+        return len(self.nodes) * GRIDS[self.grid][1] // 2
 
     def price(self, frame: Frame) -> int:
         """The most calls for one draw, given the peak."""
@@ -107,7 +116,7 @@ class Profiles(NamedTuple):
         """Relative to the middle node, and the log-density there."""
         nodes, batch = start.new_tensor(self.nodes), (len(start), -1)
         w = (start[:, None] + nodes[:, None] * (widths * self.leads)[:, None]).flatten(0, 1)
-        knots, values, integrals = map(start.new_tensor, _splines(self.across))
+        knots, values, integrals = map(start.new_tensor, _splines(self.grid))
         shared = shared.repeat_interleave(len(nodes), 0)
         if self.leads.all():
             (log_mass, slope), heights = joint.slopes(shared, w), 0
@@ -138,11 +147,11 @@ def leads_of(joint: Joint, shared: Tensor, w: Tensor) -> Tensor:
 
 
 @functools.cache
-def _splines(across: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _splines(grid: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Knots, and the maps from values at the nodes to a spline and to its integral at those."""
     from scipy.interpolate import CubicSpline
 
-    nodes, cells = ACROSS if across else NEAR
+    nodes, cells = GRIDS[grid]
     knots = np.interp(np.arange((len(nodes) - 1) * cells + 1) / cells, range(len(nodes)), nodes)
     spline = CubicSpline(nodes, np.eye(len(nodes)))
     integral = spline.antiderivative()

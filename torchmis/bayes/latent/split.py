@@ -46,29 +46,33 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
 
 def _shared(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
     """A few hubs, or else the coordinates that the curvature of the others hangs on."""
-    stepwise = model.space.mask(lambda of: not of.example.is_continuous)
-    chosen, is_sparse = stepwise.clone(), len(layout.blocks) > 1
+    chosen = model.space.mask(lambda of: not of.example.is_continuous)
+    is_sparse = len(layout.blocks) > 1
     if is_sparse and len(layout.corner) <= _FEW_HUBS:
         chosen[layout.corner] = True
-        fallback = layout.latent[:1]
     else:
-        sway = _sway(model, frame, x, layout)
-        least = _SWAY if is_sparse else max(_SWAY, _STANDS_OUT * float(sway.median()))
         hubs = layout.corner if is_sparse else layout.latent
-        hubs = hubs[sway[hubs].argsort(descending=True)]
-        chosen[hubs[sway[hubs] > least][: _MOST_SHARED // 2]] = True
-        fallback = hubs[:1]
-    return fallback if model.dim > _SMALL and not chosen.any() else chosen.nonzero()[:, 0]
+        diagonal = _columns(model, frame, x, layout).gather(0, layout.colours[None])[0]
+        widths = frame.spread * diagonal[layout.latent.argsort()].abs().clamp(min=1).rsqrt()
+        small = model.space.mask(lambda of: of.example.latent_shape.numel() <= _FEW_HUBS)
+        # The strongest hide the others, until they are held still.
+        while chosen.sum() < _MOST_SHARED / 2:
+            sway = (_sway(model, x, widths * ~chosen) * frame.spread * ~chosen)[hubs]
+            least = _SWAY if is_sparse else max(_SWAY, _STANDS_OUT * float(sway.median()))
+            if not (sway > least).any():
+                break
+            chosen[hubs[sway > max(least, float(sway.max()) / _STANDS_OUT)]] = True
+            # Where all is linked, the prior's small entries are the next best guess.
+            chosen |= small & (not is_sparse and small.sum() < _MOST_SHARED / 2)
+    # With nothing to share, any one coordinate can stand for the small problem.
+    return layout.latent[-1:] if model.dim > _SMALL and not chosen.any() else chosen.nonzero()[:, 0]
 
 
-def _sway(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
+def _sway(model: Model, x: Tensor, widths: Tensor) -> Tensor:
     """`[d]`: the slope of the log-determinant of the Hessian's diagonal, from third derivatives."""
-    columns = _columns(model, frame, x, layout)
-    diagonal = columns.gather(0, layout.colours[None])[0][layout.latent.argsort()]
-    widths = frame.spread * diagonal.abs().clamp(min=1).rsqrt()
     steps = _STEP * widths * torch.randn_like(x.expand(_PROBES, -1)).sign()
     slopes = model.evaluate_with_slope(x + torch.cat([steps, -steps, 0 * steps[:1]]))[1]
-    return (2 * (slopes[:-1].mean(0) - slopes[-1]) * frame.spread / _STEP**2).abs()
+    return (2 * (slopes[:-1].mean(0) - slopes[-1]) / _STEP**2).abs()
 
 
 def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,27 +12,35 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.trial import CHECKED_ESS
-from torchmis.bayes.latent.annealed import Annealed
+from torchmis.bayes.latent.annealed import Annealed, mean_shift
 from torchmis.bayes.latent.joint import Frame, Joint, Span
 from torchmis.bayes.latent.layout import Layout
 from torchmis.bayes.latent.marginal import Marginal
-from torchmis.bayes.latent.newton import Effort, find_peaks
+from torchmis.bayes.latent.newton import Effort, Peaks, find_peaks
 from torchmis.bayes.latent.plan import Plan, Trend
-from torchmis.bayes.latent.profiles import Profiles, leads_of
+from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
 from torchmis.bayes.model.ledger import LimitReachedError
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 
 _FEWEST_DIMENSIONS = 24
 _SHARE = 0.3  # of the limits on calls and time
 _ORDINARY = 0.3  # how far from the prior's centre to look, in its deviations
 _PLACES, _STARTS = 8, 4  # of the shared values, and of the latent ones at each
-_SPANNED = 16
+_SPANNED, _TURNS, _CENTRING = 16, 4, 256
 _PILOT_DRAWS, _TRIAL_DRAWS, _RESTARTS = 16, 24, 16
 _PATIENT = Effort(50)
 _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))
 _GOOD, _USELESS = 1.0, 4.0  # variances of a log-weight
 _LARGE = 1000  # dimensions, in which even a useless plan is better than none
+
+
+class _Pilot(NamedTuple):
+    """A summit of the marginal."""
+
+    x: Tensor  # [2, d]: with the latent values at their peak, and drawn
+    top: float
+    root: Tensor  # [p, p], of the shared values' covariance
 
 
 def may_have_structure(model: Model, exploration: Exploration) -> bool:
@@ -54,7 +63,9 @@ def find_plan(model: Model, exploration: Exploration) -> Plan | None:
 
 
 def _best_plan(model: Model, draws: Tensor) -> Plan | None:
-    centre, spread = draws.sort(0).values[len(draws) // 2], model.traits.spread
+    # Rounded, so that equal priors get equal numbers, and standard normal ones stay as they are.
+    spread = model.traits.spread.log2().round().exp2()
+    centre = (draws[:_CENTRING].sort(0).values.chunk(2)[1][0] / spread).round() * spread
     every = torch.arange(model.dim, device=centre.device)
     prior = Frame(Layout.dense(every[:0], every), centre, spread, spread)
     layouts = layouts_at(model, prior, _near(centre, _ORDINARY * spread, 2))
@@ -65,10 +76,15 @@ def _best_plan(model: Model, draws: Tensor) -> Plan | None:
     if not frames:
         return None
     # Links may be absent at one point, and eigenvectors turn. So look again at the posterior.
-    top, root, x = _pilot(model, _from_centre(frames[min(1, len(frames) - 1)]))
-    best = None
-    for layout in layouts_at(model, prior, x, layouts[0].shared):
-        plan = _tried(model, _framed(prior, layout), top, root, x[:1], draws)
+    pilot, shared, best = None, layouts[0].shared, None
+    for _ in range(1 if layouts[0].basis is None else _TURNS):
+        before, pilot = pilot, _pilot(model, _framed(prior, layouts[:2][-1]), pilot)
+        layouts = layouts_at(model, prior, pilot.x, shared)
+        if not layouts or (before is not None and abs(pilot.top - before.top) < 1):
+            break
+    assert pilot is not None
+    for layout in layouts:
+        plan = _tried(model, _framed(prior, layout), pilot, draws)
         best = plan if best is None or plan.variance < best.variance else best
         if best.variance < _GOOD or best.stalls:
             break
@@ -121,42 +137,42 @@ def _spanned(model: Model, frame: Frame, places: Tensor) -> Frame:
     return frame._replace(span=Span(columns, mix, (mix @ columns).pinverse()))
 
 
-def _pilot(model: Model, plan: Plan) -> tuple[float, Tensor, Tensor]:
-    """The height and shape of a summit of Laplace's marginal, and two points at it."""
-    frame, shared = plan.frame, plan.frame.layout.shared
-    joint, rough = Joint(model, frame), plan._replace(effort=Effort(4))
-    places = _near(frame.centre[shared], 2 * _ORDINARY * frame.spread[shared], _PILOT_DRAWS)
-    at, root = places[rough.log_mass(joint, places).nan_to_num(-math.inf).argmax()][None], None
-    for _ in range(2):
-        peaks = plan.peaks(joint, at)
-        plan = plan._replace(start=Trend.constant(peaks.w[0], len(shared)))
-        if root is not None:
-            break
-        marginal, root = Marginal.over(model, plan), _ORDINARY * frame.spread[shared].diag()
-        none = Summits.none(marginal)
-        terrain = Terrain.of(marginal, Exploration(marginal.evaluate(at[:0]), 0, none))
-        _, ends, strays = ascend(terrain, none, at, root[None], torch.ones_like(shared[:1]))
-        if len((ends := ends.plus(marginal, strays)).x):
-            at, root = ends.x, ends.factors[0]
-    assert root is not None
-    drawn = peaks.w + peaks.factor.colour(torch.randn_like(peaks.w))
-    return float(peaks.log_mass), root, frame.points(at.repeat(2, 1), torch.cat([peaks.w, drawn]))
+def _pilot(model: Model, frame: Frame, last: _Pilot | None) -> _Pilot:
+    """One climb on Laplace's marginal, from the last pilot or from the best of a few draws."""
+    shared, plan, joint = frame.layout.shared, _from_centre(frame), Joint(model, frame)
+    root = _ORDINARY * frame.spread[shared].diag()
+    if last is None:
+        places = _near(frame.centre[shared], 2 * root.diag(), _PILOT_DRAWS)
+        heights = plan._replace(effort=Effort(4)).log_mass(joint, places)
+        at = places[heights.nan_to_num(-math.inf).argmax()][None]
+    else:
+        at, root = last.x[:1, shared], last.root
+    plan = plan._replace(start=Trend.constant(plan.peaks(joint, at).w[0], len(shared)))
+    marginal = Marginal.over(model, plan)
+    none = Summits.none(marginal)
+    terrain = Terrain.of(marginal, Exploration(Points(*none[:3]), 0, none))
+    _, ends, strays = ascend(terrain, none, at, root[None], torch.ones_like(shared[:1]))
+    if len((ends := ends.plus(marginal, strays)).x):
+        at, root = ends.x, ends.factors[0]
+    peaks = plan.peaks(joint, at)
+    w = torch.cat([peaks.w, peaks.w + peaks.factor.colour(torch.randn_like(peaks.w))])
+    root = root / (root.norm(dim=1) / frame.spread[shared]).clamp(min=1)[:, None]
+    return _Pilot(frame.points(at.repeat(2, 1), w), float(peaks.log_mass), root)
 
 
-def _tried(model: Model, frame: Frame, top: float, root: Tensor, x: Tensor, draws: Tensor) -> Plan:
-    """The proposal that needs the fewest calls, for shared values near those of `x[1, d]`."""
-    layout, at = frame.layout, x[:, frame.layout.shared]
-    first = find_peaks(Joint(model, frame), at, frame.latent(x), _PATIENT)
+def _tried(model: Model, frame: Frame, pilot: _Pilot, draws: Tensor) -> Plan:
+    """The proposal that needs the fewest calls, for shared values near the pilot's."""
+    (x, top, root), at = pilot, pilot.x[:1, frame.layout.shared]
+    first = find_peaks(Joint(model, frame), at, frame.latent(x[:1]), _PATIENT)
     widths = (first.factor.log_volumes[0].exp() / math.sqrt(2 * math.pi)).clamp(max=1)
     joint = Joint(model, frame := frame._replace(widths=frame.widths * widths))
     noise = torch.randn_like(at.expand(_TRIAL_DRAWS + 2 * len(root), -1))
-    shared = (
-        at
-        + noise @ (root / (root.norm(dim=1) / frame.spread[layout.shared]).clamp(min=1)[:, None]).mT
-    )
+    shared = at + noise @ root.mT
     peaks = find_peaks(joint, shared, first.w.expand(len(shared), -1), _PATIENT)
     line = Trend(at[0], root.inverse(), at)
-    effort = Effort(min(_PATIENT.iterations, 4 + 2 * int(peaks.iterations.max())), top)
+    effort = Effort(
+        min(_PATIENT.iterations, 4 + 2 * int(peaks.iterations.double().quantile(0.75))), top
+    )
     plain = Plan(frame, line.fitted(shared, peaks.w), effort)
 
     starts = frame.latent(draws[:_RESTARTS])
@@ -173,7 +189,7 @@ def _tried(model: Model, frame: Frame, top: float, root: Tensor, x: Tensor, draw
         draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
         return price * (draws + 3 * CHECKED_ESS * plan.is_across)
 
-    for proposal in _proposals(joint, at, first.w, several):
+    for proposal in _proposals(joint, shared, peaks, several):
         plan = plain._replace(proposal=proposal)
         if calls(plan) > calls(best):
             continue
@@ -192,14 +208,15 @@ def _tried(model: Model, frame: Frame, top: float, root: Tensor, x: Tensor, draw
     return best
 
 
-def _proposals(joint: Joint, at: Tensor, w: Tensor, several: bool) -> Iterator[Annealed | Profiles]:
+def _proposals(
+    joint: Joint, shared: Tensor, peaks: Peaks, several: bool
+) -> Iterator[Annealed | Profiles]:
     """Only profiles across the prior can be trusted with several modes."""
-    layout = joint.frame.layout
-    annealed = [Annealed(*rung) for rung in _LADDER if not several]
+    shift = None if several else mean_shift(joint, shared, peaks)
+    annealed = [Annealed(*rung, shift) for rung in _LADDER if not several]
     yield from annealed[:1]
-    if layout.is_separate:
-        leads = leads_of(joint, at, w)
-        if leads.all() and not several:
-            yield Profiles(leads, False)
-        yield Profiles(leads, True)
+    if joint.frame.layout.is_separate:
+        leads = leads_of(joint, shared[:1], peaks.w[:1])
+        near = leads.all() and not several
+        yield from (Profiles(leads, grid) for grid in range(0 if near else 1, len(GRIDS)))
     yield from annealed[1:]
