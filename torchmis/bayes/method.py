@@ -22,7 +22,8 @@ from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.integrate.rounds import Estimate, integrate
 from torchmis.bayes.latent.marginal import Marginal
-from torchmis.bayes.latent.trial import find_plan, may_have_structure
+from torchmis.bayes.latent.plan import Plan
+from torchmis.bayes.latent.structure import LARGE, find_structure
 from torchmis.bayes.migration import Earlier, Start, stored_result, warm_start
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.modes import find_modes
@@ -58,25 +59,32 @@ def solve(
         start = partial(warm_start, model, earlier, start)
     traits, exploration = model.ledger.step(name, start)
     model = with_traits(model, traits)
-    if may_have_structure(model, exploration):
-        plan = model.ledger.step("structure", partial(find_plan, model, exploration))
-        if plan is not None:
-            return _over_shared(Marginal.over(model, plan))
-    estimate, *found = _attempts(model, exploration)
-    return report(estimate.pool.model, estimate.result, *found)
+    structure = find_structure(model, exploration)
+    if isinstance(structure, Plan):
+        return _over_shared(Marginal.over(model, structure))
+    if structure is not None and model.dim > LARGE:
+        return _from_the_prior(model, structure)
+    estimate, stalls, doubts, modes = _attempts(model, exploration)
+    return report(estimate.pool.model, estimate.result, stalls, doubts, modes)
 
 
 def _over_shared(marginal: Marginal) -> Result:
     """The same steps for a hierarchy's shared values. The latent ones are drawn with them."""
-    marginal.ledger.price = marginal.plan.price
-    traits, exploration = marginal.ledger.step(
-        "draws of the shared values", partial(begin, marginal)
-    )
-    if not marginal.plan.holds_afar:
-        exploration = exploration._replace(done=(CLIMBS.name,))
-    estimate, stalls, *found = _attempts(with_traits(marginal, traits), exploration)
-    result = report(marginal.whole, estimate.result, marginal.plan.stalls + stalls, *found)
+    ledger, plan = marginal.ledger, marginal.plan
+    ledger.price, ledger.run.checkpoint.scope = plan.price, "shared values: "
+    traits, exploration = ledger.step("draws of the shared values", partial(begin, marginal))
+    exploration = exploration._replace(done=(CLIMBS.name,) * (not plan.holds_afar))
+    estimate, stalls, doubts, modes = _attempts(with_traits(marginal, traits), exploration)
+    result = report(marginal.whole, estimate.result, plan.stalls + stalls, doubts, modes)
     return dataclasses.replace(result, warnings=[*result.warnings, str(marginal)])
+
+
+def _from_the_prior(model: Model, stall: str) -> Result:
+    """A flagged result at once, where the searches would need d × d matrices and have no room."""
+    proposal = Proposal(model.plain, model.floor, (), model.traits.spread.new_ones(1))
+    estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
+    model.ledger.close()
+    return report(model, estimate.result, (stall,), (), (proposal.shares[:0],) * 2)
 
 
 def _attempts(

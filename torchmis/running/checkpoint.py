@@ -32,6 +32,8 @@ class Checkpoint:
         self._sections: dict[str, Callable[[], Any]] = {}
         self._header: Callable[[], dict[str, Any]] = dict
         self._due = 0.0
+        self.scope = ""
+        """Goes before every name, so that two ways of doing the same steps stay apart."""
 
     def claim(
         self, settings: Callable[[], dict[str, Any]], function: UserFunction, device: torch.device
@@ -69,7 +71,7 @@ class Checkpoint:
 
     def restore(self, section: str) -> Any:
         """What was stored under this name, or `None`."""
-        return self.stored.get("progress", {}).get(section)
+        return self.stored.get("progress", {}).get(self.scope + section)
 
     def record(self, section: str, state: Callable[[], Any], together: bool = True) -> None:
         """Note how to get a section's latest state, and write the file if it is time to.
@@ -77,13 +79,13 @@ class Checkpoint:
         Unless all processes do this `together`, the first must pass on any error itself.
         """
         if self.path is not None:
-            self._sections[section] = state
+            self._sections[self.scope + section] = state
             (self.processes if together else Processes()).first(self._write_if_due)
 
     def discard(self, section: str) -> None:
         """Leave a section out of the file from now on."""
-        self._sections.pop(section, None)
-        self.stored.get("progress", {}).pop(section, None)
+        self._sections.pop(self.scope + section, None)
+        self.stored.get("progress", {}).pop(self.scope + section, None)
 
     def write(self) -> None:
         """Write the file now, from the first process."""

@@ -53,13 +53,13 @@ class Annealed(NamedTuple):
 
 
 def mean_shift(joint: Joint, shared: Tensor, peaks: Peaks) -> Tensor:
-    """Where slopes vanish on average. A slight skew in many values takes the mass far from the peak."""
+    """Where slopes vanish on average. Slight skews in many values take the mass off the peak."""
     factor, shift = peaks.factor, torch.zeros_like(peaks.w[0])
     for share in _SHARES:
         noise = torch.randn_like(peaks.w)
         # Opposite pairs cancel the Gaussian's own slope.
-        ends = (peaks.w + factor.colour(shift + way) for way in (noise, -noise))
-        slopes = sum(factor.whiten(joint.slopes(shared, w)[1]) for w in ends) / 2
+        ends = [peaks.w + factor.colour(shift + way) for way in (noise, -noise)]
+        slopes = factor.whiten(torch.add(*(joint.slopes(shared, w)[1] for w in ends)) / 2)
         shift = shift + share * slopes.clamp(-_STEEPEST, _STEEPEST).mean(0)
     return shift
 

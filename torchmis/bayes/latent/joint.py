@@ -47,6 +47,11 @@ class Frame(NamedTuple):
             :, torch.cat([layout.shared, layout.latent]).argsort()
         ]
 
+    def shared_near(self, reach: float, count: int) -> Tensor:
+        """Random shared values, about this many deviations from the prior's centre."""
+        centre, spread = self.centre[self.layout.shared], self.spread[self.layout.shared]
+        return centre + reach * spread * torch.randn_like(centre.expand(count, -1))
+
     def latent(self, x: Tensor) -> Tensor:
         """The latent values at `x[B, d]`."""
         turned = ((x - self.centre) / self.spread)[:, self.layout.latent]

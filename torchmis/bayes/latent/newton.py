@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.latent.factor import Factor
 from torchmis.bayes.latent.joint import Joint
 from torchmis.bayes.model.frozen import storable
@@ -49,6 +50,7 @@ def find_peaks(
         gain, step = white.square().sum(1) / 2, factor.colour(white)
         log_mass = heights + factor.log_volumes @ free
         if linear:
+            gain = gain * (1 - resolution(joint.model) ** 0.65)  # rounding must not make a mode
             return Peaks(w + step, factor, log_mass + gain, slope, torch.ones_like(rows))
 
         # An error in each of n values shifts the determinant by their sum.

@@ -7,32 +7,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.trial import CHECKED_ESS
 from torchmis.bayes.latent.annealed import Annealed, mean_shift
-from torchmis.bayes.latent.joint import Frame, Joint, Span
+from torchmis.bayes.latent.exact import as_gaussian
+from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.layout import Layout
 from torchmis.bayes.latent.marginal import Marginal
 from torchmis.bayes.latent.newton import Effort, Peaks, find_peaks
 from torchmis.bayes.latent.plan import Plan, Trend
 from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points
 
-_FEWEST_DIMENSIONS = 24
-_SHARE = 0.3  # of the limits on calls and time
 _ORDINARY = 0.3  # how far from the prior's centre to look, in its deviations
-_PLACES, _STARTS = 8, 4  # of the shared values, and of the latent ones at each
-_SPANNED, _TURNS, _CENTRING = 16, 4, 256
-_PILOT_DRAWS, _TRIAL_DRAWS, _RESTARTS = 16, 24, 16
+_CENTRING, _PILOT_DRAWS, _TRIAL_DRAWS, _RESTARTS = 256, 16, 24, 16
+_TURNS = 4  # of a basis of eigenvectors
 _PATIENT = Effort(50)
-_LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))
-_GOOD, _USELESS = 1.0, 4.0  # variances of a log-weight
-_LARGE = 1000  # dimensions, in which even a useless plan is better than none
+_LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
+_GOOD = 1.0  # the variance of a log-weight
 
 
 class _Pilot(NamedTuple):
@@ -43,35 +38,18 @@ class _Pilot(NamedTuple):
     root: Tensor  # [p, p], of the shared values' covariance
 
 
-def may_have_structure(model: Model, exploration: Exploration) -> bool:
-    """Whether to look. That takes exact gradients, and a posterior that is not yet known."""
-    smooth = model.traits.differentiable and not model.traits.noisy and model.periods is None
-    return smooth and model.dim >= _FEWEST_DIMENSIONS and exploration.is_unvisited
-
-
-def find_plan(model: Model, exploration: Exploration) -> Plan | None:
-    """`None` if the model has no structure that helps."""
-    try:
-        with model.ledger.up_to(_SHARE):
-            plan = _best_plan(model, exploration.draws.x)
-    except LimitReachedError:
-        return None
-    if plan is None or (plan.variance < _USELESS and not plan.stalls):
-        return plan
-    stall = "no proposal fits the latent values for given shared ones"
-    return plan._replace(stalls=(*plan.stalls, stall)) if model.dim > _LARGE else None
-
-
-def _best_plan(model: Model, draws: Tensor) -> Plan | None:
+def find_plan(model: Model, draws: Tensor) -> Plan | None:
+    """The best there is, from these draws of the prior. `None` if nothing is shared."""
     # Rounded, so that equal priors get equal numbers, and standard normal ones stay as they are.
     spread = model.traits.spread.log2().round().exp2()
     centre = (draws[:_CENTRING].sort(0).values.chunk(2)[1][0] / spread).round() * spread
     every = torch.arange(model.dim, device=centre.device)
     prior = Frame(Layout.dense(every[:0], every), centre, spread, spread)
-    layouts = layouts_at(model, prior, _near(centre, _ORDINARY * spread, 2))
+    x = centre + _ORDINARY * spread * torch.randn_like(centre.expand(2, -1))
+    layouts = layouts_at(model, prior, x)
     frames = [_framed(prior, layout) for layout in layouts]
     for frame in frames:
-        if (exact := _exact(model, frame, draws)) is not None:
+        if (exact := as_gaussian(model, frame, draws)) is not None:
             return _from_centre(exact)
     if not frames:
         return None
@@ -91,10 +69,6 @@ def _best_plan(model: Model, draws: Tensor) -> Plan | None:
     return best
 
 
-def _near(centre: Tensor, spread: Tensor, count: int) -> Tensor:
-    return centre + spread * torch.randn_like(centre.expand(count, -1))
-
-
 def _framed(prior: Frame, layout: Layout) -> Frame:
     return prior._replace(
         layout=layout, widths=torch.randn_like(prior.centre[layout.latent]).sign()
@@ -105,44 +79,12 @@ def _from_centre(frame: Frame) -> Plan:
     return Plan(frame, Trend.constant(0 * frame.widths, len(frame.layout.shared)), _PATIENT)
 
 
-def _exact(model: Model, frame: Frame, draws: Tensor) -> Frame | None:
-    """The frame for a Gaussian, if one step of Newton's finds the same mass from any start."""
-    frame, shared = frame._replace(linear=True), frame.layout.shared
-    places = _near(frame.centre[shared], 2 * _ORDINARY * frame.spread[shared], _SPANNED)
-
-    def agrees(frame: Frame, count: int, repeats: int) -> bool:
-        starts = frame.latent(
-            draws[torch.arange(count * repeats, device=draws.device) % len(draws)]
-        )
-        at = places[:count].repeat(repeats, 1)
-        peaks = find_peaks(Joint(model, frame), at, starts, _PATIENT)
-        masses = peaks.log_mass.view(repeats, count)
-        gains = (peaks.slope * (peaks.w - starts)).sum(1).view_as(masses).amax(0)
-        return bool((masses.std(0) < 0.01 + resolution(model) ** 0.6 * gains).all())
-
-    if not agrees(frame, 1, 2):
-        return None
-    if frame.price > 2 and agrees(spanned := _spanned(model, frame, places), _PLACES, _STARTS):
-        return spanned
-    return frame if agrees(frame, _PLACES, _STARTS) else None
-
-
-def _spanned(model: Model, frame: Frame, places: Tensor) -> Frame:
-    places = places[torch.randperm(len(places))].lerp(places, 0.5)  # not those of the test
-    columns = Joint(model, frame).measure(places, 0 * frame.widths.expand(len(places), -1))[2]
-    flat = torch.nn.functional.normalize(columns.flatten(1).nan_to_num(0, 0, 0))
-    _, values, axes = torch.linalg.svd(flat, full_matrices=False)
-    columns = axes[values > resolution(model) ** 0.7].unflatten(1, columns.shape[1:])
-    mix = 1 + torch.rand_like(columns[0, :, 0])
-    return frame._replace(span=Span(columns, mix, (mix @ columns).pinverse()))
-
-
 def _pilot(model: Model, frame: Frame, last: _Pilot | None) -> _Pilot:
     """One climb on Laplace's marginal, from the last pilot or from the best of a few draws."""
     shared, plan, joint = frame.layout.shared, _from_centre(frame), Joint(model, frame)
     root = _ORDINARY * frame.spread[shared].diag()
     if last is None:
-        places = _near(frame.centre[shared], 2 * root.diag(), _PILOT_DRAWS)
+        places = frame.shared_near(2 * _ORDINARY, _PILOT_DRAWS)
         heights = plan._replace(effort=Effort(4)).log_mass(joint, places)
         at = places[heights.nan_to_num(-math.inf).argmax()][None]
     else:

@@ -137,6 +137,11 @@ class Ledger:
         """Whether the checkpoint holds the outcome of this step."""
         return self.run.checkpoint.restore(name) is not None
 
+    @property
+    def was_closed(self) -> bool:
+        """Whether the checkpoint comes from a call that returned."""
+        return self.has(_TOTAL)
+
     def close(self) -> None:
         """Store the total, to which a call that continues this run will add."""
         self._record(_TOTAL)

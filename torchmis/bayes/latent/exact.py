@@ -1,0 +1,45 @@
+"""Recognising latent values that are exactly Gaussian given the rest, as in a linear model."""
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.explore.derivatives import resolution
+from torchmis.bayes.latent.joint import Frame, Joint, Span
+from torchmis.bayes.latent.newton import Effort, find_peaks
+from torchmis.bayes.model.model import Model
+
+_PLACES, _STARTS = 8, 4  # of the shared values, and of the latent ones at each
+_SPANNED, _SPARE = 20, 3  # Hessians that are measured, and of those that must add nothing new
+_REACH = 0.6  # of the places, in deviations of the prior
+_AGREE = 0.01  # in log-mass
+
+
+def as_gaussian(model: Model, frame: Frame, draws: Tensor) -> Frame | None:
+    """The linear frame, if one step of Newton's finds the same mass from any of these draws."""
+    frame = frame._replace(linear=True)
+    if not _agrees(model, frame, draws, 1, 2):
+        return None
+    spanned = _spanned(model, frame) if frame.price > 2 else None
+    options = (one for one in (spanned, frame) if one is not None)
+    return next((one for one in options if _agrees(model, one, draws, _PLACES, _STARTS)), None)
+
+
+def _agrees(model: Model, frame: Frame, draws: Tensor, places: int, repeats: int) -> bool:
+    starts = frame.latent(draws[torch.arange(places * repeats, device=draws.device) % len(draws)])
+    shared = frame.shared_near(_REACH, places).repeat(repeats, 1)
+    peaks = find_peaks(Joint(model, frame), shared, starts, Effort(1))
+    masses = peaks.log_mass.view(repeats, places)
+    gains = (peaks.slope * (peaks.w - starts)).sum(1).view_as(masses).amax(0)
+    return bool((masses.std(0) < _AGREE + resolution(model) ** 0.6 * gains).all())
+
+
+def _spanned(model: Model, frame: Frame) -> Frame | None:
+    zeros = torch.zeros_like(frame.widths.expand(_SPANNED, -1))
+    columns = Joint(model, frame).measure(frame.shared_near(_REACH, _SPANNED), zeros)[2]
+    flat = torch.nn.functional.normalize(columns.flatten(1).nan_to_num(0, 0, 0))
+    _, values, axes = torch.linalg.svd(flat, full_matrices=False)
+    columns = axes[values > resolution(model) ** 0.8].unflatten(1, columns.shape[1:])
+    if not 0 < len(columns) <= _SPANNED - _SPARE:
+        return None
+    mix = 1 + torch.rand_like(columns[0, :, 0])
+    return frame._replace(span=Span(columns, mix, (mix @ columns).pinverse()))
