@@ -39,6 +39,11 @@ def test_result_of_version_2():
     assert result.to_arviz(10).posterior["a"].shape == (1, 10)
 
 
+def test_result_of_version_3():
+    result = tm.Result.load(FIXTURES / "result_v3.pt")
+    assert (result.log_z, result.dims, result.structure) == (-0.6025073051952962, {"a": []}, None)
+
+
 def test_config_and_learned_parameters(tmp_path):
     arguments = ["--config", FIXTURES / "config_v1.yaml", "--learned", FIXTURES / "learned_v1.pt"]
     assert main(["estimate", *map(str, arguments), "--replicates=200", f"--out={tmp_path}"]) == 0

@@ -17,6 +17,7 @@ SCRIPT = f"""
 import os, sys, torch, torchmis as tm
 sys.path.insert(0, {str(ROOT)!r})
 from tests.bayes.parts import wells
+from tests.bayes.test_latent import counts
 
 likelihood, prior, _ = wells(3)
 def noisy(x):
@@ -24,6 +25,7 @@ def noisy(x):
 
 for name, function in (("exact", likelihood), ("noisy", noisy)):
     tm.evidence(function, prior, 0.03, seed=0).save(f"{{name}}-{{os.environ.get('RANK')}}.pt")
+tm.evidence(*counts(30)[:2], 0.05, seed=0).save(f"latent-{{os.environ.get('RANK')}}.pt")
 """
 
 
@@ -128,6 +130,10 @@ def test_processes_agree_even_on_a_noisy_likelihood(tmp_path):
     (tmp_path / "job.py").write_text(SCRIPT)
     for finished in (torchrun("job.py", cwd=tmp_path), python("job.py", cwd=tmp_path)):
         assert finished.returncode == 0, finished.stderr
+    first, second, alone = (tm.Result.load(tmp_path / f"latent-{at}.pt") for at in (0, 1, None))
+    assert_identical(first, second)
+    assert "latent" in first.structure
+    assert abs(first.log_z - alone.log_z) < 4 * math.hypot(first.std_error, alone.std_error)
     for name in ("exact", "noisy"):
         first, second, alone = (tm.Result.load(tmp_path / f"{name}-{at}.pt") for at in (0, 1, None))
         assert_identical(first, second)

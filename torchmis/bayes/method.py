@@ -76,7 +76,7 @@ def _over_shared(marginal: Marginal) -> Result:
     exploration = exploration._replace(done=(CLIMBS.name,) * (not plan.holds_afar))
     estimate, stalls, doubts, modes = _attempts(with_traits(marginal, traits), exploration)
     result = report(marginal.whole, estimate.result, plan.stalls + stalls, doubts, modes)
-    return dataclasses.replace(result, warnings=[*result.warnings, str(marginal)])
+    return dataclasses.replace(result, structure=str(marginal))
 
 
 def _from_the_prior(model: Model, stall: str) -> Result:

@@ -22,6 +22,7 @@ def printed(result: "Result") -> str:
         verdict, advice = "NOT RELIABLE", "Do not use this number: see the lines that begin with !."
     lines = [f"log Z = {result.log_z:.4f} ± {result.std_error:.4f}  ({verdict})", advice]
     lines += _modes(result)
+    lines += [textwrap.fill(f"Structure: {result.structure}.", _WIDTH)] * bool(result.structure)
     worth = float(effective_size(result.log_weights)) if len(result.log_weights) else 0
     lines.append(
         f"It took {result.num_calls:,} calls, with seed {result.seed}. All "

@@ -59,6 +59,7 @@ class Result:
         blobs: the extras that a `BlackBox` with `blobs=True` gave at `samples`.
         dims: for a model of another library, the names of each variable's dimensions.
         coords: the labels along those dimensions.
+        structure: for `evidence` on a hierarchy, what was shared and how the rest was drawn.
     """
 
     log_z: float
@@ -83,6 +84,7 @@ class Result:
     blobs: Batch | None = None
     dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    structure: str | None = None
 
     def __repr__(self) -> str:
         return (

@@ -24,7 +24,7 @@ class Annealed(NamedTuple):
 
     steps: int = 0
     angle: float = 0.7  # of each
-    shift: Tensor | None = None  # [n], of its centre from the peak, in its own deviations
+    shift: Tensor | None = None  # [n], of its centre from the peak, in its deviations and no basis
 
     def price(self, _: Frame) -> int:
         """The calls for one draw, given the peak."""
@@ -34,7 +34,7 @@ class Annealed(NamedTuple):
         """Latent values, and the logs of unbiased estimates of the marginal density."""
         factor, white, momentum = peaks.factor, torch.randn_like(peaks.w), torch.randn_like(peaks.w)
         log_weights = white.square().sum(1) / 2 + factor.log_volumes.sum(1)
-        centre = peaks.w + (0 if self.shift is None else factor.colour(self.shift.expand_as(white)))
+        centre = _shifted(joint, shared, peaks, self.shift)
         # This length of kick follows a constant force exactly.
         kept, length = _PERSISTENCE**self.angle, 2 * math.sin(self.angle / 2)
         for step in range(self.steps):
@@ -56,12 +56,22 @@ def mean_shift(joint: Joint, shared: Tensor, peaks: Peaks) -> Tensor:
     """Where slopes vanish on average. Slight skews in many values take the mass off the peak."""
     factor, shift = peaks.factor, torch.zeros_like(peaks.w[0])
     for share in _SHARES:
-        noise = torch.randn_like(peaks.w)
+        centre, noise = _shifted(joint, shared, peaks, shift), torch.randn_like(peaks.w)
         # Opposite pairs cancel the Gaussian's own slope.
-        ends = [peaks.w + factor.colour(shift + way) for way in (noise, -noise)]
+        ends = [centre + factor.colour(way) for way in (noise, -noise)]
         slopes = factor.whiten(torch.add(*(joint.slopes(shared, w)[1] for w in ends)) / 2)
-        shift = shift + share * slopes.clamp(-_STEEPEST, _STEEPEST).mean(0)
+        shift = shift + share * joint.frame.layout.unturned(
+            shared, slopes.clamp(-_STEEPEST, _STEEPEST)
+        ).mean(0)
     return shift
+
+
+def _shifted(joint: Joint, shared: Tensor, peaks: Peaks, shift: Tensor | None) -> Tensor:
+    if shift is None:
+        return peaks.w
+    return peaks.w + peaks.factor.colour(
+        joint.frame.layout.turned(shared, shift.expand_as(peaks.w))
+    )
 
 
 def _rotated(position: Tensor, momentum: Tensor, angle: float) -> tuple[Tensor, Tensor]:

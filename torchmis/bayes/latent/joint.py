@@ -40,8 +40,7 @@ class Frame(NamedTuple):
 
     def points(self, shared: Tensor, w: Tensor) -> Tensor:
         """`[B, d]`, in the model's coordinates."""
-        layout = self.layout
-        turned = w if layout.basis is None else w @ layout.basis.mT
+        layout, turned = self.layout, self.layout.unturned(shared, w)
         latent = torch.addcmul(self.centre[layout.latent], self.spread[layout.latent], turned)
         return torch.cat([shared, latent], 1)[
             :, torch.cat([layout.shared, layout.latent]).argsort()
@@ -52,10 +51,9 @@ class Frame(NamedTuple):
         centre, spread = self.centre[self.layout.shared], self.spread[self.layout.shared]
         return centre + reach * spread * torch.randn_like(centre.expand(count, -1))
 
-    def latent(self, x: Tensor) -> Tensor:
-        """The latent values at `x[B, d]`."""
-        turned = ((x - self.centre) / self.spread)[:, self.layout.latent]
-        return turned if self.layout.basis is None else turned @ self.layout.basis
+    def latent(self, shared: Tensor, x: Tensor) -> Tensor:
+        """The latent values of `x[B, d]`, to go with these shared ones."""
+        return self.layout.turned(shared, ((x - self.centre) / self.spread)[:, self.layout.latent])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +81,7 @@ class Joint:
         """The log-densities, and their gradients in w."""
         layout, (heights, slope) = self.frame.layout, self._table(shared, w, 1.0)
         slope = slope[:, layout.latent] * self.frame.spread[layout.latent]
-        return heights, slope if layout.basis is None else slope @ layout.basis
+        return heights, layout.turned(shared, slope)
 
     def measure(self, shared: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, and the columns that `Factor.of` takes, all from one batch."""

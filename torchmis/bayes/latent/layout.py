@@ -17,6 +17,24 @@ _CUTS = 1.5  # the factor between the numbers of links at which coordinates are 
 
 
 @storable
+class Bases(NamedTuple):
+    """Eigenvectors at a few anchors. Each serves the shared values that are nearest to it."""
+
+    vectors: Tensor  # [K, n, n], orthonormal
+    anchors: Tensor  # [K, p]
+    whitener: Tensor  # [p, p], which measures how near
+
+    def apply(self, shared: Tensor, rows: Tensor, transposed: bool) -> Tensor:
+        """Each of `rows[B, n]` times the basis for its own shared values."""
+        gaps = torch.cdist(shared @ self.whitener.mT, self.anchors @ self.whitener.mT)
+        nearest, found = gaps.argmin(1), torch.empty_like(rows)
+        for index in nearest.unique().tolist():
+            own, basis = nearest == index, self.vectors[index]
+            found[own] = rows[own] @ (basis.mT if transposed else basis)
+        return found
+
+
+@storable
 class Layout(NamedTuple):
     """Latent values w stand for the coordinates `latent`, as centre + spread · (basis · w)."""
 
@@ -25,7 +43,7 @@ class Layout(NamedTuple):
     blocks: Tensor  # [n less the corner], numbered in order
     colours: Tensor  # [n]
     bandwidth: int = 0
-    basis: Tensor | None = None  # [n, n], orthonormal
+    basis: Bases | None = None
 
     @classmethod
     def of(cls, links: Links) -> "Layout":
@@ -60,6 +78,14 @@ class Layout(NamedTuple):
     def parts(self) -> Tensor:
         """`[n]`: the independent part that each latent value belongs to."""
         return self.blocks if self.is_separate else torch.zeros_like(self.latent)
+
+    def turned(self, shared: Tensor, rows: Tensor) -> Tensor:
+        """`rows[B, n]` in the basis."""
+        return rows if self.basis is None else self.basis.apply(shared, rows, False)
+
+    def unturned(self, shared: Tensor, w: Tensor) -> Tensor:
+        """The inverse."""
+        return w if self.basis is None else self.basis.apply(shared, w, True)
 
     def sharing(self, shared: Tensor) -> "Layout":
         """With these coordinates shared too."""

@@ -87,8 +87,8 @@ class Marginal(Model):
         owners = torch.searchsorted(ends, layout.shared, right=True).unique().tolist()
         names = ", ".join(str(space.parameters[index].name) for index in owners)
         return (
-            f"Structure: {len(layout.shared)} shared values (of {names}) and "
-            f"{len(layout.latent):,} latent ones, {layout}, drawn from {self.plan.proposal}."
+            f"{len(layout.shared)} shared values (of {names}) and "
+            f"{len(layout.latent):,} latent ones, {layout}, drawn from {self.plan.proposal}"
         )
 
     def _each(

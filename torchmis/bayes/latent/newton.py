@@ -25,6 +25,9 @@ class Effort(NamedTuple):
     top: float = -math.inf  # of the marginal log-density. Far below it, a rough value will do.
 
 
+PATIENT = Effort(50)
+
+
 class Peaks(NamedTuple):
     """Laplace's approximation for each row."""
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmis.bayes.latent.annealed import Annealed
 from torchmis.bayes.latent.joint import Frame, Joint
-from torchmis.bayes.latent.newton import Effort, Peaks, find_peaks
+from torchmis.bayes.latent.newton import PATIENT, Effort, Peaks, find_peaks
 from torchmis.bayes.latent.profiles import Profiles
 from torchmis.bayes.model.frozen import storable
 
@@ -47,12 +47,17 @@ class Plan(NamedTuple):
     """Everything about q(latent | shared). A poor choice in it costs calls, and adds no bias."""
 
     frame: Frame
-    start: Trend  # where Newton's method begins
+    start: Trend  # where Newton's method begins, in no basis
     effort: Effort
     proposal: Annealed | Profiles = Annealed()
     correction: Trend | None = None  # of Laplace's marginal
     variance: float = 0.0  # of the log of one estimate of the marginal
     stalls: tuple[str, ...] = ()
+
+    @classmethod
+    def from_centre(cls, frame: Frame) -> "Plan":
+        """Laplace's Gaussian, found from the centre of the prior."""
+        return cls(frame, Trend.constant(0 * frame.widths, len(frame.layout.shared)), PATIENT)
 
     @property
     def is_across(self) -> bool:
@@ -81,7 +86,8 @@ class Plan(NamedTuple):
 
     def peaks(self, joint: Joint, shared: Tensor) -> Peaks:
         """Laplace's approximation."""
-        return find_peaks(joint, shared, self.start(shared), self.effort)
+        start = self.frame.layout.turned(shared, self.start(shared))
+        return find_peaks(joint, shared, start, self.effort)
 
     def log_mass(self, joint: Joint, shared: Tensor) -> Tensor:
         """A smooth approximation to the marginal log-density."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.latent.joint import Frame, Joint
-from torchmis.bayes.latent.layout import Layout
+from torchmis.bayes.latent.layout import Bases, Layout
 from torchmis.bayes.latent.links import find_links
 from torchmis.bayes.model.model import Model
 
@@ -20,8 +20,11 @@ _SWAY, _STANDS_OUT = 3.0, 8.0
 
 
 def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = None) -> list[Layout]:
-    """Those that suit the points `x[B, d]`, cheapest first. `frame` gives the prior's scales."""
-    links, every = find_links(model, x), torch.arange(model.dim, device=x.device)
+    """Cheapest first, from links at the first two of `x[B, d]`, or eigenvectors at all but one.
+
+    `frame` gives the prior's scales.
+    """
+    links, every = find_links(model, x[:2]), torch.arange(model.dim, device=x.device)
     sparse = None if links is None or links.hubs.all() else Layout.of(links)
     if sparse is not None and sparse.num_colours > min(model.dim / 2, _MOST_COLOURS):
         sparse = None
@@ -34,11 +37,11 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
     if sparse is not None:
         return [sparse.sharing(shared)]
     dense = Layout.dense(shared, every[~torch.isin(every, shared)])
-    hessian = _columns(model, frame, x[0], dense)
-    places = dense.colours
-    rotated = dense._replace(
-        blocks=places, colours=0 * places, basis=torch.linalg.eigh(hessian + hessian.mT)[1]
-    )
+    hessians, places = (_columns(model, frame, at, dense) for at in x[1:]), dense.colours
+    vectors = torch.stack([torch.linalg.eigh(one + one.mT)[1] for one in hessians])
+    spreads = x[1:, shared].std(0, correction=0).clamp(min=1e-12)
+    basis = Bases(vectors, x[1:, shared], spreads.reciprocal().diag())
+    rotated = dense._replace(blocks=places, colours=0 * places, basis=basis)
     # Neighbours in the spectrum are the first to mix when the shared values change.
     found = [rotated, rotated._replace(colours=places % _ROTATED_COLOURS)]
     return found + [dense] * (len(places) <= _DENSE_CORNER)
@@ -79,4 +82,7 @@ def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
     """`[colours, n]`: sums of the Hessian's columns, in deviations of the prior."""
     steps = torch.full_like(x[layout.latent], _STEP / 10)
     frame = frame._replace(layout=layout, widths=steps, linear=True, span=None)
-    return Joint(model, frame).measure(x[None, layout.shared], frame.latent(x[None]))[2][0] / steps
+    shared = x[None, layout.shared]
+    return (
+        Joint(model, frame).measure(shared, frame.latent(shared, x[None]))[2][0] / steps
+    ).nan_to_num(0, 0, 0)

@@ -2,40 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.legs import Terrain, ascend
-from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.trial import CHECKED_ESS
 from torchmis.bayes.latent.annealed import Annealed, mean_shift
 from torchmis.bayes.latent.exact import as_gaussian
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.layout import Layout
-from torchmis.bayes.latent.marginal import Marginal
-from torchmis.bayes.latent.newton import Effort, Peaks, find_peaks
+from torchmis.bayes.latent.newton import PATIENT, Effort, Peaks, find_peaks
+from torchmis.bayes.latent.pilot import ORDINARY, Pilot, find_pilot
 from torchmis.bayes.latent.plan import Plan, Trend
 from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
-from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.model.model import Model
 
-_ORDINARY = 0.3  # how far from the prior's centre to look, in its deviations
-_CENTRING, _PILOT_DRAWS, _TRIAL_DRAWS, _RESTARTS = 256, 16, 24, 16
-_TURNS = 4  # of a basis of eigenvectors
-_PATIENT = Effort(50)
+_CENTRING, _RESTARTS = 256, 16  # draws of the prior
+_WORTH_A_TRIAL = 24  # dimensions
+_TURNS = 3  # of a basis of eigenvectors
 _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
 _GOOD = 1.0  # the variance of a log-weight
-
-
-class _Pilot(NamedTuple):
-    """A summit of the marginal."""
-
-    x: Tensor  # [2, d]: with the latent values at their peak, and drawn
-    top: float
-    root: Tensor  # [p, p], of the shared values' covariance
 
 
 def find_plan(model: Model, draws: Tensor) -> Plan | None:
@@ -45,20 +32,20 @@ def find_plan(model: Model, draws: Tensor) -> Plan | None:
     centre = (draws[:_CENTRING].sort(0).values.chunk(2)[1][0] / spread).round() * spread
     every = torch.arange(model.dim, device=centre.device)
     prior = Frame(Layout.dense(every[:0], every), centre, spread, spread)
-    x = centre + _ORDINARY * spread * torch.randn_like(centre.expand(2, -1))
+    x = centre + ORDINARY * spread * torch.randn_like(centre.expand(2, -1))
     layouts = layouts_at(model, prior, x)
     frames = [_framed(prior, layout) for layout in layouts]
     for frame in frames:
         if (exact := as_gaussian(model, frame, draws)) is not None:
-            return _from_centre(exact)
-    if not frames:
+            return Plan.from_centre(exact)
+    if not frames or model.dim < _WORTH_A_TRIAL:
         return None
     # Links may be absent at one point, and eigenvectors turn. So look again at the posterior.
     pilot, shared, best = None, layouts[0].shared, None
     for _ in range(1 if layouts[0].basis is None else _TURNS):
-        before, pilot = pilot, _pilot(model, _framed(prior, layouts[:2][-1]), pilot)
+        before, pilot = pilot, find_pilot(model, _framed(prior, layouts[:2][-1]), pilot)
         layouts = layouts_at(model, prior, pilot.x, shared)
-        if not layouts or (before is not None and abs(pilot.top - before.top) < 1):
+        if not layouts or (before is not None and pilot.is_near(before)):
             break
     assert pilot is not None
     for layout in layouts:
@@ -70,57 +57,27 @@ def find_plan(model: Model, draws: Tensor) -> Plan | None:
 
 
 def _framed(prior: Frame, layout: Layout) -> Frame:
-    return prior._replace(
-        layout=layout, widths=torch.randn_like(prior.centre[layout.latent]).sign()
-    )
+    signs = torch.randn_like(prior.centre[layout.latent]).sign()
+    return prior._replace(layout=layout, widths=signs)
 
 
-def _from_centre(frame: Frame) -> Plan:
-    return Plan(frame, Trend.constant(0 * frame.widths, len(frame.layout.shared)), _PATIENT)
-
-
-def _pilot(model: Model, frame: Frame, last: _Pilot | None) -> _Pilot:
-    """One climb on Laplace's marginal, from the last pilot or from the best of a few draws."""
-    shared, plan, joint = frame.layout.shared, _from_centre(frame), Joint(model, frame)
-    root = _ORDINARY * frame.spread[shared].diag()
-    if last is None:
-        places = frame.shared_near(2 * _ORDINARY, _PILOT_DRAWS)
-        heights = plan._replace(effort=Effort(4)).log_mass(joint, places)
-        at = places[heights.nan_to_num(-math.inf).argmax()][None]
-    else:
-        at, root = last.x[:1, shared], last.root
-    plan = plan._replace(start=Trend.constant(plan.peaks(joint, at).w[0], len(shared)))
-    marginal = Marginal.over(model, plan)
-    none = Summits.none(marginal)
-    terrain = Terrain.of(marginal, Exploration(Points(*none[:3]), 0, none))
-    _, ends, strays = ascend(terrain, none, at, root[None], torch.ones_like(shared[:1]))
-    if len((ends := ends.plus(marginal, strays)).x):
-        at, root = ends.x, ends.factors[0]
-    peaks = plan.peaks(joint, at)
-    w = torch.cat([peaks.w, peaks.w + peaks.factor.colour(torch.randn_like(peaks.w))])
-    root = root / (root.norm(dim=1) / frame.spread[shared]).clamp(min=1)[:, None]
-    return _Pilot(frame.points(at.repeat(2, 1), w), float(peaks.log_mass), root)
-
-
-def _tried(model: Model, frame: Frame, pilot: _Pilot, draws: Tensor) -> Plan:
+def _tried(model: Model, frame: Frame, pilot: Pilot, draws: Tensor) -> Plan:
     """The proposal that needs the fewest calls, for shared values near the pilot's."""
-    (x, top, root), at = pilot, pilot.x[:1, frame.layout.shared]
-    first = find_peaks(Joint(model, frame), at, frame.latent(x[:1]), _PATIENT)
+    (x, top, root, shared), at = pilot, pilot.x[:1, frame.layout.shared]
+    first = find_peaks(Joint(model, frame), at, frame.latent(at, x[1:2]), PATIENT)
     widths = (first.factor.log_volumes[0].exp() / math.sqrt(2 * math.pi)).clamp(max=1)
     joint = Joint(model, frame := frame._replace(widths=frame.widths * widths))
-    noise = torch.randn_like(at.expand(_TRIAL_DRAWS + 2 * len(root), -1))
-    shared = at + noise @ root.mT
-    peaks = find_peaks(joint, shared, first.w.expand(len(shared), -1), _PATIENT)
+    peaks = find_peaks(joint, shared, frame.latent(shared, x[1].expand(len(shared), -1)), PATIENT)
     line = Trend(at[0], root.inverse(), at)
     effort = Effort(
-        min(_PATIENT.iterations, 4 + 2 * int(peaks.iterations.double().quantile(0.75))), top
+        min(PATIENT.iterations, 4 + 2 * int(peaks.iterations.double().quantile(0.75))), top
     )
-    plain = Plan(frame, line.fitted(shared, peaks.w), effort)
+    plain = Plan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), effort)
 
-    starts = frame.latent(draws[:_RESTARTS])
-    others = find_peaks(joint, at.expand(len(starts), -1), starts, _PATIENT)
+    same = at.expand(len(draws[:_RESTARTS]), -1)
+    others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
     apart = ((others.w - first.w).abs() > widths).any(1)
-    several = bool((apart & (others.iterations <= _PATIENT.iterations)).any())
+    several = bool((apart & (others.iterations <= PATIENT.iterations)).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
     best = plain._replace(variance=math.inf, stalls=("latent values have several modes",) * several)
 
