@@ -14,7 +14,7 @@ from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.latent.layout import Layout
 
 # Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
-_FLATTEST, _FLATTEST_ROTATED = 0.02, 0.7
+_FLATTEST, _FLATTEST_ROTATED = 1e-12, 0.7
 _STEEPEST = 1e150
 
 
