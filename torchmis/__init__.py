@@ -10,7 +10,6 @@ from torchmis.annealing.standard import StandardAIS
 from torchmis.bayes.described import UnitCube
 from torchmis.bayes.evidence import evidence
 from torchmis.bayes.factor import bayes_factor, compare
-from torchmis.bayes.from_draws import evidence_from_draws
 from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.combined import Combined
@@ -23,7 +22,10 @@ from torchmis.estimators.heuristics import (
 )
 from torchmis.estimators.importance import ImportanceSampling
 from torchmis.estimators.rao_blackwell import RaoBlackwell
-from torchmis.frontends.translate import from_numpyro, from_pymc, from_pyro
+from torchmis.frontends.draws.evidence import evidence_from_draws
+from torchmis.frontends.numpyro import from_numpyro
+from torchmis.frontends.pymc import from_pymc
+from torchmis.frontends.pyro import from_pyro
 from torchmis.ops.native.library import cpu_kernel
 from torchmis.proposals.joint import JointProposal
 from torchmis.proposals.labels import BetaBinomialLabels

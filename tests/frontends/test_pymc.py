@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 
 import torchmis as tm
 from tests.support import assert_identical, assert_right, warns_of
-from torchmis.frontends import pymc_families
+from torchmis.frontends.pymc import families
 
 Y = np.array([0.3, 1.1, 2.4])
 
@@ -57,7 +57,7 @@ FAMILIES = {
 @pytest.mark.parametrize("name", FAMILIES)
 def test_parameters_mean_what_they_do_in_pymc(name):
     variable = FAMILIES[name]()
-    family, parameters = pymc_families.read(variable)
+    family, parameters = families.read(variable)
     law = family.build(*(torch.tensor(part.eval(mode="FAST_COMPILE")) for part in parameters))
     x = law.sample()
     expected = pm.logp(variable, x.numpy().astype(variable.dtype)).eval(mode="FAST_COMPILE")

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchmis.bayes.priors.codings import Generic
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
-from torchmis.frontends.traces import (
+from torchmis.frontends.pyro.widening import in_float64
+from torchmis.frontends.traced.model import (
     Point,
     Site,
     TracedModel,
@@ -24,7 +25,6 @@ from torchmis.frontends.traces import (
     is_free,
     peel,
 )
-from torchmis.frontends.widening import in_float64
 from torchmis.ops.seeding import seeded
 from torchmis.proposals.parameters import no_validation, tensors_of
 

@@ -17,12 +17,13 @@ from torch import Tensor
 
 from torchmis.bayes.cuts import Cut
 from torchmis.bayes.described import Described
-from torchmis.frontends import pymc_cuts, pymc_families, refusals
+from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import Family, Shape, correlation_factor, family_prior
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
-from torchmis.frontends.pytensor_graphs import batched, simplified, substituted, without_compiler
+from torchmis.frontends.pymc import cuts, families
+from torchmis.frontends.pymc.graphs import batched, simplified, substituted, without_compiler
 from torchmis.ops.seeding import fresh_seed
 
 _POTENTIALS = "Potentials count as likelihood, as in PyMC's sample_smc: {}."
@@ -115,12 +116,12 @@ class PyMCModel:
         if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
             raise refusals.improper(name, kind.removesuffix("RV"))
         shape, transform = _shape(law, self.inputs), self.model.rvs_to_transforms[variable]
-        cut = pymc_cuts.cut_of(name, law, transform)
-        ordered = cut is not None and pymc_cuts.is_sorting(law, transform, shape)
+        cut = cuts.cut_of(name, law, transform)
+        ordered = cut is not None and cuts.is_sorting(law, transform, shape)
         value = self._add_law(name, law, shape, ordered)
         if ordered:
-            self.notes.append(pymc_cuts.SORTED.format(name=name, size=shape[-1]))
-            return value if pymc_cuts.ascends(transform) else value[..., ::-1]
+            self.notes.append(cuts.SORTED.format(name=name, size=shape[-1]))
+            return value if cuts.ascends(transform) else value[..., ::-1]
         if cut is not None:
             self.cuts[name] = cut(value)
         return value
@@ -134,10 +135,10 @@ class PyMCModel:
         if kind == "_LKJCholeskyCovRV" and len(shape) == 1:
             factor, scales = self._add_factor(name, *arguments[1:3]), arguments[3]
             scales = self._add_law(f"{name}'s deviations", scales, factor.type.shape[:1])
-            if not pymc_cuts.is_positive(arguments[3]):
+            if not cuts.is_positive(arguments[3]):
                 self.cuts[name] = (scales > 0).all()
             return (scales[:, None] * factor)[np.tril_indices(factor.type.shape[0])]
-        if (known := pymc_families.read(law)) is not None:
+        if (known := families.read(law)) is not None:
             return self._add_family(name, *known, shape, law.dtype, ordered)
         return self._add_foreign(name, law, shape)
 
@@ -159,7 +160,7 @@ class PyMCModel:
         return self.inputs[name]
 
     def _add_foreign(self, name: str, law: Any, shape: Shape) -> Any:
-        transform, arguments = pymc_cuts.unconstraining(law), law.owner.inputs
+        transform, arguments = cuts.unconstraining(law), law.owner.inputs
         is_discrete = not law.dtype.startswith("float")
 
         def unconstrained(value: Any) -> Any:

@@ -11,7 +11,7 @@ from torchmis.bayes.explore.given_draws import begin_at
 from torchmis.bayes.limits import Limits
 from torchmis.bayes.method import solve
 from torchmis.bayes.migration import Start
-from torchmis.bayes.read_draws import read_draws
+from torchmis.frontends.draws.read import read_draws
 from torchmis.proposals.smoothing import kernels_around
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from torchmis.bayes.draw_tables import from_other_tools
 from torchmis.bayes.priors.codings import Bijection, interior
 from torchmis.bayes.priors.space import Parameter, Space
+from torchmis.frontends.draws.tools import from_other_tools
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.smoothing import checked_draws

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.logprob.transforms import ChainedTransform, CircularTransform, SimplexTransform
 
-from torchmis.frontends import pymc_families
 from torchmis.frontends.families import Shape
-from torchmis.frontends.pytensor_graphs import batched
+from torchmis.frontends.pymc import families
+from torchmis.frontends.pymc.graphs import batched
 
 SORTED = (
     "The prior of {name!r} is renormalised over its ordered values, which adds log {size}! to "
@@ -58,7 +58,7 @@ def cut_of(name: str, law: Any, transform: Any) -> Callable[[Any], Any] | None:
 
 def is_sorting(law: Any, transform: Any, shape: Shape) -> bool:
     """Whether the transform only puts in order entries that have one distribution."""
-    added, known = _added(law, transform), pymc_families.read(law)
+    added, known = _added(law, transform), families.read(law)
     if len(added) != 1 or not isinstance(added[0], transforms.Ordered) or not shape:
         return False
     chained = isinstance(transform, ChainedTransform)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Arrays, Batched, Bridge
-from torchmis.frontends.traces import Point, Site, TracedModel, check_proper, is_data, is_free
+from torchmis.frontends.traced.model import Point, Site, TracedModel, check_proper, is_data, is_free
 from torchmis.ops.extras import optional_import
 from torchmis.ops.seeding import fresh_seed
 

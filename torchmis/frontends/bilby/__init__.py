@@ -1,0 +1,1 @@
+"""The sampler that bilby finds through the entry point `bilby.samplers`."""

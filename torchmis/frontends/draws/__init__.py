@@ -1,0 +1,1 @@
+"""`evidence_from_draws`, and the readers of other samplers' output."""

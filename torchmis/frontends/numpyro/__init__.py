@@ -1,0 +1,22 @@
+"""`from_numpyro`, which imports its library only when it is called."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from torchmis.bayes.described import Described
+from torchmis.ops import checks
+from torchmis.ops.extras import optional_import
+
+
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Described:
+    """A NumPyro model and its arguments, as the only argument that `evidence` needs.
+
+    Observed sites and factors are the likelihood. The model runs in float64, whatever JAX's
+    setting is, and that setting stays as it was.
+    """
+    checks.function("model", model)
+    optional_import("numpyro", extra="numpyro")
+    from torchmis.frontends.numpyro.model import NumPyroModel
+
+    return NumPyroModel(functools.partial(model, *args, **kwargs)).translated()

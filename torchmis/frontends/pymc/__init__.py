@@ -1,0 +1,23 @@
+"""`from_pymc`, which imports its library only when it is called."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from torchmis.bayes.described import Described
+from torchmis.ops import checks
+from torchmis.ops.extras import optional_import
+
+
+def from_pymc(model: Any) -> Described:
+    """A PyMC model, as the only argument that `evidence` needs.
+
+    Observed variables and potentials are the likelihood. A prior that a transform cuts, as
+    `ordered` does, is renormalised. The data are taken as they are now.
+    """
+    pymc = optional_import("pymc", extra="pymc")
+    if not isinstance(model, pymc.Model):
+        raise TypeError(f"model must be a pymc.Model, got {checks.kind_of(model)}")
+    from torchmis.frontends.pymc.model import PyMCModel
+
+    return PyMCModel(model).translated()

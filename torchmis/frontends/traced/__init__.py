@@ -1,0 +1,1 @@
+"""What Pyro and NumPyro share: a model is a function, and its variables show when it is run."""
