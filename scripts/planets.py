@@ -9,6 +9,7 @@ Usage: python scripts/planets.py velocities.csv --plot planets.png
 import argparse
 import csv
 import math
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +21,7 @@ from torch import Tensor
 from torch.distributions import Uniform, Weibull
 
 import torchmis as tm
+from torchmis.running.tables import read_table
 
 Parameters = dict[str, Tensor]
 
@@ -55,23 +57,24 @@ class Activity(NamedTuple):
 
 def read_star(path: Path, data_set: str | None = None) -> Star:
     """The rows of a CSV file, or only those whose column `set` holds `data_set`."""
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        header, *rows = [row for row in csv.reader(file) if any(map(str.strip, row))] or [[]]
-    header = [name.strip().lower() for name in header]
-    if any(len(row) != len(header) for row in rows):
-        raise ValueError(f"every row must have {len(header)} fields, as the header has")
-    if "set" in header or data_set is not None:
-        labels = [row[header.index("set")].strip() for row in rows] if "set" in header else []
-        if data_set not in labels and (data_set is not None or len(set(labels)) > 1):
-            raise ValueError(f"--set must be one of the file's sets, {sorted(set(labels))}")
-        rows = [row for row, own in zip(rows, labels, strict=True) if data_set in (own, None)]
-    places = [
-        next((header.index(n) for n in names if n in header), None) for names in COLUMNS.values()
-    ]
-    if None in places:
-        raise ValueError(f"the header must name {', '.join(COLUMNS)}, but it is {header}")
-    table = torch.tensor([[float(row[at]) for at in places] for row in rows], dtype=torch.float64)
-    if len(rows) < 3 or not table.isfinite().all() or (table[:, 2] <= 0).any():
+    found, notes = read_table(path)
+    # A name may carry its unit, as in "time (days)".
+    columns = {re.sub(r"\s*[(\[].*", "", name).lower(): part for name, part in found.items()}
+    known = [next((name for name in names if name in columns), None) for names in COLUMNS.values()]
+    if None in known:
+        raise ValueError(f"the header must name {', '.join(COLUMNS)}, but it is {list(found)}")
+    if texts := [name for name in known if columns[name].dtype.kind != "f"]:
+        raise ValueError(f"{texts[0]} must be numbers, but has {str(columns[texts[0]][0])!r}")
+    if ignored := [name for name in columns if name and name not in (*known, "set")]:
+        notes.append(f"These columns were ignored: {', '.join(map(repr, ignored))}.")
+    for note in notes:
+        print(note, file=sys.stderr)
+    rows = torch.stack([torch.from_numpy(columns[name]) for name in known], 1)
+    labels = [one if isinstance(one, str) else f"{one:g}" for one in columns.get("set", ())]
+    if data_set not in labels and (data_set is not None or len(set(labels)) > 1):
+        raise ValueError(f"--set must be one of the file's sets, {sorted(set(map(str, labels)))}")
+    table = rows[torch.tensor([label == data_set for label in labels])] if data_set else rows
+    if len(table) < 3 or not table.isfinite().all() or (table[:, 2] <= 0).any():
         raise ValueError("there must be three rows or more, all finite, with sigma above 0")
     time, velocity, sigma = table.mT
     # From a far origin, such as that of Julian dates, the phase would spin with the period.

@@ -2,11 +2,13 @@
 
 import math
 import shutil
+import subprocess
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 import torchmis as tm
 from tests.support import python
@@ -15,7 +17,7 @@ from torchmis.ops.native import library
 from torchmis.proposals.components import Terms
 from torchmis.proposals.gaussian import GaussianComponents
 
-LOADED = library.load()
+LOADED, LOAD_AFRESH = library.load(), library.load.__wrapped__
 WIDTHS = [] if isinstance(LOADED, str) else [w for w in (16, 32, 64) if w <= LOADED.vector_bytes]
 TOLERANCE = {torch.float32: 3e-4, torch.float64: 1e-9}
 needs_kernel = pytest.mark.skipif(not WIDTHS, reason=tm.cpu_kernel())
@@ -183,3 +185,25 @@ def test_a_scale_that_changes_in_place_is_followed(path):
     before = pool.log_prob(torch.zeros(1))
     scale.mul_(2)
     assert (before - pool.log_prob(torch.zeros(1))).item() == pytest.approx(math.log(2), abs=1e-5)
+
+
+def test_a_forward_tangent_is_kept():
+    x, means, log_c = torch.randn(1, 5, 2), torch.randn(1, 3, 2), torch.zeros(1, 3)
+    with forward_ad.dual_level():
+        total = fused_log_sum(forward_ad.make_dual(x, torch.ones_like(x)), means, log_c, 1.0)
+        tangent = forward_ad.unpack_dual(total).tangent
+    offsets = x[:, :, None] - means[:, None]
+    expected = -((-offsets.square().sum(3) / 2).softmax(2) * offsets.sum(3)).sum(2)
+    torch.testing.assert_close(tangent.float(), expected)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_fast_math_spoils_is_not_loaded(tmp_path, monkeypatch):
+    source, spoiled = library._FILE.with_name("gaussian_sums.c"), tmp_path / "spoiled.so"
+    # Compiled and linked apart, or loading it would switch off denormals in this process.
+    subprocess.run(
+        ["cc", "-O2", "-ffast-math", "-fPIC", "-c", source, "-o", tmp_path / "k.o"], check=True
+    )
+    subprocess.run(["cc", "-shared", tmp_path / "k.o", "-o", spoiled, "-lm"], check=True)
+    monkeypatch.setattr(library, "_FILE", spoiled)
+    assert "disagrees with torch" in LOAD_AFRESH()

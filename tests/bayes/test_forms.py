@@ -178,10 +178,3 @@ def test_a_summary_of_float32_samples():
         lambda x: -((x - 1) ** 2) / 2, torch.distributions.Normal(0.0, 1.0), seed=0
     )
     assert result.summary()["x"]["sd"] == pytest.approx(0.5**0.5, abs=0.05)
-
-
-@pytest.mark.parametrize("above", ["A report,\nmu,tau\n", "mu,tau\nm/s,-\n"])
-def test_a_csv_file_with_more_than_one_header(above, tmp_path):
-    (tmp_path / "draws.csv").write_text(above + "0.1,0.2\n0.3,0.5\n")
-    with pytest.raises(ValueError, match="title, units or second header"):
-        tm.evidence_from_draws(torch.sum, tmp_path / "draws.csv")

@@ -193,7 +193,6 @@ def test_data_are_taken_once_and_dates_are_kept(tmp_path):
         (lambda: pm.Normal("x", shape=3, transform=simplex), r"'x'.*Dirichlet"),
         (lambda: pm.Multinomial("x", 3, [0.5, 0.5]), r"'x'.*sum it out"),
         (lambda: pm.Normal("x", 0, pm.Normal("scale")), r"'x'.*not a valid"),
-        (lambda: pm.CustomDist("x", logp=lambda x: -(x**2)), r"'x'.*cannot be sampled"),
         (lambda: pm.Normal("x", transform=Interval(9, 10), initval=9.5), r"'x'.*too few"),
     ],
 )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,22 +11,30 @@ from torch import Tensor
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import first_entry, rows_of
 from torchmis.results.result import Result
+from torchmis.running.blackbox import BlackBox
 
 ERROR_SHARE = 1 / 3  # of the tolerance, for the error of the mass
 _PIECE, _MOST_DRAWS, _FEWEST_INSIDE = 2**13, 2**23, 100
 
 
-class Cut(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Cut:
     """The part of a prior that is allowed."""
 
-    allowed: Callable[[Any], Tensor]  # from the prior's values to `[B]`
+    allowed: Callable[[Any], Tensor] | None  # from the values to `[B]`; all of them if `None`
     cause: str
+    shown: Callable[[Any], Any] = lambda values: values  # to what this and the likelihood take
+
+    def within(self, likelihood: Callable[[Any], Tensor]) -> Callable[[Any], Tensor]:
+        """The likelihood, which is zero outside the cut and is not asked there."""
+        return likelihood if self.allowed is None else _Within(likelihood, self.allowed, self.shown)
 
     def mass(self, space: Space, tolerance: float) -> tuple[float, float]:
         """The share of the prior's draws that is allowed, and its relative error."""
+        assert self.allowed is not None
         inside = total = 0
         while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
-            inside += int(self.allowed(space.decode(space.sample(_PIECE))[0]).sum())
+            inside += int(self.allowed(self.shown(space.decode(space.sample(_PIECE))[0])).sum())
             total += _PIECE
             if (inside + 3) * _MOST_DRAWS < _FEWEST_INSIDE * total:
                 raise ValueError(
@@ -37,12 +45,10 @@ class Cut(NamedTuple):
 
     def renormalised(self, result: Result, mass: float, error: float) -> Result:
         """The result under a prior that integrates to one."""
-        if mass == 1:
-            return result
         gain = -math.log(mass)
         note = (
-            f"The prior is renormalised, because {self.cause} leaves {mass:.3g} of it. That adds "
-            f"{gain:.3f} to log Z."
+            f"The prior is renormalised, because {self.cause} leaves it a mass of {mass:.3g}. "
+            f"That adds {gain:.3f} to log Z."
         )
         return dataclasses.replace(
             result,
@@ -50,20 +56,25 @@ class Cut(NamedTuple):
             std_error=math.hypot(result.std_error, error),
             replicate_log_z=result.replicate_log_z + gain,
             log_weights=result.log_weights + gain,
-            warnings=[*result.warnings, note],
+            warnings=result.warnings + [note] * (abs(gain) > 3 * error),
         )
 
 
-class Within:
-    """A likelihood that is zero outside a cut, and is not asked there."""
-
-    def __init__(self, function: Callable[[Any], Tensor], cut: Cut) -> None:
-        self.function, self.cut = function, cut
-        self.black_box = getattr(function, "black_box", None)
+class _Within:
+    def __init__(
+        self,
+        function: Callable[[Any], Tensor],
+        allowed: Callable[[Any], Tensor],
+        shown: Callable[[Any], Any],
+    ) -> None:
+        self.function, self.allowed, self.shown = function, allowed, shown
+        is_box = isinstance(function, BlackBox)
+        self.black_box = function if is_box else getattr(function, "black_box", None)
 
     def __call__(self, values: Any) -> Tensor:
+        values = self.shown(values)
         first = first_entry(values)
-        rows = self.cut.allowed(values).to(first.device).nonzero()[:, 0]
+        rows = self.allowed(values).to(first.device).nonzero()[:, 0]
         found = torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
         if not len(rows):
             return found

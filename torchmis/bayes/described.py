@@ -1,7 +1,9 @@
 """The forms in which a model may be given, and the one form that `evidence` works on."""
 
+import copy
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +27,7 @@ class UnitCube:
 
     Args:
         prior_transform: maps a NumPy point of the unit cube to the parameters. It may sort or
-            couple them, and may work in place.
+            couple them, and may work in place, as MultiNest's `(cube, ndim, nparams)` do.
         ndim: the dimension of the cube.
         vectorized: whether it takes a batch `[B, ndim]`.
     """
@@ -39,11 +41,11 @@ class UnitCube:
 
     def __call__(self, u: Tensor) -> Batch:
         """The parameters at `u[B, ndim]`."""
-        points = as_numpy(u)
+        points, transform = as_numpy(u), _as_multinest(self.prior_transform)
         if self.vectorized:
-            values = _transformed(self.prior_transform, points)
+            values = _transformed(transform, points)
         else:
-            rows = [_transformed(self.prior_transform, point) for point in points]
+            rows = [_transformed(transform, point) for point in points]
             values = map_batch(lambda *parts: np.stack(parts), *rows)
         values = map_batch(lambda part: torch.as_tensor(np.asarray(part), device=u.device), values)
         for part in values.values() if isinstance(values, dict) else [values]:
@@ -67,6 +69,7 @@ class Described:
         notes: what the user should know of the translation.
         dims: for ArviZ, the names of each variable's dimensions.
         coords: and the labels along those.
+        verify: given a way to draw from the posterior, says why the result is not to be trusted.
     """
 
     log_likelihood: Callable[[Any], Any]
@@ -77,6 +80,7 @@ class Described:
     notes: tuple[str, ...] = ()
     dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     coords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    verify: Callable[[Callable[[int], Any]], str | None] = lambda _: None
 
     def __repr__(self) -> str:
         names = f" of {', '.join(map(str, self.prior))}" if isinstance(self.prior, dict) else ""
@@ -93,6 +97,8 @@ class Described:
         )
         if not len(first_entry(result.samples)):
             return result
+        if fault := self.verify(functools.partial(result.resample, seed=0)):
+            result = dataclasses.replace(result, reliable=False, warnings=[fault, *result.warnings])
         modes, present = result.modes, self.present
         if modes:
             at = present(map_batch(lambda *at: torch.stack(at), *(one.location for one in modes)))
@@ -119,7 +125,11 @@ def describe(log_likelihood: Any, prior: Any) -> Described:
                 "a gradient cannot pass through a UnitCube; name the prior's distributions"
             )
         cube = Uniform(torch.zeros(prior.ndim, dtype=torch.float64, device="cpu"), 1)
-        function = log_likelihood if exact else _EitherKind(log_likelihood, prior.vectorized)
+        function = (
+            log_likelihood
+            if exact
+            else _EitherKind(_as_multinest(log_likelihood), prior.vectorized)
+        )
         return Described(_After(function, prior), cube, True, prior)
     if isinstance(prior, list | tuple) and prior:
         return Described(_After(log_likelihood, _stacked), dict(enumerate(prior)), exact, _stacked)
@@ -162,7 +172,22 @@ class _EitherKind:
 
 def _transformed(transform: Callable[[Any], Any], u: np.ndarray) -> Any:
     values = transform(u)
-    return u if values is None else values  # MultiNest's transforms work in place
+    # MultiNest's transforms work in place, and others return the same buffer every time.
+    return u if values is None else copy.deepcopy(values)
+
+
+def _as_multinest(function: Callable[..., Any]) -> Callable[[Any], Any]:
+    """MultiNest's callbacks also take `ndim` and `nparams`."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return function
+    needed = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return functools.partial(_with_sizes, function) if len(needed) == 3 else function
+
+
+def _with_sizes(function: Callable[..., Any], point: Any) -> Any:
+    return function(point, point.shape[-1], point.shape[-1])
 
 
 def _stacked(values: dict[int, Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torchmis.bayes.cuts import ERROR_SHARE, Within
+from torchmis.bayes.cuts import ERROR_SHARE
 from torchmis.bayes.described import Described, describe
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin
 from torchmis.bayes.limits import Limits
@@ -62,7 +62,7 @@ def evidence(
     space, unrepaired = read(), partial(read, repair=False)
     budget = Budget.of(memory_budget, space.device)
     cut, likelihood = described.cut, described.log_likelihood
-    likelihood = likelihood if cut is None else Within(likelihood, cut)
+    likelihood = likelihood if cut is None else cut.within(likelihood)
     function = UserFunction("log_likelihood", likelihood, nan, budget.chunk_size)
 
     with (

@@ -1,5 +1,6 @@
 """Calling another library's function of a batch from torch, with its gradient."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchmis.ops.shapes import align
 
 Arrays = Sequence[np.ndarray]
 
@@ -33,6 +36,7 @@ class Bridge:
         backward: from the inputs and the gradients of the outputs to those of the inputs.
         dtypes: those of the inputs.
         piece: how many rows to pass at once, from how many there are.
+        both: for one scalar output, from the inputs to it and its gradients, in one pass.
     """
 
     forward: Callable[[Arrays], Arrays]
@@ -40,11 +44,15 @@ class Bridge:
     dtypes: Sequence[Any]
     piece: Callable[[int], int]
     pads: bool = False  # whether a short piece is filled up, for a library that compiles each size
+    both: Callable[[Arrays], Arrays] | None = None
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if not inputs:
             return [torch.from_numpy(np.array(part)) for part in self.forward([])]
-        return _Crossing.apply(self, *inputs)
+        # torch asks for gradients of what requires them even where it records none.
+        return _Crossing.apply(
+            self, *(inputs if torch.is_grad_enabled() else map(Tensor.detach, inputs))
+        )
 
     def in_pieces(self, function: Callable[..., Arrays], *groups: Arrays) -> list[Tensor]:
         """`function(*groups)`, some rows at a time."""
@@ -66,11 +74,19 @@ class _Crossing(torch.autograd.Function):
             part.numpy(force=True).astype(dtype)
             for part, dtype in zip(inputs, bridge.dtypes, strict=True)
         ]
+        ctx.slopes = None
+        if bridge.both is not None and any(ctx.needs_input_grad):
+            with contextlib.suppress(RuntimeError):  # there is no gradient, as `backward` will say
+                value, *ctx.slopes = bridge.in_pieces(bridge.both, ctx.arrays)
+                return (value.to(ctx.device),)
         return tuple(part.to(ctx.device) for part in bridge.in_pieces(bridge.forward, ctx.arrays))
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
-        given = [slope.numpy(force=True) for slope in slopes]
-        found = ctx.bridge.in_pieces(ctx.bridge.backward, ctx.arrays, given)
+        if ctx.slopes is None:
+            given = [slope.numpy(force=True) for slope in slopes]
+            found = ctx.bridge.in_pieces(ctx.bridge.backward, ctx.arrays, given)
+        else:
+            found = [part * align(slopes[0].cpu(), part) for part in ctx.slopes]
         wanted = zip(found, ctx.needs_input_grad[1:], strict=True)
         return None, *(part.to(ctx.device) if needed else None for part, needed in wanted)

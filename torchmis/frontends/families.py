@@ -30,6 +30,8 @@ class Family(NamedTuple):
 class WholeUniform(Distribution):
     """Equal probabilities for `low` to `high`, both included."""
 
+    is_integer = True
+
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = torch.broadcast_tensors(low, high)
         super().__init__(self.low.shape, validate_args=False)
@@ -40,6 +42,9 @@ class WholeUniform(Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "WholeUniform":
         return WholeUniform(self.low.expand(batch_shape), self.high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return (self.support.check(value) / (self.high - self.low + 1).double()).log()
 
     def at_score(self, u: Tensor) -> Tensor:
         """The quantile at the rank that `u` has under a standard normal."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchmis.ops.devices import is_on_host
 from torchmis.ops.logspace import log_sum_exp
@@ -38,7 +39,10 @@ def fused_log_sum(x: Tensor, means: Tensor, log_c: Tensor, inverse_scale: Tensor
     else:
         scales = means.new_full(means.shape, inverse_scale)
     inputs = (x.contiguous(), means.contiguous(), log_c.double().contiguous(), scales)
-    if torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs):
+    given = [part for part in inputs if part is not None]
+    if any(unpack_dual(part).tangent is not None for part in given):  # which the kernel would drop
+        return _in_torch(*inputs, unit)
+    if torch.is_grad_enabled() and any(part.requires_grad for part in given):
         return _Differentiable.apply(*inputs, unit)
     return _log_sum(*inputs, unit)
 
@@ -99,7 +103,15 @@ def _differentiable_slopes(
     """For second derivatives, which learning through gradient moves needs. This stores N·K."""
     # Aliases keep apart the paths through an x that was itself drawn from the means.
     inputs = [None if part is None else part.view_as(part) for part in inputs]
-    x, means, log_c, scales = inputs
+    total = _in_torch(*inputs, unit)  # type: ignore[call-arg]
+    wanted = [part for part, is_needed in zip(inputs, needed, strict=False) if is_needed]
+    slopes = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True))
+    return [next(slopes) if is_needed else None for is_needed in needed[:-1]]
+
+
+def _in_torch(
+    x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor | None, unit: float
+) -> Tensor:
     centre = means.detach().mean(1, keepdim=True)
     x, means = (x - centre).double(), (means - centre).double()
     if scales is None:
@@ -108,7 +120,4 @@ def _differentiable_slopes(
         precisions = scales.double().square()
         pulls, squares = means * precisions, x.square() @ precisions.mT
     heights = log_c - (pulls * means).sum(2) / 2
-    total = log_sum_exp(torch.baddbmm(heights[:, None] - squares / 2, x, pulls.mT))
-    wanted = [part for part, is_needed in zip(inputs, needed, strict=False) if is_needed]
-    slopes = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True))
-    return [next(slopes) if is_needed else None for is_needed in needed[:-1]]
+    return log_sum_exp(torch.baddbmm(heights[:, None] - squares / 2, x, pulls.mT))

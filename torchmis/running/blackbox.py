@@ -1,6 +1,7 @@
 """Functions that torch cannot see into."""
 
 import contextlib
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -184,7 +185,9 @@ def _slopes(gradient: Callable[[Any], Any], vectorized: bool, _: bool, arrays: A
 
 def _at(fn: Callable[[Any], Any], point: Any) -> Any:
     try:
-        return fn(point)
+        value = fn(point)
     except Exception as error:
         error.add_note(f"The function in BlackBox raised this at x = {shown(point)}")
         raise
+    # It may return the same buffer every time.
+    return value if isinstance(value, float) else copy.deepcopy(value)

@@ -51,8 +51,9 @@ class UserFunction:
         calls, first = self._calls, first_entry(x)
         try:
             return join([self._evaluate(part, True) for part in split_batch(x, self.chunk_size)])
-        except (ArithmeticError, RuntimeError, ValueError):
-            if not self._has_worked:
+        except (ArithmeticError, RuntimeError, ValueError) as error:
+            no_memory = isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)
+            if no_memory or not self._has_worked:
                 raise
             self._calls = calls + len(first)
             return torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)

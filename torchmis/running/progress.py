@@ -8,8 +8,9 @@ class Progress:
     """One bar on standard error, for one stage after another."""
 
     def __init__(self, progress: bool | None, rank: int) -> None:
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self.shown = rank == 0 and (on_terminal if progress is None else bool(progress))
+        in_notebook = type(sys.stderr).__module__.startswith("ipykernel.")
+        watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+        self.shown = rank == 0 and (watched if progress is None else bool(progress))
         self._bar: Any = None
 
     def start(self, stage: str, unit: str, total: int | None = None, done: int = 0) -> None:

@@ -35,6 +35,14 @@ class Shipment:
         if not self._is_packed and any(value is None for value in found):
             self._pack()
             found = self._filled(pool, pieces, found)
+        is_local = type(pool).__module__.startswith(("multiprocessing.", "concurrent.futures."))
+        if is_local and self._file is not None and any(value is None for value in found):
+            # Sent as a task, it would kill the worker, and the pool would wait for ever.
+            raise RuntimeError(
+                "the pool's workers cannot load the function in BlackBox. One that is defined in a "
+                "notebook, or after the pool was made, does not exist for them: move it to a "
+                'module that they can import, or make a "fork" pool after defining it'
+            )
         return self._filled(pool, pieces, found, self.function)
 
     def close(self) -> None:
@@ -63,9 +71,10 @@ class Shipment:
 
 def mapped(pool: Any, function: Callable[[Any], Any], pieces: list[Any]) -> list[Any]:
     """`pool.map`, with the values of any futures, such as Dask's."""
-    return [
-        part.result() if hasattr(part, "result") else part for part in pool.map(function, pieces)
-    ]
+    # Dask would take a noisy function's last answer for its next.
+    options = {"pure": False} if type(pool).__module__.startswith("distributed.") else {}
+    parts = pool.map(function, pieces, **options)
+    return [part.result() if hasattr(part, "result") else part for part in parts]
 
 
 def _work(name: str, file: tuple[Path, bytes] | None, sent: Any, piece: Any) -> Any:

@@ -5,7 +5,7 @@ from torchmis.bayes.densities.moves import sweep_cost
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.frontier import Frontier, has_chains, probe_frontier, too_high_for
 from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
-from torchmis.bayes.integrate.rounds import ADVICE, Estimate
+from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
 
@@ -36,7 +36,8 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     if found - drawn > least:
         text = (
             f"{'Markov moves' if leads else 'Earlier rounds'} found {found:.1%} of the mass where "
-            f"the weights put {drawn:.1%}, so a tail was missed and log_z is too low. {ADVICE}"
+            f"the weights put {drawn:.1%}, so a tail was missed and log_z is too low. "
+            + advice(model)
         )
         return Doubt(text, leads)
     is_heavy = result.pareto_k > INFINITE_VARIANCE

@@ -5,7 +5,7 @@ import math
 from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.proposal import POORLY_SERVED
-from torchmis.bayes.integrate.rounds import ADVICE, Estimate
+from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.results.result import Result
@@ -25,7 +25,7 @@ def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None
         return None
     text = (
         f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
-        f"{result.pareto_k:.2f}), so mass may have been missed. {ADVICE}"
+        f"{result.pareto_k:.2f}), so mass may have been missed. {advice(model)}"
     )
     return Doubt(text)
 

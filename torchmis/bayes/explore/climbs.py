@@ -23,7 +23,7 @@ _FIRST_BATCH = 6
 _FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
 _RANKED = 36  # of a batch of starts at most, since a ranking can favour one basin throughout
 _TYPICAL = 24  # points of the rounds
-_DRAWS_PER_START, _MOST_DRAWS = 12, 8192
+_DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
 _GRADIENTS = 500_000  # that the batches may cost
 _ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
 _TOO_THIN = 1e-4  # a width, in deviations of the prior
@@ -69,7 +69,8 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
                 return
         if not len(starts) or spent > allowed:
             return
-        wanted = min(_DRAWS_PER_START * (total + size), math.ceil(_MOST_DRAWS * model.effort))
+        each = _DRAWS_PER_START[tests_starts(model, exploration)]
+        wanted = min(each * (total + size), math.ceil(_MOST_DRAWS * model.effort))
         missing = max(wanted * several, 2 * (total + size)) - exploration.num_draws
         exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
 

@@ -23,8 +23,6 @@ from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
 from torchmis.running.blocks import run_replicates
 
-ADVICE = "Lower tolerance, raise max_calls, or reparameterise the model to a simpler shape."
-
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _MARGIN = 1.2  # on the number of draws that the tolerance seems to need
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
@@ -72,11 +70,19 @@ def integrate(
     return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
 
 
+def advice(model: Model) -> str:
+    """What to do about weights that cannot be trusted."""
+    return (
+        f"Pass tolerance={model.tolerance / 2:.1g} to draw more, raise max_calls, or "
+        "reparameterise the model to a simpler shape."
+    )
+
+
 def summarised(model: Model, tally: Tally, task: Task, estimator: Estimator) -> Result:
     """With all the run's calls. The checks look into a mild tail by other means."""
     run, tally = model.ledger.run, tally._replace(usage=model.ledger.usage)
     capacity = run.budget.capacity(task.proposal.pool.components)
-    return summarise(tally, task, estimator, run.seed, capacity, ADVICE, HEAVY_TAILS[:1])
+    return summarise(tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1])
 
 
 def _sizes(pool: Pool) -> tuple[int, int, float | None]:

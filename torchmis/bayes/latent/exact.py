@@ -40,8 +40,13 @@ def _spanned(model: Model, frame: Frame) -> Frame | None:
     columns = Joint(model, frame).measure(frame.shared_near(_REACH, _SPANNED), zeros)[2]
     flat = torch.nn.functional.normalize(columns.flatten(1).nan_to_num(0, 0, 0))
     _, values, axes = torch.linalg.svd(flat, full_matrices=False)
-    columns = axes[values > resolution(model) ** 0.8].unflatten(1, columns.shape[1:])
+    columns = axes[values > resolution(model) ** 0.6].unflatten(1, columns.shape[1:])
     if not 0 < len(columns) <= _SPANNED - _SPARE:
         return None
-    mix = 1 + torch.rand_like(columns[0, :, 0])
-    return frame._replace(span=Span(columns, mix, (mix @ columns).pinverse()))
+    # In a balanced design, one gradient can show two of them only as their sum.
+    mixes = torch.randn_like(columns[0, :, :_SPARE].mT)
+    for count in range(1, min(len(mixes), frame.price - 2) + 1):
+        shown = (mixes[:count] @ columns).flatten(1)
+        if torch.linalg.matrix_rank(shown, rtol=resolution(model) ** 0.4) == len(columns):
+            return frame._replace(span=Span(columns, mixes[:count], shown.pinverse()))
+    return None

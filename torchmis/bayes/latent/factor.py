@@ -14,7 +14,7 @@ from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.latent.layout import Layout
 
 # Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
-_FLATTEST, _FLATTEST_ROTATED = 1e-12, 0.7
+_FLATTEST, _FLATTEST_EXACT, _FLATTEST_ROTATED = 1e-3, 1e-8, 0.7
 _STEEPEST = 1e150
 
 
@@ -27,11 +27,16 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(
-        cls, layout: Layout, columns: Tensor, steps: Tensor, frozen: Tensor | None = None
+        cls,
+        layout: Layout,
+        columns: Tensor,
+        steps: Tensor,
+        frozen: Tensor | None = None,
+        exact: bool = False,
     ) -> "Factor":
         """From `columns[B, colours, n]`, which are H times the `steps[n]` of each colour.
 
-        Values that are `frozen[n]` get a row of the identity.
+        Values that are `frozen[n]` get a row of the identity. `exact` says that H is constant.
         """
         size, columns = len(layout.blocks), columns.nan_to_num(0).clamp(-_STEEPEST, _STEEPEST)
         own = torch.arange(size, device=steps.device)[:, None]
@@ -41,6 +46,7 @@ class Factor(NamedTuple):
             linked &= ~frozen[own] & ~frozen[below % size]
         band = columns[:, layout.colours[own], below % size] * (linked / steps[own])
         flattest = _FLATTEST if layout.basis is None else _FLATTEST_ROTATED
+        flattest = _FLATTEST_EXACT if exact else flattest
         band[..., 0] = band[..., 0].abs().clamp(min=flattest).where(linked[:, 0], 1)
         band = _cholesky(band)
 

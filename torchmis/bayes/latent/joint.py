@@ -15,11 +15,11 @@ from torchmis.bayes.model.model import Model
 
 @storable
 class Span(NamedTuple):
-    """A few Hessians of which all others are sums, as in a linear model. One gradient tells how."""
+    """A few Hessians of which all others are sums, as in a linear model. A few slopes tell how."""
 
     columns: Tensor  # [r, colours, n]
-    mix: Tensor  # [colours], of their steps in that one gradient
-    reader: Tensor  # [n, r], from its change to the coefficients
+    mixes: Tensor  # [m, colours], of the steps for those slopes
+    reader: Tensor  # [m · n, r], from their changes to the coefficients
 
 
 @storable
@@ -36,7 +36,7 @@ class Frame(NamedTuple):
     @property
     def price(self) -> int:
         """The calls for a slope and a Hessian."""
-        return 1 + (self.layout.num_colours if self.span is None else 1)
+        return 1 + (self.layout.num_colours if self.span is None else len(self.span.mixes))
 
     def points(self, shared: Tensor, w: Tensor) -> Tensor:
         """`[B, d]`, in the model's coordinates."""
@@ -90,13 +90,13 @@ class Joint:
             each = torch.arange(-1, self.frame.price - 1, device=w.device)
             offsets = self.steps * (colours == each[:, None])
         else:
-            offsets = torch.stack([0 * self.steps, self.steps * span.mix[colours]])
+            offsets = torch.nn.functional.pad(self.steps * span.mixes[:, colours], (0, 0, 1, 0))
         around = (w[:, None] + offsets).flatten(0, 1)
         heights, slopes = self.slopes(shared.repeat_interleave(len(offsets), 0), around)
         slopes = slopes.view(len(w), *offsets.shape)
         columns = slopes[:, :1] - slopes[:, 1:]
         if span is not None:
-            columns = torch.tensordot(columns[:, 0] @ span.reader, span.columns, 1)
+            columns = torch.tensordot(columns.flatten(1) @ span.reader, span.columns, 1)
         return heights[:: len(offsets)], slopes[:, 0], columns
 
     def _table(self, shared: Tensor, w: Tensor, power: float | None) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,7 @@ def find_peaks(
     base, move, before = start, 0 * start, 0 * start
     for iteration in range(1, effort.iterations + 1):
         heights, slope, columns = joint.measure(shared[rows], w)
-        factor = Factor.of(layout, columns, joint.steps, frozen)
+        factor = Factor.of(layout, columns, joint.steps, frozen, linear)
         white = factor.whiten(slope * free)
         gain, step = white.square().sum(1) / 2, factor.colour(white)
         log_mass = heights + factor.log_volumes @ free

@@ -22,6 +22,8 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
     def tensor(values: Any) -> Tensor:
         return torch.tensor(np.asarray(values), dtype=torch.float64, device=device)
 
+    if _derives(frozen, "rv_histogram") or _derives(frozen, "rv_sample"):
+        frozen = frozen()  # these have no parameters left to fix
     kind = getattr(getattr(frozen, "dist", None), "name", type(frozen).__name__)
     if kind == "multivariate_normal_frozen":
         return MultivariateNormal(tensor(frozen.mean), tensor(frozen.cov))
@@ -77,15 +79,17 @@ def _discrete(name: str, law: Any, tensor: Any) -> Distribution:
     if not all(hasattr(law, method) for method in names):
         raise TypeError(f"{name} must be frozen and univariate if it is discrete, as poisson(3) is")
     ppf, isf = (_named(name, getattr(law, method)) for method in names)
-    return _Whole(ppf, isf, tensor)
+    return _Whole(ppf, isf, tensor, np.asarray(getattr(getattr(law, "dist", None), "xk", 0)))
 
 
 class _Whole(Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.nonnegative_integer  # of which only the discreteness is read
 
-    def __init__(self, ppf: Any, isf: Any, tensor: Any) -> None:
+    def __init__(self, ppf: Any, isf: Any, tensor: Any, listed: Any) -> None:
         self.ppf, self.isf, self.tensor, self.median = ppf, isf, tensor, tensor(ppf(0.5))
+        some = tensor([ppf(rank) for rank in np.linspace(0.001, 0.999, 99)])
+        self.is_integer = bool((some == some.round()).all() and (listed == np.round(listed)).all())
         super().__init__(self.median.shape, validate_args=False)
 
     def at_score(self, u: Tensor) -> Tensor:

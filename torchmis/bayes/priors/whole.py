@@ -42,8 +42,8 @@ class Discrete(Coding):
                 "Write it as one entry after another, or sum it out in the likelihood"
             )
         self.law, self.shape, self.latent_shape = law, shape, shape
-        self.is_integer = hasattr(law, "at_score") or isinstance(
-            law, torch.distributions.Categorical
+        self.is_integer = getattr(
+            law, "is_integer", isinstance(law, torch.distributions.Categorical)
         )
         self.at_score = getattr(law, "at_score", None)
         if isinstance(law, torch.distributions.Poisson):

@@ -73,11 +73,12 @@ class Torchmis(base_sampler.Sampler):
 
     def _evidence(self, log_likelihood: Any) -> Result:
         cube = UnitCube(self._rescale, self.ndim, vectorized=True)
-        model = describe(BlackBox(log_likelihood, pool=self.pool, blobs=True), cube)
+        box = BlackBox(log_likelihood, pool=self.pool, blobs=True)
+        model = describe(box, cube)
         if constraints := ", ".join(map(repr, self.constraint_parameter_keys)):
             cause = f"the constraint on {constraints}"
-            cut = Cut(lambda u: self._meets_constraints(cube(u)), cause)
-            model = dataclasses.replace(model, cut=cut)
+            cut = Cut(self._meets_constraints, cause, shown=cube)
+            model = dataclasses.replace(model, log_likelihood=box, cut=cut)
         checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
         if self.kwargs["check_point"] and not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
@@ -103,9 +104,29 @@ class Torchmis(base_sampler.Sampler):
             for key in keys
         )
         if any(coupled):  # bilby rescales a batch of these wrongly
-            return np.array([np.hstack(priors.rescale(keys, point)) for point in u], dtype=float)
+            return np.array([self._rescale_one(point) for point in u], dtype=float)
         columns = [priors[key].rescale(column) for key, column in zip(keys, u.T, strict=True)]
         return np.array(columns, dtype=float).reshape(len(keys), len(u)).T
+
+    def _rescale_one(self, point: np.ndarray) -> list[float]:
+        """bilby's own `rescale` hands out a joint prior's values in the order of the dict."""
+        keys, priors, found = self.search_parameter_keys, self.priors, {}
+        ranks = dict(zip(keys, point, strict=True))
+        for key in getattr(priors, "sorted_keys_without_fixed_parameters", None) or list(keys):
+            prior = priors[key]
+            if key in found or key not in ranks:
+                continue
+            if isinstance(prior, JointPrior):
+                values = prior.dist.rescale(np.array([ranks[name] for name in prior.dist.names]))
+                fresh = dict(zip(prior.dist.names, np.ravel(values), strict=True))
+            else:
+                needed = (
+                    priors.get_required_variables(key) if hasattr(prior, "condition_func") else {}
+                )
+                fresh = {key: prior.rescale(ranks[key], **needed)}
+            for name, value in fresh.items():
+                found[name] = priors[name].least_recently_sampled = np.asarray(value).item()
+        return [found[key] for key in keys]
 
     def _check_proper(self) -> None:
         with np.errstate(all="ignore"):

@@ -38,7 +38,7 @@ def read_draws(
     """Check the draws, and give them coordinates."""
     if layout is not None:
         one_of("layout", layout, _LAYOUTS)
-    draws, own_layout = from_other_tools(draws)
+    draws, own_layout, skipped = from_other_tools(draws)
     named, layout = isinstance(draws, Mapping), own_layout or layout
     supports = _supports(support, named)
     if variables is not None:
@@ -72,6 +72,7 @@ def read_draws(
 
     parameters, columns = [], []
     for name, values in entries.items():
+        values = _unrounded(values, supports.get(name, constraints.real))
         coding = _coding(name, values, supports.get(name, constraints.real))
         # Samplers print few digits, which can leave a draw on the very edge.
         u = coding.encode(interior(values, coding.support, torch.float64))
@@ -84,7 +85,7 @@ def read_draws(
     _require_variation(space, u, named)
     if named and len(u):
         _require_no_derived(space, u)
-    return GivenDraws(space, u, notes)
+    return GivenDraws(space, u, [*skipped, *notes])
 
 
 def _supports(support: Any, named: bool) -> dict[str, Constraint]:
@@ -202,6 +203,14 @@ def _require_no_derived(space: Space, u: Tensor) -> None:
             )
         before = torch.cat([before, (own - own.mean(0)) / own.std(0)], 1)
         ranks = torch.cat([ranks, order], 1)
+
+
+def _unrounded(values: Tensor, support: Constraint) -> Tensor:
+    """Printed rows of a correlation factor are of length 1 only to their last digit."""
+    if elementwise(support) is not constraints.corr_cholesky or values.ndim < 3:
+        return values
+    lengths = values.norm(dim=-1, keepdim=True)
+    return values / lengths.where((lengths - 1).abs() < _PRINTED, 1)
 
 
 def _coding(name: str, values: Tensor, support: Constraint) -> Bijection:

@@ -1,43 +1,55 @@
 """Posterior draws from other tools, as arrays by name with their layout."""
 
-import io
 import math
 import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmis.ops.extras import optional_import
+from torchmis.running.tables import Table, read_table
 
 _BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: \d+|")
-_COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?,;\t])|sep=.$|```')  # but not an error such as #DIV/0!
+_COSMOLOGY = re.compile(r"weight|minuslog(post|prior).*|chi2(__.*)?|.*\*")  # of Cobaya and GetDist
 _INDEXED = re.compile(r"(.+?)(?:\[([\d, ]+)\]|\.(\d+(?:\.\d+)*))")
+_MOST_COPIES = 4  # of a weighted draw, on average
 
 
-def from_other_tools(draws: Any) -> tuple[Any, str | None]:
-    """An array or a dict of them, and its layout if the tool's own form fixes that."""
-    if hasattr(draws, "posterior") or hasattr(draws, "data_vars"):  # ArviZ, or xarray
-        variables = getattr(draws, "posterior", draws).data_vars
-        return {
-            str(name): values.transpose("chain", "draw", ...).values
-            for name, values in variables.items()
-        }, "chain,draw"
-    if hasattr(draws, "get_chain"):
-        return _from_emcee(draws), "draw,chain"
+class Read(NamedTuple):
+    """An array or a dict of them, its layout if the tool's own form fixes that, and notes."""
+
+    draws: Any
+    layout: str | None
+    notes: tuple[str, ...] = ()
+
+
+def from_other_tools(draws: Any) -> Read:
+    """Anything that is not another tool's is left as it is."""
     if hasattr(draws, "columns") and hasattr(draws, "to_numpy"):
-        return _from_frame(draws), "draw"
+        names = [*map(str, draws.columns)]
+        if len(set(names)) < len(names):
+            raise ValueError(f"draws has two columns named {max(names, key=names.count)!r}")
+        return _from_tables(
+            [Table({name: draws.iloc[:, at].to_numpy() for at, name in enumerate(names)}, [])]
+        )
+    if hasattr(draws, "posterior") or hasattr(draws, "data_vars"):  # ArviZ, or xarray
+        data = getattr(draws, "posterior", draws)
+        leading = (
+            ("sample",) if "sample" in data.dims and "draw" not in data.dims else ("chain", "draw")
+        )
+        arrays = {
+            str(name): part.transpose(*leading, ...).values for name, part in data.data_vars.items()
+        }
+        return Read(arrays, "draw" if len(leading) == 1 else "chain,draw")
+    if hasattr(draws, "get_chain"):
+        return Read(_from_emcee(draws), "draw,chain")
     paths = draws if isinstance(draws, list | tuple) else [draws]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        pandas = optional_import("pandas", extra="arviz")
-        frames = [_read_csv(pandas, Path(path)) for path in paths]
-        if len({tuple(frame.columns) for frame in frames}) > 1:
-            raise ValueError("the files of draws must all have the same columns")
-        return _from_frame(pandas.concat(frames)), "draw"
-    return draws, None
+        return _from_tables([read_table(Path(path), _getdist_names(Path(path))) for path in paths])
+    return Read(draws, None)
 
 
 def _from_emcee(sampler: Any) -> Any:
@@ -49,63 +61,68 @@ def _from_emcee(sampler: Any) -> Any:
     return {name: chain[..., columns] for name, columns in names.items()}
 
 
-def _read_csv(pandas: Any, path: Path) -> Any:
-    data = path.read_bytes()
-    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        lines = data.decode(encoding).splitlines()
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not text in UTF-8; save it in that encoding") from error
-    rows = [
-        (number, line)
-        for number, line in enumerate(lines)
-        if line.strip() and not _COMMENT.match(line)
-    ]
-    # With save_warmup, Stan puts the draws of the warm-up before this comment.
-    adapted = max(
-        (n for n, line in enumerate(lines) if line.startswith("# Adaptation terminated")),
-        default=-1,
+def _getdist_names(path: Path) -> list[str] | None:
+    """GetDist keeps those of `root_1.txt` in `root.paramnames`."""
+    listed = path.with_name(re.sub(r"[._]\d+$", "", path.stem) + ".paramnames")
+    if not listed.is_file():
+        return None
+    lines = listed.read_text("utf-8", "replace").splitlines()
+    return ["weight", "minuslogpost", *(line.split()[0] for line in lines if line.strip())]
+
+
+def _from_tables(tables: list[Table]) -> Read:
+    if len({tuple(table.columns) for table in tables}) > 1:
+        raise ValueError("the files of draws must all have the same columns")
+    columns = {
+        name: np.concatenate([one.columns[name] for one in tables]) for name in tables[0].columns
+    }
+    notes, is_weighted = (
+        [note for table in tables for note in table.notes],
+        {"weight", "minuslogpost"} <= set(columns),
     )
-    kept = [line for _, line in rows[:1]] + [line for number, line in rows[1:] if number > adapted]
-    if len(kept) < 2:
-        raise ValueError(f"{path} must hold a header and rows of draws, but has {len(kept)} lines")
-    separator = max(",;\t", key=kept[0].count)
-    if separator not in kept[0] and re.search("[,;\t]", kept[-1]):
-        raise ValueError(f"the first line of {path} must name the columns, but it is {kept[0]!r}")
-    options = {"sep": separator, "decimal": "," if separator == ";" and "," in kept[1] else "."}
-    try:
-        frame = pandas.read_csv(
-            io.StringIO("\n".join(kept)),
-            **options,
-            skipinitialspace=True,
-            index_col=False,
+    rows = _by_weight(columns["weight"]) if is_weighted else slice(None)
+    ignored = [
+        name
+        for name, column in columns.items()
+        if (is_weighted and _COSMOLOGY.fullmatch(name)) or _is_text(column)
+    ]
+    if named := [name for name in ignored if name and not (is_weighted and name == "weight")]:
+        notes.append(
+            f"These columns are no parameters, and were ignored: {', '.join(map(repr, named))}."
         )
-    except ValueError as error:
-        raise ValueError(f"{path} cannot be read as CSV: {error}") from error
-    frame = frame.dropna(how="all").rename(columns=str.strip)
-    if any(re.fullmatch(r"[-+]?\d*\.\d+(e[-+]?\d+)?", name) for name in frame.columns):
-        raise ValueError(f"the first line of {path} must name the columns, but it holds numbers")
-    cells = frame.head(1).astype(str).stack().str.replace(",", ".")
-    if len(cells) and pandas.to_numeric(cells, errors="coerce").isna().all():
-        raise ValueError(
-            f"{path} must have one line of names and then numbers, but {list(frame.columns)[:5]} "
-            f"is followed by {list(cells)[:5]}. Remove any title, units or second header"
-        )
-    return frame
-
-
-def _from_frame(frame: Any) -> dict[str, np.ndarray]:
-    """Columns such as `theta.1` or `theta[1,2]` become one array."""
     groups: dict[str, dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
-    for position, column in enumerate(map(str, frame.columns)):
-        if _BOOKKEEPING.fullmatch(column):
+    for column in columns:
+        if column in ignored or _BOOKKEEPING.fullmatch(column):
             continue
+        # Columns such as `theta.1` or `theta[1,2]` become one array.
         match = _INDEXED.fullmatch(column)
         index = tuple(map(int, re.findall(r"\d+", match[2] or match[3]))) if match else ()
         if index in groups[name := match[1] if match else column]:
             raise ValueError(f"draws has two columns named {column!r}")
-        groups[name][index] = frame.iloc[:, position].to_numpy()
-    return {name: _stacked(name, columns) for name, columns in groups.items()}
+        groups[name][index] = columns[column][rows]
+    return Read(
+        {name: _stacked(name, parts) for name, parts in groups.items()}, "draw", tuple(notes)
+    )
+
+
+def _is_text(column: np.ndarray) -> bool:
+    """One that only has a few words among its numbers is a fault, which is reported later."""
+    words = [
+        isinstance(cell, str) and not re.fullmatch(r"[-+\d.eE]+", cell) for cell in column[:99]
+    ]
+    return 2 * sum(words) > len(words)
+
+
+def _by_weight(weights: np.ndarray) -> np.ndarray:
+    """Rows, each repeated in proportion to its weight."""
+    if (
+        weights.dtype.kind not in "fiu"
+        or not (np.isfinite(weights) & (weights >= 0)).all()
+        or not weights.any()
+    ):
+        raise ValueError("the column 'weight' must hold finite numbers from 0 up, not all 0")
+    size = _MOST_COPIES * len(weights)
+    return np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(size) + 0.5) / size)
 
 
 def _stacked(name: str, columns: dict[tuple[int, ...], np.ndarray]) -> np.ndarray:

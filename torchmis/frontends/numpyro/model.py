@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 import torch
 from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
 from numpyro.ops.provenance import eval_provenance
 from torch import Tensor
 
@@ -29,7 +30,14 @@ class NumPyroModel(TracedModel):
     def __init__(self, model: Callable[[], Any]) -> None:
         self.model, self.latents = model, {}
         self._sampler = functools.cache(self._compile_sampler)
-        with _settings():
+        try:
+            self._read(wide=True)
+        except TypeError:  # as when a loop starts from a float32 number
+            self._read(wide=False)
+
+    def _read(self, wide: bool) -> None:
+        self.wide = wide
+        with _settings(wide):
             jax.eval_shape(self._read_example)
             self._blanks = {
                 name: np.zeros(latent.shape, np.int64 if latent.is_discrete else np.float64)
@@ -43,30 +51,41 @@ class NumPyroModel(TracedModel):
     def log_likelihood(self, point: Point) -> Any:
         if len(point) < len(self.latents):
             return self._summed(point)
-        return sum(
-            (site["fn"].log_prob(jax.numpy.asarray(site["value"])) * _scale(site)).sum()
-            for site in self.run(point).values()
-            if site["type"] == "sample" and is_data(site)
-        )
+        # A `Delta` that is not observed may carry a density too.
+        sites = [site for site in self.run(point).values() if site["type"] == "sample"]
+        return sum(self.log_prob(site) for site in sites if not is_free(site))
 
-    def batched(self, function: Callable[[Point], Sequence[Any]], names: Sequence[str]) -> Batched:
+    def log_prob(self, site: Site) -> Any:
+        return (site["fn"].log_prob(jax.numpy.asarray(site["value"])) * _scale(site)).sum()
+
+    def is_in_the_data(self, name: str) -> bool:
+        def observed(**point: Any) -> list[Any]:
+            sites = [site for site in self.run(point).values() if site["type"] == "sample"]
+            return [jax.numpy.asarray(site["value"]) for site in sites if is_data(site)]
+
+        with _settings(self.wide):
+            return any(name in sources for sources in eval_provenance(observed, **self._blanks))
+
+    def batched(
+        self, function: Callable[[Point], Sequence[Any]], names: Sequence[str], scalar: bool = False
+    ) -> Batched:
         def at_point(arrays: Arrays) -> list[Any]:
             found = function(dict(zip(names, arrays, strict=True)))
             return [jax.numpy.asarray(part) for part in found]
 
         dtypes = [self._blanks[name].dtype for name in names]
-        return Batched(tuple(names), _compiled(at_point, dtypes))
+        return Batched(tuple(names), _compiled(at_point, dtypes, self.wide, scalar))
 
     def parents(self, name: str) -> tuple[str, ...]:
         sources = frozenset().union(*self._sources[name])
         return tuple(other for other in self.latents if other in sources)
 
     def draw(self, name: str, parents: dict[str, Tensor], size: int) -> Tensor:
-        seeds = fresh_seed() * 2**31 + torch.arange(size)
+        seeds = fresh_seed() * (2**31 if self.wide else 1) + torch.arange(size)
         return self._sampler(name, tuple(parents))(seeds, *parents.values())[0]
 
     def bijection(self, law: Any) -> Any:
-        return numpyro.distributions.biject_to(law.support)
+        return biject_to(constraints.real if law.support is None else law.support)
 
     def plates(self, site: Site) -> dict[int, str]:
         own = len(site["fn"].event_shape) if site["type"] == "sample" else 0
@@ -86,6 +105,7 @@ class NumPyroModel(TracedModel):
             if site["type"] == "sample" and is_free(site):
                 # The steps of a scan depend on each other, and are one variable.
                 self.latents[name] = self.read(site, whole=site.get("_control_flow_done", False))
+        self.constants = [name for name, site in trace.items() if site["type"] == "param"]
         self.example = {
             name: site | {"value": np.broadcast_to(0, np.shape(site["value"]))}
             for name, site in trace.items()
@@ -118,10 +138,10 @@ class NumPyroModel(TracedModel):
             point = self._blanks | dict(zip(parents, arrays[1:], strict=True))
             del point[name]
             site = handlers.trace(self._given(point, jax.random.key(arrays[0]))).get_trace()[name]
-            is_discrete = self.latents[name].is_discrete
-            return [site["value"] if is_discrete else self.bijection(site["fn"]).inv(site["value"])]
+            return [self.coordinates_of(site, site["value"])]
 
-        return _compiled(at_point, [np.int64, *(self._blanks[other].dtype for other in parents)])
+        dtypes = [np.int64, *(self._blanks[other].dtype for other in parents)]
+        return _compiled(at_point, dtypes, self.wide)
 
 
 class _WithoutPriors(numpyro.primitives.Messenger):
@@ -139,20 +159,25 @@ def _scale(site: Site) -> Any:
 
 
 @contextlib.contextmanager
-def _settings() -> Iterator[None]:
-    """Float64, and a density of zero outside a support. The user's process keeps its own."""
-    with jax.enable_x64(True), numpyro.validation_enabled(True):
+def _settings(wide: bool) -> Iterator[None]:
+    """Float64 if `wide`, and zero density outside a support. The user's process keeps its own."""
+    with jax.enable_x64(wide), numpyro.validation_enabled(True):
         yield
 
 
-def _compiled(at_point: Callable[[Arrays], list[Any]], dtypes: list[Any]) -> Bridge:
-    def pulled_back(arrays: Arrays, slopes: Arrays) -> list[Any]:
+def _compiled(
+    at_point: Callable[[Arrays], list[Any]], dtypes: list[Any], wide: bool, scalar: bool = False
+) -> Bridge:
+    def pulled_back(arrays: Arrays, slopes: Arrays | None = None) -> list[Any]:
+        """With no `slopes`, the one output and then its gradients."""
         outputs, pull_back = jax.vjp(at_point, arrays)
         given = [
             slope if part.dtype.kind == "f" else np.zeros(part.shape, jax.dtypes.float0)
-            for slope, part in zip(slopes, outputs, strict=True)
+            for slope, part in zip(
+                slopes or [jax.numpy.ones_like(outputs[0])], outputs, strict=True
+            )
         ]
-        return [
+        return outputs * (slopes is None) + [
             slope if part.dtype.kind == "f" else part
             for slope, part in zip(pull_back(given)[0], arrays, strict=True)
         ]
@@ -161,20 +186,21 @@ def _compiled(at_point: Callable[[Arrays], list[Any]], dtypes: list[Any]) -> Bri
         compiled = jax.jit(jax.vmap(function) if dtypes else function)
 
         def call(*arguments: Arrays) -> Arrays:
-            with _settings():
+            with _settings(wide):
                 return [np.asarray(part) for part in compiled(*arguments)]
 
         return call
 
     backward = in_numpy(pulled_back)
 
-    def backward_or_refusal(arrays: Arrays, slopes: Arrays) -> Arrays:
+    def backward_or_refusal(*arguments: Arrays) -> Arrays:
         try:
-            return backward(arrays, slopes)
+            return backward(*arguments)
         except (NotImplementedError, TypeError, ValueError) as error:
             raise RuntimeError(f"JAX has no gradient for this model: {error}") from error
 
-    return Bridge(in_numpy(at_point), backward_or_refusal, dtypes, _piece, pads=True)
+    both = backward_or_refusal if scalar else None
+    return Bridge(in_numpy(at_point), backward_or_refusal, dtypes, _piece, True, both)
 
 
 def _piece(size: int) -> int:

@@ -1,10 +1,9 @@
 """`from_pymc`, which imports its library only when it is called."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 from torchmis.bayes.described import Described
+from torchmis.frontends.audit import audited
 from torchmis.ops import checks
 from torchmis.ops.extras import optional_import
 
@@ -20,4 +19,4 @@ def from_pymc(model: Any) -> Described:
         raise TypeError(f"model must be a pymc.Model, got {checks.kind_of(model)}")
     from torchmis.frontends.pymc.model import PyMCModel
 
-    return PyMCModel(model).translated()
+    return audited(lambda distrusted: PyMCModel(model, distrusted).translated())

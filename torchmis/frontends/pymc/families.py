@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph import ancestors
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
@@ -28,6 +30,35 @@ _TRANSLATIONS: dict[str, tuple[Family, Callable[..., Any]]] = {
     "InvGammaRV": (FAMILIES["InverseGamma"], lambda *same: same),
     "MvNormalRV": (Family(_from_covariance, {"loc": 1, "covariance": 2}, 1), lambda *same: same),
 }
+
+
+# Of the built-in laws, scripts/sweep_distributions.py finds the univariate ones and these sound.
+_SOUND_JOINTLY = (
+    *("MvNormalRV", "PrecisionMvNormalRV", "MvStudentTRV", "DirichletRV", "ZeroSumNormalRV"),
+    *("RandomWalkRV", "AutoRegressiveRV", "MatrixNormalRV", "MixtureRV", "MarginalMixtureRV"),
+)
+_UNSOUND = (
+    "CustomDist",
+    "CustomSymbolicDist",
+    "Censored",
+    "Hurdle",
+    "_Hurdle",
+    "DiracDelta",
+    "Flat",
+    "HalfFlat",
+)
+
+
+def is_sound(law: Any) -> bool:
+    """Whether its density is known to integrate to one, as must be those of the laws within it."""
+    ops = [part.owner.op for part in ancestors([law]) if part.owner is not None]
+    return all(
+        type(op).__module__.startswith(("pymc.", "pytensor."))
+        and not type(op).__name__.startswith(_UNSOUND)
+        and (getattr(op, "ndim_supp", None) == 0 or type(op).__name__ in _SOUND_JOINTLY)
+        for op in ops
+        if isinstance(op, MeasurableOp)
+    )
 
 
 def read(law: Any) -> tuple[Family, list[Any]] | None:

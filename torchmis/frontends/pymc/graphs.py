@@ -13,6 +13,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, ancestors, rewrite_graph, vectorize_graph
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
 from pytensor.link.utils import fgraph_to_python
@@ -38,22 +39,45 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
-def batched(inputs: dict[str, Any], outputs: Sequence[Any]) -> Batched:
-    """The outputs as a function of those inputs that they depend on."""
+def batched(
+    inputs: dict[str, Any], outputs: Sequence[Any], anchor: str | None = None, loops: bool = False
+) -> Batched:
+    """The outputs as a function of those inputs that they depend on.
+
+    It reads the input `anchor` in any case, to know the size of the batch. If it `loops`,
+    PyTensor itself runs it, one point at a time.
+    """
     outputs = simplified(outputs)
-    reached = set(ancestors(outputs))
+    reached = {*ancestors(outputs), inputs.get(anchor or "")}
     used = {name: variable for name, variable in inputs.items() if variable in reached}
     variables = list(used.values())
-    forward = _Function(variables, lambda: outputs)
     slopes = [pt.tensor(dtype="float64", shape=part.type.shape) for part in outputs]
-    backward = _Function(variables + slopes, lambda: _gradients(variables, outputs, slopes))
+    backward = _Function(variables + slopes, lambda: _gradients(variables, outputs, slopes), loops)
+    both = _Function(variables, lambda: [*outputs, *_gradients(variables, outputs, [1.0])], loops)
     bridge = Bridge(
-        forward,
+        _Function(variables, lambda: outputs, loops),
         lambda arrays, given: backward([*arrays, *(part.astype(float) for part in given)]),
         [variable.dtype for variable in variables],
         lambda _: _PIECE,
+        both=both if [(part.ndim, part.dtype) for part in outputs] == [(0, "float64")] else None,
     )
     return Batched(tuple(used), bridge)
+
+
+def as_written(inputs: dict[str, Any], outputs: Sequence[Any]) -> Batched:
+    """The same by PyTensor's own interpreter, which is slow, but shares no step with `batched`."""
+    mode = pytensor.compile.Mode("py", None)
+    function = pytensor.function(
+        list(inputs.values()), simplified(outputs), mode=mode, on_unused_input="ignore"
+    )
+
+    def forward(arrays: Arrays) -> Arrays:
+        with np.errstate(all="ignore"), without_compiler():
+            rows = [function(*row) for row in zip(*arrays, strict=True)]
+        return [np.stack(column) for column in zip(*rows, strict=True)]
+
+    dtypes = [variable.dtype for variable in inputs.values()]
+    return Batched(tuple(inputs), Bridge(forward, lambda *_: [], dtypes, lambda _: _PIECE))
 
 
 @contextlib.contextmanager
@@ -68,8 +92,14 @@ def simplified(outputs: Sequence[Any]) -> list[Any]:
     """With sums of exponentials made stable, and invalid parameters giving a density of zero."""
     tensors = [pt.as_tensor(part) for part in outputs]
     stages = ("ShapeOpt", _CHECKS, "canonicalize", "stabilize")
-    graph = FunctionGraph(outputs=tensors, clone=True, copy_inputs=False)
+    graph = FunctionGraph(outputs=_copied(tensors), clone=False)
     return list(rewrite_graph(graph, include=stages).outputs)
+
+
+def _copied(outputs: Sequence[Any]) -> list[Any]:
+    """Rewrites change the inner graph of a `scan` in place, and that belongs to the user."""
+    copies = clone_get_equiv([], outputs, False, False, clone_inner_graphs=True)
+    return [part if part.owner is None else copies[part] for part in outputs]
 
 
 def substituted(
@@ -99,8 +129,10 @@ def _gradients(inputs: list[Any], outputs: Sequence[Any], slopes: list[Any]) -> 
 class _Function:
     """Built when first called: for whole batches if that works, and otherwise for one point."""
 
-    def __init__(self, inputs: list[Any], outputs: Callable[[], Sequence[Any]]) -> None:
-        self.inputs, self.outputs, self.loops = inputs, functools.cache(outputs), False
+    def __init__(
+        self, inputs: list[Any], outputs: Callable[[], Sequence[Any]], loops: bool
+    ) -> None:
+        self.inputs, self.outputs, self.loops = inputs, functools.cache(outputs), loops
 
     def __call__(self, arrays: Arrays) -> Arrays:
         outputs = self.outputs()
@@ -132,7 +164,7 @@ def _with_batch(array: np.ndarray, rank: int, size: int) -> np.ndarray:
 
 
 def _in_numpy(inputs: list[Any], outputs: Sequence[Any]) -> Callable[..., Arrays]:
-    graph = FunctionGraph(inputs, list(outputs), clone=True)
+    graph = FunctionGraph(inputs, _copied(outputs), clone=False)
     with without_compiler():
         pytensor.compile.optdb.query(_SPEEDUPS).rewrite(graph)
     return fgraph_to_python(graph, _step, type_conversion_fn=lambda data, **_: data)
@@ -143,10 +175,15 @@ def _step(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
     if isinstance(op, Elemwise):
         function, dtype = _elementwise(op, len(node.inputs)), node.outputs[0].dtype
         if function is not None:
-            # NumPy would do small integers in half precision.
-            widens = dtype.startswith("float") and not node.inputs[0].dtype.startswith("float")
-            if widens and len(node.inputs) == 1:
-                return lambda x: function(np.asarray(x, dtype))
+            # PyTensor works in the type of the result. NumPy would take True + True for True.
+            if (
+                dtype != "bool"
+                and any(part.dtype != dtype for part in node.inputs)
+                and not _keeps_types(op)
+            ):
+                return lambda *arrays: np.asarray(
+                    function(*(np.asarray(x, dtype) for x in arrays)), dtype
+                )
             return lambda *arrays: np.asarray(function(*arrays), dtype)
     if isinstance(op, Elemwise) or hasattr(op, "fgraph"):
         inputs = [variable.type() for variable in node.inputs]
@@ -160,6 +197,11 @@ def _step(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
 
     op.prepare_node(node, None, None, "py")
     return perform
+
+
+def _keeps_types(op: Any) -> bool:
+    """Whether an input would lose its meaning in the result's type, as a condition of 0.5 does."""
+    return type(op.scalar_op).__name__ in ("Switch", "Abs", "Real", "Imag", "Angle", "Cast")
 
 
 def _elementwise(op: Any, count: int) -> Callable[..., Any] | None:

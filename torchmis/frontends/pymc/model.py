@@ -9,6 +9,7 @@ import pymc
 import pytensor
 import pytensor.tensor as pt
 import torch
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
@@ -18,22 +19,32 @@ from torch import Tensor
 from torchmis.bayes.cuts import Cut
 from torchmis.bayes.described import Described
 from torchmis.frontends import refusals
+from torchmis.frontends.audit import DATA, Translation
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import Family, Shape, correlation_factor, family_prior
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
 from torchmis.frontends.pymc import cuts, families
-from torchmis.frontends.pymc.graphs import batched, simplified, substituted, without_compiler
+from torchmis.frontends.pymc.graphs import (
+    as_written,
+    batched,
+    simplified,
+    substituted,
+    without_compiler,
+)
+from torchmis.frontends.stand_ins import Doubtful
 from torchmis.ops.seeding import fresh_seed
 
+_COMPARED = 16  # points
 _POTENTIALS = "Potentials count as likelihood, as in PyMC's sample_smc: {}."
 
 
 class PyMCModel:
     """Each variable in turn becomes an entry of the prior, and an expression of its coordinates."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, distrusted: frozenset[str] = frozenset()) -> None:
+        self.model, self.distrusted = model, distrusted
+        self.densities: dict[str, Any] = {}  # PyMC's own, of the variables that torch draws
         self.inputs: dict[str, Any] = {}
         self.prior: dict[str, Any] = {}
         self.cuts: dict[str, Any] = {}
@@ -55,7 +66,7 @@ class PyMCModel:
             self.known[variable] = self._filled([pt.as_tensor(data)])[0]
 
     @without_compiler()
-    def translated(self) -> Described:
+    def translated(self) -> Translation:
         """The likelihood, the prior, and the way back to the model's names."""
         model = self.model
         if not model.observed_RVs and not model.potentials:
@@ -64,7 +75,9 @@ class PyMCModel:
             raise refusals.no_variables()
         for variable in model.free_RVs:
             self.known[variable] = self._add(variable)
-        likelihood, cut = self._batched([self._log_likelihood()]), None
+        own = self.densities | {DATA: self._log_likelihood()}
+        likelihood, cut = self._batched([own[DATA]]), None
+        reference = as_written(self.inputs, list(own.values()))
         if self.cuts:
             allowed = self._batched([pt.all([*self.cuts.values()])])
             cause = f"the transform of {', '.join(map(repr, self.cuts))}"
@@ -77,7 +90,7 @@ class PyMCModel:
         names, notes = naming([variable.name for variable in model.free_RVs], derived)
         values = self._batched(self._filled([model[name] for name in names]))
         dims = {name: _dims(model, name) for name in names if name in model.named_vars_to_dims}
-        return Described(
+        described = Described(
             lambda given: likelihood(given)[0],
             self.prior,
             present=lambda given: dict(zip(names, values(given), strict=True)),
@@ -87,8 +100,11 @@ class PyMCModel:
             coords={
                 name: labels
                 for name, labels in model.coords.items()
-                if labels is not None and any(name in own for own in dims.values())
+                if labels is not None and any(name in used for used in dims.values())
             },
+        )
+        return Translation(
+            described, lambda given: dict(zip(own, reference(given), strict=True)), _COMPARED
         )
 
     def _filled(self, graphs: Sequence[Any]) -> list[Any]:
@@ -105,13 +121,12 @@ class PyMCModel:
         return node.clone_with_new_inputs(self._filled(node.inputs)).outputs[variable.index]
 
     def _batched(self, outputs: Sequence[Any]) -> Batched:
-        # It needs some input, to know the size of the batch.
-        anchor = next(iter(self.inputs.values())).sum()
-        function = batched(self.inputs, [*outputs, anchor])
-        return function._replace(function=lambda *parts: function.function(*parts)[:-1])
+        return batched(self.inputs, outputs, next(iter(self.inputs)), loops=DATA in self.distrusted)
 
     def _add(self, variable: Any) -> Any:
         name, law = variable.name, self._law(variable)
+        if isinstance(law.owner.op, PartialObservedRV):
+            return self._add_gaps(name, law)
         kind = type(law.owner.op).__name__
         if kind in ("FlatRV", "HalfFlatRV", "ICARRV"):
             raise refusals.improper(name, kind.removesuffix("RV"))
@@ -138,9 +153,29 @@ class PyMCModel:
             if not cuts.is_positive(arguments[3]):
                 self.cuts[name] = (scales > 0).all()
             return (scales[:, None] * factor)[np.tril_indices(factor.type.shape[0])]
-        if (known := families.read(law)) is not None:
-            return self._add_family(name, *known, shape, law.dtype, ordered)
-        return self._add_foreign(name, law, shape)
+        if kind == "CensoredRV":  # which has atoms, and so no density
+            return pt.clip(self._add_law(name, arguments[0], shape), *arguments[1:3])
+        if name in self.distrusted or (known := families.read(law)) is None:
+            return self._add_foreign(name, law, shape)
+        value = self._add_family(name, *known, shape, law.dtype, ordered)
+        if not ordered:
+            self.densities[name] = pymc.logp(law, value).sum()
+        return value
+
+    def _add_gaps(self, name: str, law: Any) -> Any:
+        """Their density is part of that of the data around them."""
+        shape, earlier = _shape(law, self.inputs), dict(self.inputs)
+        value = self._input(name, law.dtype, shape)
+        flat = Batched((*earlier, name), lambda *parts: [torch.zeros(len(parts[0]))])
+        draw = _Sampler(law, lambda drawn: drawn, earlier, resizable=False)
+        variable = Foreign(name, shape, flat, draw, not law.dtype.startswith("float"))
+        self.prior[name] = Doubtful(variable, is_missing=True)
+        return value
+
+    def _input(self, name: str, dtype: str, shape: Shape) -> Any:
+        """It has no name, since PyTensor would try to read one as a dtype."""
+        self.inputs[name] = pt.tensor(dtype=dtype, shape=shape)
+        return self.inputs[name]
 
     def _add_factor(self, name: str, size: Any, eta: Any) -> Any:
         count = int(batched({}, [size])({})[0])
@@ -156,8 +191,7 @@ class PyMCModel:
         ordered: bool = False,
     ) -> Any:
         self.prior[name] = family_prior(family, shape, batched(self.inputs, parameters), ordered)
-        self.inputs[name] = pt.tensor(name, dtype=dtype, shape=shape)
-        return self.inputs[name]
+        return self._input(name, dtype, shape)
 
     def _add_foreign(self, name: str, law: Any, shape: Shape) -> Any:
         transform, arguments = cuts.unconstraining(law), law.owner.inputs
@@ -167,7 +201,7 @@ class PyMCModel:
             return value if transform is None else transform.forward(value, *arguments)
 
         shape = _shape(unconstrained(pt.zeros(shape)), self.inputs)
-        value = self.inputs[name] = coordinates = pt.tensor(name, dtype=law.dtype, shape=shape)
+        value = coordinates = self._input(name, law.dtype, shape)
         try:
             if transform is None:
                 log_density = pymc.logp(law, value)
@@ -180,14 +214,21 @@ class PyMCModel:
         if is_discrete and log_density.ndim < len(shape):
             raise refusals.coupled(name)
         draw = _Sampler(law, unconstrained, self.inputs)
-        density = batched(self.inputs, [log_density])
-        self.prior[name] = Foreign(name, shape, density, draw, is_discrete).prior()
+        density = batched(self.inputs, [log_density], name)
+        variable = Foreign(name, shape, density, draw, is_discrete)
+        is_sound = (is_discrete or families.is_sound(law)) and name not in self.distrusted
+        self.prior[name] = variable.prior() if is_sound else Doubtful(variable)
         return value
 
     def _log_likelihood(self) -> Any:
         model, terms = self.model, {}
         for variable in model.observed_RVs:
-            terms[variable.name] = pymc.logp(self._law(variable), self.known[variable]).sum()
+            law, value = self._law(variable), self.known[variable]
+            if isinstance(law.owner.op, PartialObservedRV):
+                (law, mask), gaps = law.owner.inputs[:2], self.known[variable.owner.outputs[1]]
+                blank = pt.zeros(_shape(law, self.inputs), law.dtype)
+                value = blank[mask].set(gaps)[~mask].set(value)
+            terms[variable.name] = pymc.logp(law, value).sum()
         for potential in model.potentials:
             terms[potential.name] = self._filled([potential])[0].sum()
         for name, term in terms.items():
@@ -200,8 +241,13 @@ class _Sampler:
     """Draws of a variable's coordinates: in one call, or one at a time if it has parents."""
 
     def __init__(
-        self, law: Any, unconstrained: Callable[[Any], Any], inputs: dict[str, Any]
+        self,
+        law: Any,
+        unconstrained: Callable[[Any], Any],
+        inputs: dict[str, Any],
+        resizable: bool = True,
     ) -> None:
+        self.resizable = resizable
         self.law, self.unconstrained, self.inputs = law, unconstrained, dict(inputs)
         self._compiled = functools.cache(self._compile)
 
@@ -209,13 +255,15 @@ class _Sampler:
         function, generators = self._compiled(tuple(parents))
         reseed_rngs(generators, fresh_seed())
         if not parents:
-            return torch.from_numpy(np.array(function(size)))
+            found = function(size) if self.resizable else [function(1) for _ in range(size)]
+            return torch.from_numpy(np.array(found))
         columns = [part.numpy().astype(self.inputs[name].dtype) for name, part in parents.items()]
         return torch.from_numpy(np.stack([function(*row) for row in zip(*columns, strict=True)]))
 
     def _compile(self, parents: tuple[str, ...]) -> tuple[Callable[..., Any], list[Any]]:
         size = pt.lscalar()
-        law = self.law if parents else change_dist_size(self.law, (size,), expand=True)
+        one = parents or not self.resizable
+        law = self.law if one else change_dist_size(self.law, (size,), expand=True)
         draws = self.unconstrained(law)
         # The model's own generators stay as they were.
         fresh = {old: pytensor.shared(np.random.default_rng()) for old in find_rng_nodes([draws])}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchmis.bayes.described import Described
+from torchmis.frontends.audit import audited
 from torchmis.ops import checks
 from torchmis.ops.extras import optional_import
 
@@ -19,4 +20,4 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Descri
     optional_import("pyro", extra="pyro")
     from torchmis.frontends.pyro.model import PyroModel
 
-    return PyroModel(functools.partial(model, *args, **kwargs)).translated()
+    return audited(PyroModel(functools.partial(model, *args, **kwargs)).translated)

@@ -8,6 +8,7 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions.util import scale_and_mask
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchmis.bayes.priors.codings import Generic
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
+from torchmis.frontends.pyro.supports import outside
 from torchmis.frontends.pyro.widening import in_float64
 from torchmis.frontends.traced.model import (
     Point,
@@ -23,7 +25,6 @@ from torchmis.frontends.traced.model import (
     check_proper,
     is_data,
     is_free,
-    peel,
 )
 from torchmis.ops.seeding import seeded
 from torchmis.proposals.parameters import no_validation, tensors_of
@@ -37,10 +38,13 @@ class PyroModel(TracedModel):
     def __init__(self, model: Callable[[], Any]) -> None:
         self.model = model
         with seeded(0, torch.device("cpu")), torch.no_grad(), in_float64(), _Checks():
-            self.example = _sites(poutine.trace(model).get_trace())
+            trace = poutine.trace(model).get_trace()
+        self.example, self.constants = _sites(trace), trace.param_nodes
         free = {name: site for name, site in self.example.items() if is_free(site)}
         self.latents = {name: self.read(site) for name, site in free.items()}
-        self._blanks = {name: self._coordinates(name, site) for name, site in free.items()}
+        self._blanks = {
+            name: self.coordinates_of(site, site["value"]) for name, site in free.items()
+        }
 
     def run(self, point: Point, until: str | None = None) -> dict[str, Site]:
         given = _Given(self, self._blanks | point, until)
@@ -53,9 +57,22 @@ class PyroModel(TracedModel):
     def log_likelihood(self, point: Point) -> Tensor:
         if len(point) < len(self.latents):
             return self._summed(point)
-        return sum(map(_log_prob, filter(is_data, self.run(point).values())), torch.tensor(0.0))
+        # A `Delta` that is not observed may carry a density too.
+        sites = [site for site in self.run(point).values() if not is_free(site)]
+        sites = [site for site in sites if not site["infer"].get("_deterministic")]
+        return sum(map(self.log_prob, sites), torch.tensor(0.0))
 
-    def batched(self, function: Callable[[Point], Sequence[Any]], names: Sequence[str]) -> Batched:
+    def log_prob(self, site: Site) -> Tensor:
+        law, value, mask = site["fn"], site["value"], site["mask"]
+        total = scale_and_mask(law.log_prob(value), site["scale"], mask).sum()
+        if not value.numel():
+            return total
+        lost = outside(law, value) & torch.as_tensor(True if mask is None else mask)
+        return torch.where(lost.any(), -math.inf, total)
+
+    def batched(
+        self, function: Callable[[Point], Sequence[Any]], names: Sequence[str], scalar: bool = False
+    ) -> Batched:
         def at_point(*parts: Tensor) -> tuple[Tensor, ...]:
             with _settings():
                 found = function(dict(zip(names, parts, strict=True)))
@@ -73,7 +90,7 @@ class PyroModel(TracedModel):
     def draw(self, name: str, parents: dict[str, Tensor], size: int) -> Tensor:
         def drawn(point: Point, shape: tuple[int, ...] = ()) -> list[Tensor]:
             site = self.run(point, name)[name]
-            return [self._coordinates(name, site | {"value": site["fn"].sample(shape)})]
+            return [self.coordinates_of(site, site["fn"].sample(shape))]
 
         if not parents:
             with _settings():
@@ -88,26 +105,31 @@ class PyroModel(TracedModel):
         frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
         return {rank + frame.dim: frame.name for frame in frames if rank + frame.dim >= 0}
 
-    def value_of(self, site: Site, coordinates: Any) -> Any:
+    def as_given(self, site: Site, coordinates: Any) -> Any:
         dtype = self._blanks[site["name"]].dtype
-        dtype = torch.float64 if dtype.is_floating_point else dtype
-        return super().value_of(site, coordinates.to(dtype))
+        return coordinates.to(torch.float64 if dtype.is_floating_point else dtype)
 
-    def _coordinates(self, name: str, site: Site) -> Tensor:
-        latent, value = self.latents[name], site["value"]
-        for step in reversed(self._transforms(site["fn"], latent.family, latent.is_discrete)):
-            value = step.inv(value)
-        return value
+    def distrust(self, name: str) -> None:
+        super().distrust(name)
+        self._blanks[name] = self.coordinates_of(self.example[name], self.example[name]["value"])
+
+    def is_in_the_data(self, name: str) -> bool:
+        def observed(point: Point) -> list[Tensor]:
+            return [site["value"] for site in self.run(point).values() if is_data(site)]
+
+        return self._is_touched(observed, [name])
 
     def _depends(self, name: str, others: list[str]) -> bool:
-        """`vmap` refuses to return without a batch whatever a batch has touched."""
-
         def held(point: Point) -> list[Tensor]:
             return [tensor for tensor, _ in tensors_of(self.run(point, name)[name]["fn"])]
 
+        return self._is_touched(held, others)
+
+    def _is_touched(self, function: Callable[[Point], list[Tensor]], names: list[str]) -> bool:
+        """`vmap` refuses to return without a batch whatever a batch has touched."""
         try:
             with _settings():
-                torch.vmap(held, out_dims=None)({n: self._blanks[n][None] for n in others})
+                torch.vmap(function, out_dims=None)({n: self._blanks[n][None] for n in names})
         except (RuntimeError, ValueError):
             return True
         return False
@@ -185,14 +207,6 @@ def _sites(trace: Any) -> dict[str, Site]:
         for name, site in trace.nodes.items()
         if site["type"] == "sample" and not site_is_subsample(site)
     }
-
-
-def _log_prob(site: Site) -> Tensor:
-    law, value = site["fn"], site["value"]
-    log_prob = law.log_prob(value)
-    if not peel(law).is_masked and value.numel():
-        log_prob = torch.where(law.support.check(value), log_prob, -math.inf)
-    return pyro.distributions.util.scale_and_mask(log_prob, site["scale"], site["mask"]).sum()
 
 
 def _changing(name: str) -> ValueError:

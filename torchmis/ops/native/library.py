@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 from ctypes import c_double, c_int, c_int64, c_void_p
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch import Tensor
 
 _INTERFACE = 1
 _FILE = Path(__file__).with_name("libgaussian_sums.so")
+_FIRST_PROCESS = os.getpid()
 _PARALLEL_PAIRS = 2**15  # fewer are done before a second thread has woken
 
 
@@ -67,7 +69,9 @@ class Library(NamedTuple):
         (replicates, count, dim), size = lanes.x.shape, terms.x.shape[1]
         addresses = map(_address, (factors, *outputs))
         job = _Job(replicates, dim, inverse_scale, _packed(lanes), _packed(terms), *addresses)
-        threads = torch.get_num_threads() if replicates * count * size > _PARALLEL_PAIRS else 1
+        # A forked process has none of the threads that OpenMP would wait for.
+        shared = replicates * count * size > _PARALLEL_PAIRS and os.getpid() == _FIRST_PROCESS
+        threads = torch.get_num_threads() if shared else 1
         is_double = lanes.x.dtype == torch.float64
         if self.function(ctypes.byref(job), is_double, self.vector_bytes, self.parallel, threads):
             raise MemoryError("the fused kernel could not get its working memory")
@@ -87,7 +91,22 @@ def load() -> Library | str:
     except (AttributeError, OSError) as error:
         return f"the compiled kernel does not load: {error}"
     library.torchmis_run.argtypes = (c_void_p, c_int, c_int, c_void_p, c_int)
-    return Library(library.torchmis_run, library.torchmis_vector_bytes(), _torch_parallel())
+    found = Library(library.torchmis_run, library.torchmis_vector_bytes(), _torch_parallel())
+    return found if _is_right(found) else "the compiled kernel disagrees with torch; install again"
+
+
+def _is_right(library: Library) -> bool:
+    """On near and far points, and terms that are 0 or NaN, which a compiler's flags can spoil."""
+    place: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+    x = torch.tensor([[[0.3], [-2.0], [90.0]]], **place)
+    means = torch.tensor([[[0.0], [1.5], [-1.0], [math.nan]]], **place)
+    log_c, total = torch.tensor([[0.0, -1.0, -math.inf, 0.0]], **place), torch.empty(1, 3, **place)
+    expected = (log_c[:, None, :2] - (x - means[:, :2].mT).square() / 2).logsumexp(2)
+    for dtype in (torch.float32, torch.float64):
+        library.run(Side(x.to(dtype)), Side(means.to(dtype), log_c), 1.0, (total,))
+        if not torch.allclose(total, expected, rtol=1e-5, atol=1e-5):
+            return False
+    return True
 
 
 def cpu_kernel() -> str:

@@ -1,0 +1,163 @@
+"""Priors whose law is not known to be sound.
+
+Such a variable is drawn from a stand-in, and its own density over the stand-in's joins the
+likelihood. The same run without the data then measures the mass of the whole prior.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Geometric, StudentT
+
+from torchmis.bayes.cuts import ERROR_SHARE, Cut
+from torchmis.bayes.described import Described
+from torchmis.bayes.evidence import evidence
+from torchmis.bayes.priors.read import read_prior
+from torchmis.bayes.priors.space import Space
+from torchmis.frontends import refusals
+from torchmis.frontends.bridge import Batched
+from torchmis.frontends.foreign import Foreign
+from torchmis.ops.shapes import flatten_from
+from torchmis.results.result import Result
+
+_DRAWS, _FREEDOM, _BLIND_SCALE = 2048, 4.0, 3.0
+_UNBOUNDED = 1e15  # a coordinate that only an improper density reaches
+_FALSE_ALARM = 1e-5
+_MOST_CALLS = 2_000_000
+
+Values = dict[str, Tensor]
+
+
+class Doubtful(NamedTuple):
+    """An entry of a prior that is still to be given a stand-in."""
+
+    variable: Foreign
+    is_missing: bool = False  # whether it is a gap in the data, which has its density among theirs
+
+
+def with_stand_ins(described: Described) -> Described:
+    """The same model with a prior that is sure to integrate to one."""
+    entries = described.prior
+    doubtful = {name: entry for name, entry in entries.items() if isinstance(entry, Doubtful)}
+    if not doubtful:
+        return described
+    draws, drawn = _forward_draws(_up_to(entries, doubtful))
+    laws = {name: _stand_in(entry, draws[name], name in drawn) for name, entry in doubtful.items()}
+
+    def excess(values: Values, names: Any) -> Tensor:
+        terms = (
+            _total(doubtful[name].variable.log_density(values)[0])
+            - _total(laws[name].log_prob(values[name]))
+            for name in names
+        )
+        return torch.stack(list(terms)).sum(0).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def log_likelihood(values: Values) -> Tensor:
+        prior = excess(values, doubtful)
+        return (prior + described.log_likelihood(values)).where(~prior.isneginf(), -math.inf)
+
+    prior, cut = entries | laws, described.cut
+    if unknown := [name for name, entry in doubtful.items() if not entry.is_missing]:
+        cause = f"the density of {', '.join(map(repr, unknown))}"
+        if cut is None:
+            # Without parents one constant does mend a density, whatever its sampler does.
+            orphans = [
+                name for name in unknown if len(doubtful[name].variable.log_density.names) < 2
+            ]
+            draws = {name: draws[name] for name in drawn if name not in orphans}
+            alone = Described(lambda values: excess(values, unknown), _up_to(prior, unknown))
+            cut = _Measured(None, cause, alone=alone, draws=draws)
+        else:
+            alone = Described(cut.within(lambda values: excess(values, unknown)), prior)
+            cut = _Measured(cut.allowed, f"{cause} under {cut.cause}", alone=alone, draws={})
+    return dataclasses.replace(described, log_likelihood=log_likelihood, prior=prior, cut=cut)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Measured(Cut):
+    alone: Described  # the prior with no data
+    draws: Values  # from the library's own samplers
+
+    def mass(self, space: Space, tolerance: float) -> tuple[float, float]:
+        options: dict[str, Any] = {"seed": 0, "progress": False, "distributed": False}
+        found = evidence(self.alone, None, ERROR_SHARE * tolerance, _MOST_CALLS, **options)
+        if found.reliable and abs(found.log_z) < 700:
+            values: Any = found.resample(_DRAWS, seed=0)
+            spans = (flatten_from(part, 1).abs().amax(1).double() for part in values.values())
+            if all(span.median() < _UNBOUNDED for span in spans):
+                self._compare(found, values)
+                return math.exp(found.log_z), found.std_error
+        raise refusals.unmeasured(self.cause)
+
+    def _compare(self, found: Result, values: Values) -> None:
+        """One constant cannot mend a density whose mass depends on its parents, or has atoms."""
+        if abs(found.log_z) < 4 * found.std_error:
+            return
+        noise = 2 / _DRAWS + float(found.log_weights.softmax(0).square().sum())
+        for name, own in self.draws.items():
+            first, second = (
+                flatten_from(part, 1).mT.double().sort().values.contiguous()
+                for part in (own, values[name])
+            )
+            ranks = [
+                torch.searchsorted(part, first, right=True) / _DRAWS for part in (first, second)
+            ]
+            # By the inequality of Dvoretzky, Kiefer and Wolfowitz.
+            allowed = math.sqrt(math.log(2 * len(first) / _FALSE_ALARM) * noise / 2)
+            if torch.sub(*ranks).abs().max() > allowed:
+                raise refusals.unlike_its_draws(self.cause, math.exp(found.log_z), name)
+
+
+def _up_to(prior: dict[str, Any], names: Any) -> dict[str, Any]:
+    """The entries after the last of these integrate to one whatever those are."""
+    end = max(list(prior).index(name) for name in names) + 1
+    return dict(list(prior.items())[:end])
+
+
+def _forward_draws(prior: dict[str, Any]) -> tuple[Values, list[str]]:
+    """Draws of all these entries, and the names of those before any that has no sampler."""
+    blind = set()
+
+    def only_drawn(variable: Foreign) -> Any:
+        def draw(parents: Values, size: int) -> Tensor:
+            try:
+                return variable.draw(parents, size)
+            except NotImplementedError:
+                blind.add(variable.name)
+                return torch.randn(size, *variable.shape, dtype=torch.float64)
+
+        flat = Batched(
+            variable.log_density.names, lambda *parts: [parts[0].new_zeros(len(parts[0]))]
+        )
+        return variable._replace(log_density=flat, draw=draw, is_discrete=False).prior()
+
+    entries = {
+        name: only_drawn(entry.variable) if isinstance(entry, Doubtful) else entry
+        for name, entry in prior.items()
+    }
+    space = read_prior(entries, exact=True, repair=False)
+    draws: Any = space.decode(space.sample(_DRAWS))[0]
+    names = list(prior)
+    return draws, names[: min(map(names.index, blind), default=len(names))]
+
+
+def _stand_in(entry: Doubtful, draws: Tensor, are_its_own: bool) -> Distribution:
+    name, ranked = entry.variable.name, draws.double().sort(0).values
+    low, middle, high = (ranked[_DRAWS * quarter // 4] for quarter in (1, 2, 3))
+    if entry.variable.is_discrete:
+        if are_its_own and (ranked[0] < 0).any():
+            raise refusals.misread(name)
+        return Geometric(1 / (2 + high.abs()), validate_args=False)
+    # Coordinates that failed are all set to one far value, which is no atom.
+    tied = (ranked[4:] == ranked[:-4]) & (ranked[4:].abs() < 1e5)
+    if are_its_own and tied.any():
+        raise refusals.atom(name)
+    scale = (high - low).clamp(min=1e-300) if are_its_own else _BLIND_SCALE
+    return StudentT(_FREEDOM, middle if are_its_own else 0 * middle, scale, validate_args=False)
+
+
+def _total(terms: Tensor) -> Tensor:
+    return flatten_from(terms, 1).sum(1)
