@@ -33,7 +33,7 @@ SCALARS = {
     0.4: "mu loc low lower mean phi_loc psi_loc xmin",
     1.3: "scale sigma rate lam b beta concentration0 asymmetry kappa s tau eta c std",
     1.7: "alpha a concentration concentration1 m stability power exponent log_mean",
-    3.0: "high upper",
+    2.9: "high upper",
     5.0: "nu df df1 df2",
     6: "n total_count",
     3: "dim dimension K k num_steps steps",

@@ -26,17 +26,15 @@ class Foreign(NamedTuple):
     draw: Draw
     is_discrete: bool  # whether its values are 0, 1, 2, …
 
+    @property
+    def parents(self) -> list[str]:
+        """The variables that its density reads."""
+        return [name for name in self.log_density.names if name != self.name]
+
     def prior(self) -> Any:
-        """An entry of a prior's dict."""
-        parents = [name for name in self.log_density.names if name != self.name]
-        if not parents:
+        """An entry of a prior's dict. Whole numbers must have no parents."""
+        if not (parents := self.parents):
             return _Law(self, {})
-        if self.is_discrete:
-            raise ValueError(
-                f"{self.name!r} is discrete and depends on {parents[-1]!r}, which is handled only "
-                "for the Bernoulli, binomial, categorical, Poisson and uniform families. Sum it "
-                "out in the likelihood"
-            )
         return lambda values: _Law(self, {name: values[name] for name in parents})
 
 

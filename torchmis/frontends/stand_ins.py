@@ -20,7 +20,7 @@ from torchmis.bayes.priors.space import Space
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.foreign import Foreign
-from torchmis.ops.shapes import flatten_from
+from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.results.result import Result
 
 _DRAWS, _FREEDOM, _BLIND_SCALE = 2048, 4.0, 3.0
@@ -35,7 +35,13 @@ class Doubtful(NamedTuple):
     """An entry of a prior that is still to be given a stand-in."""
 
     variable: Foreign
-    is_missing: bool = False  # whether it is a gap in the data, which has its density among theirs
+    needs_measuring: bool = True  # a gap in the data does not, since its density is among theirs
+
+
+def entry_of(variable: Foreign, is_sound: bool) -> Any:
+    """Whole numbers can be drawn by their ranks only if they have no parents."""
+    is_direct = not variable.parents if variable.is_discrete else is_sound
+    return variable.prior() if is_direct else Doubtful(variable, not is_sound)
 
 
 def with_stand_ins(described: Described) -> Described:
@@ -56,17 +62,18 @@ def with_stand_ins(described: Described) -> Described:
         return torch.stack(list(terms)).sum(0).nan_to_num(-math.inf, math.inf, -math.inf)
 
     def log_likelihood(values: Values) -> Tensor:
-        prior = excess(values, doubtful)
-        return (prior + described.log_likelihood(values)).where(~prior.isneginf(), -math.inf)
+        total = excess(values, doubtful)
+        # The model must not meet values that its own prior rules out.
+        if len(rows := (total > -math.inf).nonzero()[:, 0]):
+            return total.index_add(0, rows, described.log_likelihood(rows_of(values, rows)).double())
+        return total
 
     prior, cut = entries | laws, described.cut
-    if unknown := [name for name, entry in doubtful.items() if not entry.is_missing]:
+    if unknown := [name for name, entry in doubtful.items() if entry.needs_measuring]:
         cause = f"the density of {', '.join(map(repr, unknown))}"
         if cut is None:
             # Without parents one constant does mend a density, whatever its sampler does.
-            orphans = [
-                name for name in unknown if len(doubtful[name].variable.log_density.names) < 2
-            ]
+            orphans = [name for name in unknown if not doubtful[name].variable.parents]
             draws = {name: draws[name] for name in drawn if name not in orphans}
             alone = Described(lambda values: excess(values, unknown), _up_to(prior, unknown))
             cut = _Measured(None, cause, alone=alone, draws=draws)

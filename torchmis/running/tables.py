@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,8 @@ _SEPARATORS = (";", "\t", ",", "|", " ")
 _SAMPLED_LINES = 200
 _COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?,;\t])|sep=.$|```')  # but not an error such as #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf|nan)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # with both marks
+_AS_IN_ACCOUNTS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _UNIT = re.compile(
     r"[(\[].*|.*[/%°].*|-+|[a-zµ]{1,2}|days?|deg|rad|units?|none|n/?a", re.IGNORECASE
 )
@@ -101,7 +104,12 @@ def _is_number(cell: str, separator: str) -> bool:
 
 
 def _pointed(cell: str, separator: str) -> str:
-    """A comma is a decimal one only where it cannot part the columns."""
+    """As Python writes it. A comma is a decimal one only where it cannot part the columns."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    if negative := _AS_IN_ACCOUNTS.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
+    if grouped := _GROUPED.fullmatch(cell):
+        return cell.replace(grouped[1], "").replace(",", ".")
     return cell.replace(",", ".") if separator in ";\t" else cell
 
 

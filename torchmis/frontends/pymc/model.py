@@ -32,7 +32,7 @@ from torchmis.frontends.pymc.graphs import (
     substituted,
     without_compiler,
 )
-from torchmis.frontends.stand_ins import Doubtful
+from torchmis.frontends.stand_ins import Doubtful, entry_of
 from torchmis.ops.seeding import fresh_seed
 
 _COMPARED = 16  # points
@@ -169,7 +169,7 @@ class PyMCModel:
         flat = Batched((*earlier, name), lambda *parts: [torch.zeros(len(parts[0]))])
         draw = _Sampler(law, lambda drawn: drawn, earlier, resizable=False)
         variable = Foreign(name, shape, flat, draw, not law.dtype.startswith("float"))
-        self.prior[name] = Doubtful(variable, is_missing=True)
+        self.prior[name] = Doubtful(variable, needs_measuring=False)
         return value
 
     def _input(self, name: str, dtype: str, shape: Shape) -> Any:
@@ -216,8 +216,9 @@ class PyMCModel:
         draw = _Sampler(law, unconstrained, self.inputs)
         density = batched(self.inputs, [log_density], name)
         variable = Foreign(name, shape, density, draw, is_discrete)
-        is_sound = (is_discrete or families.is_sound(law)) and name not in self.distrusted
-        self.prior[name] = variable.prior() if is_sound else Doubtful(variable)
+        self.prior[name] = entry_of(
+            variable, families.is_sound(law) and name not in self.distrusted
+        )
         return value
 
     def _log_likelihood(self) -> Any:

@@ -109,6 +109,10 @@ class PyroModel(TracedModel):
         dtype = self._blanks[site["name"]].dtype
         return coordinates.to(torch.float64 if dtype.is_floating_point else dtype)
 
+    def log_masses(self, law: Any, value: Any) -> Any:
+        lost = outside(law, value)
+        return law.log_prob(value * ~lost).masked_fill(lost, -math.inf)
+
     def distrust(self, name: str) -> None:
         super().distrust(name)
         self._blanks[name] = self.coordinates_of(self.example[name], self.example[name]["value"])

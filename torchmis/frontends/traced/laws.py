@@ -58,7 +58,8 @@ def is_sound(law: Any) -> bool:
     """Whether its density is known to integrate to one, and to be that of its draws."""
     peeled = peel(law)
     core, kind = peeled.core, peeled.kind
-    if not kind.isidentifier() or peeled.is_masked or kind.startswith(_UNSOUND):
+    has_atoms = kind.startswith(_UNSOUND) and not is_discrete(core)
+    if not kind.isidentifier() or peeled.is_masked or has_atoms:
         return False
     held = [
         part

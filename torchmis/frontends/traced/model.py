@@ -14,7 +14,7 @@ from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import FAMILIES, Family, Shape, correlation_factor, family_prior
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
-from torchmis.frontends.stand_ins import Doubtful
+from torchmis.frontends.stand_ins import Doubtful, entry_of
 from torchmis.frontends.traced import laws
 from torchmis.frontends.traced.laws import peel
 
@@ -131,7 +131,7 @@ class TracedModel(abc.ABC):
                 "real numbers, and work it out from them"
             ) from error
         is_summed = is_discrete and site["infer"].get("enumerate") == "parallel"
-        is_sound = laws.is_sound(peeled.core) or is_discrete
+        is_sound = laws.is_sound(peeled.core)
         return Latent(shape, family, is_discrete, is_summed, peeled.kind, is_sound, is_masked(site))
 
     def value_of(self, site: Site, coordinates: Any) -> Any:
@@ -217,7 +217,7 @@ class TracedModel(abc.ABC):
         variable = Foreign(
             name, latent.shape, density, partial(self.draw, name), latent.is_discrete
         )
-        return variable.prior() if trusted else Doubtful(variable, latent.is_masked)
+        return Doubtful(variable, False) if latent.is_masked else entry_of(variable, trusted)
 
     def _parameters(self, name: str, point: Point) -> list[Any]:
         peeled, latent = peel(self.run(point, name)[name]["fn"]), self.latents[name]
@@ -238,11 +238,17 @@ class TracedModel(abc.ABC):
                 before, coordinates = coordinates, step(coordinates)
                 total = total + step.log_abs_det_jacobian(before, coordinates).sum()
             return total
-        if latent.family is not None or latent.is_discrete:
+        if latent.family is None and latent.is_discrete:
+            return self.log_masses(core, self.as_given(site, coordinates))
+        if latent.family is not None:
             return core.log_prob(self.as_given(site, coordinates))
         bijection = self.bijection(core)
         value = bijection(coordinates)
         return core.log_prob(value).sum() + bijection.log_abs_det_jacobian(coordinates, value).sum()
+
+    def log_masses(self, law: Any, value: Any) -> Any:
+        """Of whole numbers, which may lie outside the support."""
+        return law.log_prob(value)
 
     def as_given(self, site: Site, coordinates: Any) -> Any:
         """In the type that the model expects."""
