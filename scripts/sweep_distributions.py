@@ -55,7 +55,93 @@ BY_NAME = {name: value for value, names in SCALARS.items() for name in names.spl
 IN_SPACE = BY_NAME | {name: value for value, names in VECTORS.items() for name in names.split()}
 IN_SPACE |= {name: value for names, value in MATRICES.items() for name in names.split()}
 IN_SPACE |= {"predictor": 0.4, "temperature": 0.7, "alpha": 0.6}
+ABSTRACT = ("Distribution", "TorchDistribution", "ExponentialFamily", "Continuous", "Discrete")
 UNSCALED = ("n", "total_count", "probs", "p", "w", "W", "adj_matrix", "cutpoints")
+
+
+ONE, EYE = np.ones(3), np.eye(3)
+
+
+def normal(tool, *shape):
+    law = tool.inner(shape)
+    return law.to_event(len(shape)) if shape and hasattr(law, "to_event") else law
+
+
+# Arguments that their names do not give away. A function gets the library.
+BY_LAW = {
+    "DiscreteUniform": {"low": -1, "high": 4, "lower": -1, "upper": 4},
+    "Stable": {"stability": 1.7, "skew": 0.3},
+    "GeneralizedPareto": {"loc": 0.4, "scale": 1.3, "concentration": 0.2},
+    "GaussianScaleMixture": {
+        "coord_scale": ONE,
+        "component_logits": ONE,
+        "component_scale": (0.5, 1, 2),
+    },
+    "MixtureOfDiagNormals": {"locs": EYE, "coord_scale": EYE + 0.5, "component_logits": ONE},
+    "MixtureOfDiagNormalsSharedCovariance": {
+        "locs": EYE,
+        "coord_scale": ONE,
+        "component_logits": ONE,
+    },
+    "LogNormalNegativeBinomial": {
+        "total_count": 5.0,
+        "logits": -0.3,
+        "multiplicative_noise_scale": 0.3,
+    },
+    "SineBivariateVonMises": {
+        "phi_loc": 0.4,
+        "psi_loc": -1.0,
+        "phi_concentration": 2.0,
+        "psi_concentration": 1.5,
+        "correlation": 0.3,
+    },
+    "GroupedNormalNormal": {
+        "prior_loc": ONE,
+        "prior_scale": ONE,
+        "obs_scale": 1.0,
+        "group_idx": lambda tool: tool.xp.arange(3),
+    },
+    "GaussianHMM": {"transition_matrix": 0.7 * EYE, "observation_matrix": EYE, "duration": 2}
+    | dict.fromkeys(
+        ("initial_dist", "transition_dist", "observation_dist"), lambda tool: normal(tool, 3)
+    ),
+    "MixtureSameFamily": dict.fromkeys(
+        ("mixture_distribution", "mixing_distribution"),
+        lambda tool: tool.laws.Categorical(tool.array(ONE / 3)),
+    )
+    | {"component_distribution": lambda tool: tool.inner((3,))},
+    "Mixture": {"w": (0.2, 0.5, 0.3), "comp_dists": lambda tool: tool.inner((3,))},
+    "TransformedDistribution": {
+        "base_distribution": None,
+        "transforms": lambda tool: [tool.laws.transforms.ExpTransform()],
+    },
+    "MatrixNormal": {
+        "loc": EYE,
+        "mu": EYE,
+        "scale_tril_row": EYE,
+        "scale_tril_column": EYE,
+        "rowcov": EYE,
+        "colcov": EYE,
+    },
+    "ZeroSumNormal": {
+        "scale": 1.3,
+        "sigma": 1.3,
+        "event_shape": lambda _: (3,),
+        "support_shape": lambda _: (3,),
+    },
+    "GaussianRandomWalk": {"scale": 1.3, "num_steps": 3, "mu": 0.4, "init_dist": None, "steps": 3},
+    "AR": {"rho": (0.5,), "sigma": 1.3, "init_dist": None, "steps": 3},
+    "CAR": {
+        "mu": ONE,
+        "loc": ONE,
+        "W": RING,
+        "adj_matrix": RING,
+        "alpha": 0.6,
+        "correlation": 0.6,
+        "tau": 1.3,
+        "conditional_precision": 1.3,
+    },
+}
 
 
 def weight(xp, x):
@@ -74,8 +160,8 @@ class PyMC:
     def builder(self, law):
         return getattr(law, "dist", None)
 
-    def inner(self):
-        return self.library.Normal.dist(0.4, 1.3)
+    def inner(self, shape=()):
+        return self.library.Normal.dist(0.4, 1.3, shape=shape)
 
     def draws(self, law, arguments, size):
         graph = self.laws.shape_utils.change_dist_size(law.dist(**arguments), (size,), expand=True)
@@ -103,8 +189,8 @@ class Pyro:
     def builder(self, law):
         return law if hasattr(law, "log_prob") else None
 
-    def inner(self):
-        return self.laws.Normal(self.array(0.4), self.array(1.3))
+    def inner(self, shape=()):
+        return self.laws.Normal(self.array(np.full(shape, 0.4)), self.array(1.3))
 
     def draws(self, law, arguments, size):
         torch.manual_seed(0)
@@ -152,6 +238,9 @@ def examples(tool, law):
     """Arguments to try, by their names: those required, and then ever more of the optional ones."""
     listed = inspect.signature(tool.builder(law)).parameters.values()
     listed = [one for one in listed if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
+    if own := BY_LAW.get(law.__name__):
+        names = [one.name for one in listed]
+        yield {name: value for name, value in own.items() if name in names} or own
     for table in (BY_NAME, IN_SPACE):
         table = table | dict.fromkeys(("dist", "base_dist", "init_dist", "sd_dist"))
         required = [one.name for one in listed if one.default is one.empty]
@@ -161,23 +250,26 @@ def examples(tool, law):
                 yield {name: table[name] for name in required + optional[:count]}
 
 
+def is_real(value):
+    return not (value is None or isinstance(value, int) or callable(value))
+
+
+def given(tool, value):
+    if value is None:
+        return tool.inner()
+    return tool.array(value) if is_real(value) else value(tool) if callable(value) else value
+
+
 def built(tool, law):
     """Its arguments as a function of a parent, and draws at each node; or `None`."""
     for example in examples(tool, law):
         scalable = [
-            n for n, v in example.items() if not isinstance(v, int | None) and n not in UNSCALED
+            name for name, value in example.items() if is_real(value) and name not in UNSCALED
         ]
         scalable += [name for name in ("p", "probs") if isinstance(example.get(name), float)]
 
         def arguments(parent, example=example, scaled=scalable[:1]):
-            found = {
-                name: tool.inner()
-                if value is None
-                else value
-                if isinstance(value, int)
-                else tool.array(value)
-                for name, value in example.items()
-            }
+            found = {name: given(tool, value) for name, value in example.items()}
             tanh = math.tanh if isinstance(parent, int | float) else tool.xp.tanh
             return found | {name: (1 + 0.15 * tanh(parent / 2)) * found[name] for name in scaled}
 
@@ -228,7 +320,7 @@ def sweep(library, names=()):
     tool = LIBRARIES[library]()
     for name in names or sorted(set(tool.laws.__all__)):
         law = getattr(tool.laws, name, None)
-        if not callable(law) or tool.builder(law) is None:
+        if not callable(law) or tool.builder(law) is None or name in ABSTRACT:
             continue
         if (example := built(tool, law)) is None:
             yield name, "any", "no example", ""

@@ -71,7 +71,7 @@ def test_weighted_chains(tool, tmp_path):
 
 
 def test_what_arviz_extracts_and_a_column_named_posterior():
-    data = az.from_dict({"mu": DRAWS[:, 0].reshape(2, -1), "tau": DRAWS[:, 1].reshape(2, -1)})
+    data = az.dict_to_dataset({"mu": DRAWS[:, 0].reshape(2, -1), "tau": DRAWS[:, 1].reshape(2, -1)})
     frame = pd.DataFrame(DRAWS, columns=["mu", "posterior"])
     for draws in (az.extract(data), frame):
         assert np.array_equal(read_draws(draws, None, False).u, DRAWS)

@@ -19,7 +19,7 @@ from scipy import stats
 from torch.distributions import constraints, transforms
 
 import torchmis as tm
-from tests.support import assert_right, warns_of
+from tests.support import ROOT, assert_right, python, warns_of
 from torchmis.frontends.audit import MisreadError
 from torchmis.frontends.pymc import graphs
 
@@ -352,3 +352,17 @@ def test_a_joint_prior_of_bilby_in_any_order(tmp_path):
     options = {"sampler": "torchmis", "seed": 0, "save": False, "outdir": str(tmp_path)}
     found = bilby.run_sampler(likelihood, priors, **options)
     assert abs(found.log_evidence + 1.266) < 4 * found.log_evidence_err < 0.04
+
+
+@pytest.mark.parametrize(
+    ("library", "names"),
+    [
+        ("pyro", ["Gumbel", "OrderedLogistic"]),
+        pytest.param("numpyro", ["Kumaraswamy", "HurdleProbs"], marks=pytest.mark.slow),
+        pytest.param("pymc", ["Wald", "NegativeBinomial"], marks=pytest.mark.slow),
+    ],
+)
+def test_a_part_of_the_sweep_of_distributions(library, names):
+    done = python(ROOT / "scripts" / "sweep_distributions.py", *names, "--libraries", library)
+    assert done.returncode == 0, done.stdout
+    assert done.stdout.count("| right |") >= 4

@@ -109,6 +109,7 @@ def test_arviz(result, tmp_path):
     data = result.to_arviz()
     assert float(data.posterior["x"].mean()) == pytest.approx(SKEWED_MEAN, abs=0.015)
     assert data.posterior.attrs["log_z"] == result.log_z
+    pytest.importorskip("h5netcdf", reason="ArviZ 1 no longer brings a writer of NetCDF")
     data.to_netcdf(str(tmp_path / "draws.nc"))
 
 

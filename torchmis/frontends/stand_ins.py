@@ -26,7 +26,7 @@ from torchmis.results.result import Result
 _DRAWS, _FREEDOM, _BLIND_SCALE = 2048, 4.0, 3.0
 _UNBOUNDED = 1e15  # a coordinate that only an improper density reaches
 _FALSE_ALARM = 1e-5
-_MOST_CALLS = 2_000_000
+_MOST_CALLS = 400_000
 
 Values = dict[str, Tensor]
 
@@ -65,7 +65,9 @@ def with_stand_ins(described: Described) -> Described:
         total = excess(values, doubtful)
         # The model must not meet values that its own prior rules out.
         if len(rows := (total > -math.inf).nonzero()[:, 0]):
-            return total.index_add(0, rows, described.log_likelihood(rows_of(values, rows)).double())
+            return total.index_add(
+                0, rows, described.log_likelihood(rows_of(values, rows)).double()
+            )
         return total
 
     prior, cut = entries | laws, described.cut

@@ -125,7 +125,7 @@ class Torchmis(base_sampler.Sampler):
                 )
                 fresh = {key: prior.rescale(ranks[key], **needed)}
             for name, value in fresh.items():
-                found[name] = priors[name].least_recently_sampled = np.asarray(value).item()
+                found[name] = priors[name].least_recently_sampled = np.asarray(value).real.item()
         return [found[key] for key in keys]
 
     def _check_proper(self) -> None:

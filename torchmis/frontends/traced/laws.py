@@ -7,9 +7,10 @@ _LIBRARIES = ("torch.", "pyro.", "numpyro.")
 _SOUND_JOINTLY = (
     *("GaussianRandomWalk", "LowRankMultivariateNormal", "MatrixNormal", "MultivariateNormal"),
     *("MultivariateStudentT", "Dirichlet", "Wishart", "WishartCholesky", "ZeroSumNormal"),
-    *("MixtureSameFamily", "MixtureGeneral", "LKJ", "LKJCholesky"),
+    *("MixtureSameFamily", "MixtureGeneral", "LKJ", "LKJCholesky", "InverseWishart"),
 )
-_UNSOUND = ("ZeroInflated", "Censored", "LeftCensored", "RightCensored", "IntervalCensored")
+# Other wrappers, such as hurdles, may add atoms.
+_SOUND_WRAPPERS = ("Truncated", "Folded", "Half")
 
 
 class Peeled(NamedTuple):
@@ -58,7 +59,8 @@ def is_sound(law: Any) -> bool:
     """Whether its density is known to integrate to one, and to be that of its draws."""
     peeled = peel(law)
     core, kind = peeled.core, peeled.kind
-    has_atoms = kind.startswith(_UNSOUND) and not is_discrete(core)
+    wraps = hasattr(core, "base_dist") and not any(word in kind for word in _SOUND_WRAPPERS)
+    has_atoms = wraps and not is_discrete(core)
     if not kind.isidentifier() or peeled.is_masked or has_atoms:
         return False
     held = [
