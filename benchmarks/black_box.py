@@ -93,6 +93,8 @@ def run_dynesty(meter, dim, seed):
     import dynesty
 
     options = {"pool": meter, "queue_size": WORKERS, "rstate": np.random.default_rng(seed)}
+    # Its default below ten dimensions did not finish the pelts in a quarter of an hour.
+    options["sample"] = "auto" if dim <= 5 else "rwalk"
     sampler = dynesty.NestedSampler(meter.log_likelihood, identity, dim, LIVE_POINTS, **options)
     sampler.run_nested(print_progress=False)
     return sampler.results.logz[-1], sampler.results.logzerr[-1]

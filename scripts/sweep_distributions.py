@@ -70,6 +70,7 @@ def normal(tool, *shape):
 # Arguments that their names do not give away. A function gets the library.
 BY_LAW = {
     "DiscreteUniform": {"low": -1, "high": 4, "lower": -1, "upper": 4},
+    "Categorical": {"p": (0.2, 0.5, 0.3), "probs": (0.2, 0.5, 0.3)},
     "Stable": {"stability": 1.7, "skew": 0.3},
     "GeneralizedPareto": {"loc": 0.4, "scale": 1.3, "concentration": 0.2},
     "GaussianScaleMixture": {
@@ -164,6 +165,10 @@ class PyMC:
         return self.library.Normal.dist(0.4, 1.3, shape=shape)
 
     def draws(self, law, arguments, size):
+        if law is self.library.CAR:  # whose own sampler does not follow its density
+            ring, alpha, tau = (arguments[name] for name in ("W", "alpha", "tau"))
+            covariance = np.linalg.inv(tau * (np.diag(ring.sum(1)) - alpha * ring))
+            return np.random.default_rng(0).multivariate_normal(arguments["mu"], covariance, size)
         graph = self.laws.shape_utils.change_dist_size(law.dist(**arguments), (size,), expand=True)
         return self.library.draw(graph, random_seed=0, mode="FAST_COMPILE")
 

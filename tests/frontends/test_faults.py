@@ -283,7 +283,16 @@ def test_the_evidence_is_that_of_the_model_as_written(translate, model, log_z):
     [
         (lambda: pm.CustomDist("x", logp=lambda x: 0 * x), "'x' is improper"),
         (lambda: pm.CustomDist("x", logp=lambda x: -pt.log1p(abs(x))), "'x' is improper"),
-        (lambda: pm.HurdleGamma("x", 0.6, 2, 1), "'x'"),
+        (lambda: pm.HurdleGamma("x", 0.6, 2, 1), "'x' puts mass on single values"),
+        (
+            lambda: pm.CustomDist(
+                "x",
+                pm.Normal("m"),
+                logp=lambda x, m: -((x - m) ** 2) / 2,
+                random=lambda m, rng, size: np.maximum(m, rng.normal(m, 1, size)),
+            ),
+            "'x' puts mass on single values",
+        ),
         (
             lambda: pm.CustomDist(
                 "x",

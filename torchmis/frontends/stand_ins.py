@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Geometric, StudentT
+from torch.distributions import Distribution, Geometric, Normal, StudentT
 
 from torchmis.bayes.cuts import ERROR_SHARE, Cut
 from torchmis.bayes.described import Described
@@ -23,7 +23,8 @@ from torchmis.frontends.foreign import Foreign
 from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.results.result import Result
 
-_DRAWS, _FREEDOM, _BLIND_SCALE = 2048, 4.0, 3.0
+_DRAWS, _REDRAWN, _FREEDOM, _BLIND_SCALE = 2048, 512, 4.0, 3.0
+_FIELD = 8  # entries, from which a variable may be the latent values of a hierarchy
 _UNBOUNDED = 1e15  # a coordinate that only an improper density reaches
 _FALSE_ALARM = 1e-5
 _MOST_CALLS = 400_000
@@ -74,9 +75,8 @@ def with_stand_ins(described: Described) -> Described:
     if unknown := [name for name, entry in doubtful.items() if entry.needs_measuring]:
         cause = f"the density of {', '.join(map(repr, unknown))}"
         if cut is None:
-            # Without parents one constant does mend a density, whatever its sampler does.
-            orphans = [name for name in unknown if not doubtful[name].variable.parents]
-            draws = {name: draws[name] for name in drawn if name not in orphans}
+            # A mass that depends on a variable's parents shows in their law.
+            draws = {name: draws[name] for name in drawn if name != unknown[-1]}
             alone = Described(lambda values: excess(values, unknown), _up_to(prior, unknown))
             cut = _Measured(None, cause, alone=alone, draws=draws)
         else:
@@ -102,7 +102,7 @@ class _Measured(Cut):
         raise refusals.unmeasured(self.cause)
 
     def _compare(self, found: Result, values: Values) -> None:
-        """One constant cannot mend a density whose mass depends on its parents, or has atoms."""
+        """One constant cannot mend a density whose mass depends on its parents."""
         if abs(found.log_z) < 4 * found.std_error:
             return
         noise = 2 / _DRAWS + float(found.log_weights.softmax(0).square().sum())
@@ -133,10 +133,18 @@ def _forward_draws(prior: dict[str, Any]) -> tuple[Values, list[str]]:
     def only_drawn(variable: Foreign) -> Any:
         def draw(parents: Values, size: int) -> Tensor:
             try:
-                return variable.draw(parents, size)
+                found = variable.draw(parents, size)
             except NotImplementedError:
                 blind.add(variable.name)
                 return torch.randn(size, *variable.shape, dtype=torch.float64)
+            if parents and not variable.is_discrete and size == _DRAWS:
+                # An atom may move with the parents.
+                again = variable.draw(rows_of(parents, slice(_REDRAWN)), _REDRAWN)
+                if (
+                    flatten_from((again == found[:_REDRAWN]) & again.isfinite(), 1).sum(0) > 1
+                ).any():
+                    raise refusals.atom(variable.name)
+            return found
 
         flat = Batched(
             variable.log_density.names, lambda *parts: [parts[0].new_zeros(len(parts[0]))]
@@ -165,6 +173,8 @@ def _stand_in(entry: Doubtful, draws: Tensor, are_its_own: bool) -> Distribution
     if are_its_own and tied.any():
         raise refusals.atom(name)
     scale = (high - low).clamp(min=1e-300) if are_its_own else _BLIND_SCALE
+    if are_its_own and middle.numel() >= _FIELD:  # which is then still Gaussian, if it was
+        return Normal(middle, scale, validate_args=False)
     return StudentT(_FREEDOM, middle if are_its_own else 0 * middle, scale, validate_args=False)
 
 

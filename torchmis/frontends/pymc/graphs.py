@@ -98,7 +98,9 @@ def simplified(outputs: Sequence[Any]) -> list[Any]:
 
 def _copied(outputs: Sequence[Any]) -> list[Any]:
     """Rewrites change the inner graph of a `scan` in place, and that belongs to the user."""
-    copies = clone_get_equiv([], outputs, False, False, clone_inner_graphs=True)
+    # From version 3 on they cannot change, and are shared.
+    options = {"clone_inner_graphs": True} if pytensor.__version__.startswith("2.") else {}
+    copies = clone_get_equiv([], outputs, False, False, **options)
     return [part if part.owner is None else copies[part] for part in outputs]
 
 
