@@ -71,6 +71,23 @@ def normal(tool, *shape):
 BY_LAW = {
     "DiscreteUniform": {"low": -1, "high": 4, "lower": -1, "upper": 4},
     "Categorical": {"p": (0.2, 0.5, 0.3), "probs": (0.2, 0.5, 0.3)},
+    "Multinomial": {"n": 6, "total_count": 6, "p": (0.2, 0.5, 0.3), "probs": (0.2, 0.5, 0.3)},
+    "KroneckerNormal": {"mu": np.zeros(9), "covs": lambda _: [EYE, np.array(COVARIANCE)]},
+    "MvGaussianRandomWalk": {
+        "mu": ONE,
+        "cov": COVARIANCE,
+        "steps": 2,
+        "init_dist": lambda tool: tool.library.MvNormal.dist(ONE, EYE),
+    },
+    "GARCH11": {"omega": 0.5, "alpha_1": 0.2, "beta_1": 0.3, "initial_vol": 1.0, "steps": 2},
+    "GaussianStateSpace": {
+        "num_steps": 2,
+        "transition_matrix": 0.7 * EYE,
+        "covariance_matrix": EYE,
+    },
+    "CirculantNormal": {"loc": ONE, "covariance_row": (1.0, 0.3, 0.3)},
+    "Dagum": {"concentration": 1.7, "sharpness": 3.0, "scale": 1.3},
+    "Wishart": {"nu": 5, "V": COVARIANCE},  # PyMC rounds nu, which quadrature cannot follow
     "Stable": {"stability": 1.7, "skew": 0.3},
     "GeneralizedPareto": {"loc": 0.4, "scale": 1.3, "concentration": 0.2},
     "GaussianScaleMixture": {
@@ -245,7 +262,8 @@ def examples(tool, law):
     listed = [one for one in listed if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
     if own := BY_LAW.get(law.__name__):
         names = [one.name for one in listed]
-        yield {name: value for name, value in own.items() if name in names} or own
+        yield {name: value for name, value in own.items() if name in names}
+        yield {name: value for name, value in own.items() if name not in ("scale", "num_steps")}
     for table in (BY_NAME, IN_SPACE):
         table = table | dict.fromkeys(("dist", "base_dist", "init_dist", "sd_dist"))
         required = [one.name for one in listed if one.default is one.empty]

@@ -24,6 +24,7 @@ from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.results.result import Result
 
 _DRAWS, _REDRAWN, _FREEDOM, _BLIND_SCALE = 2048, 512, 4.0, 3.0
+_TIED = 4  # draws, which rounding alone does not make equal
 _FIELD = 8  # entries, from which a variable may be the latent values of a hierarchy
 _UNBOUNDED = 1e15  # a coordinate that only an improper density reaches
 _FALSE_ALARM = 1e-5
@@ -60,7 +61,8 @@ def with_stand_ins(described: Described) -> Described:
             - _total(laws[name].log_prob(values[name]))
             for name in names
         )
-        return torch.stack(list(terms)).sum(0).nan_to_num(-math.inf, math.inf, -math.inf)
+        # Where floats run out, a library's density may come out as anything that is not finite.
+        return torch.stack(list(terms)).sum(0).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def log_likelihood(values: Values) -> Tensor:
         total = excess(values, doubtful)
@@ -168,9 +170,8 @@ def _stand_in(entry: Doubtful, draws: Tensor, are_its_own: bool) -> Distribution
         if are_its_own and (ranked[0] < 0).any():
             raise refusals.misread(name)
         return Geometric(1 / (2 + high.abs()), validate_args=False)
-    # Coordinates that failed are all set to one far value, which is no atom.
-    tied = (ranked[4:] == ranked[:-4]) & (ranked[4:].abs() < 1e5)
-    if are_its_own and tied.any():
+    # An atom on the edge of the support shows too, since all such draws get one far coordinate.
+    if are_its_own and (ranked[_TIED:] == ranked[:-_TIED]).any():
         raise refusals.atom(name)
     scale = (high - low).clamp(min=1e-300) if are_its_own else _BLIND_SCALE
     if are_its_own and middle.numel() >= _FIELD:  # which is then still Gaussian, if it was

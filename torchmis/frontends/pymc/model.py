@@ -229,7 +229,10 @@ class PyMCModel:
                 (law, mask), gaps = law.owner.inputs[:2], self.known[variable.owner.outputs[1]]
                 blank = pt.zeros(_shape(law, self.inputs), law.dtype)
                 value = blank[mask].set(gaps)[~mask].set(value)
-            terms[variable.name] = pymc.logp(law, value).sum()
+            try:
+                terms[variable.name] = pymc.logp(law, value).sum()
+            except NotImplementedError as error:
+                raise ValueError(f"PyMC has no density for {variable.name!r}: {error}") from error
         for potential in model.potentials:
             terms[potential.name] = self._filled([potential])[0].sum()
         for name, term in terms.items():
