@@ -8,6 +8,7 @@ from torch import distributions as D
 
 import torchmis as tm
 from benchmarks.models import hierarchies
+from benchmarks.models.peaks import peaks
 from tests.bayes.parts import begun
 from tests.support import assert_right, double
 from torchmis.bayes.latent.annealed import Annealed
@@ -179,6 +180,14 @@ def test_a_second_mode_of_all_latent_values_together_is_not_lost():
 
     result = tm.evidence(log_likelihood, prior, 0.05, seed=0)
     assert_right(result, math.log(2), 0.05)
+    assert result.structure is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_narrow_modes_with_all_linked_are_no_hierarchy(seed):
+    *model, log_z = peaks(32)
+    result = tm.evidence(*model, 0.05, seed=seed)
+    assert_right(result, log_z, 0.05)
     assert result.structure is None
 
 

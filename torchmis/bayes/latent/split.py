@@ -31,7 +31,11 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
     if sparse is None and model.dim > min(_MOST_DENSE, 4 * model.room(model.dim)):
         return []
     if shared is None:
-        shared = _shared(model, frame, x[0], sparse or Layout.dense(every[:0], every))
+        whole = sparse or Layout.dense(every[:0], every)
+        shared = _shared(model, frame, x[0], whole)
+        # Where all is linked, one coordinate can stand out by chance, but not in two places.
+        if sparse is None and len(shared):
+            shared = shared[torch.isin(shared, _shared(model, frame, x[1], whole))]
     if not 0 < len(shared) <= min(_MOST_SHARED, model.dim / (1 + _LATENT_EACH)):
         return []
     if sparse is not None:

@@ -18,7 +18,7 @@ from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
 from torchmis.bayes.model.model import Model
 
-_CENTRING, _RESTARTS = 256, 16  # draws of the prior
+_CENTRING, _RESTARTS = 256, 32  # draws of the prior
 _WORTH_A_TRIAL = 24  # dimensions
 _TURNS = 3  # of a basis of eigenvectors
 _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
@@ -76,8 +76,8 @@ def _tried(model: Model, frame: Frame, pilot: Pilot, draws: Tensor) -> Plan:
 
     same = at.expand(len(draws[:_RESTARTS]), -1)
     others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
-    apart = ((others.w - first.w).abs() > widths).any(1)
-    several = bool((apart & (others.iterations <= PATIENT.iterations)).any())
+    # One that did not arrive may be on its way to another peak, which this layout does not suit.
+    several = bool(((others.w - first.w).abs() > widths).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
     best = plain._replace(variance=math.inf, stalls=("latent values have several modes",) * several)
 
