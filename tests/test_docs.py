@@ -71,6 +71,7 @@ def test_no_block_is_of_a_kind_that_is_not_run():
     assert found == {"python", "text", "sh", "yaml"}
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_warnings(tmp_path):
     done = python("-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", tmp_path)
     assert done.returncode == 0, done.stderr

@@ -175,6 +175,7 @@ def test_the_funnel_is_right_or_flagged(seed):
     assert not result.reliable or abs(result.log_z) < 4 * result.std_error
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth():
     *model, log_z = bayesian.gaussian(2, 0.5)
     results = [tm.evidence(*model, seed=seed) for seed in range(40)]

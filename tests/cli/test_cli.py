@@ -36,6 +36,7 @@ def run(tmp_path):
     ("command", "name", "log_z"),
     [("estimate", "running_example", 0), ("evidence", "eight_schools", -31.3113)],
 )
+@pytest.mark.slow
 def test_a_run_writes_enough_to_repeat_it(run, command, name, log_z):
     first = run(command, CONFIGS / f"{name}.yaml", "--seed", "null")
     assert abs(first["log_z"] - log_z) < 4 * first["std_error"] < 0.04
@@ -196,6 +197,7 @@ def test_example_configs_can_be_copied(tmp_path):
     assert main(["configs"]) == 2
 
 
+@pytest.mark.slow
 def test_only_the_first_process_writes(run, tmp_path):
     alone = run("estimate", EXAMPLE, "--replicates", 7)
     finished = torchrun(

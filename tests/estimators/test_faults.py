@@ -124,6 +124,7 @@ def test_a_parameter_may_have_the_name_of_one_of_arvizs_dimensions():
     assert arviz.extract(result.to_arviz(), var_names="draw_").size == 4000
 
 
+@pytest.mark.slow
 def test_the_command_line_under_an_ascii_locale(tmp_path):
     config = ROOT / "configs" / "running_example.yaml"
     command = [

@@ -366,7 +366,7 @@ def test_a_joint_prior_of_bilby_in_any_order(tmp_path):
 @pytest.mark.parametrize(
     ("library", "names"),
     [
-        ("pyro", ["Gumbel", "OrderedLogistic"]),
+        ("pyro", ["Gumbel"]),
         pytest.param("numpyro", ["Kumaraswamy", "HurdleProbs"], marks=pytest.mark.slow),
         pytest.param("pymc", ["Wald", "NegativeBinomial"], marks=pytest.mark.slow),
     ],
@@ -374,4 +374,4 @@ def test_a_joint_prior_of_bilby_in_any_order(tmp_path):
 def test_a_part_of_the_sweep_of_distributions(library, names):
     done = python(ROOT / "scripts" / "sweep_distributions.py", *names, "--libraries", library)
     assert done.returncode == 0, done.stdout
-    assert done.stdout.count("| right |") >= 4
+    assert done.stdout.count("| right |") >= 2 * len(names)

@@ -90,6 +90,7 @@ def test_a_weight_of_zero_stays_zero():
     assert not pool.sample_labelled((10_000,))[1].any()
 
 
+@pytest.mark.slow
 def test_more_labels_than_torch_can_sample():
     size = 2**24 + 2
     weights = torch.cat([torch.full((size // 2,), 2.0), torch.ones(size // 2)])

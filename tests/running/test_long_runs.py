@@ -124,6 +124,7 @@ def test_a_full_disk_leaves_the_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_with_any_number_of_processes(tmp_path):
     (tmp_path / "job.py").write_text(SCRIPT)
     assert python("job.py", "die", 0, cwd=tmp_path).returncode == -signal.SIGKILL

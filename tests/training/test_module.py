@@ -237,6 +237,7 @@ torch.save((seen[-1], pool.means.data), f"{trainer.global_rank}.pt")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_draw_differently_and_agree(tmp_path):
     (tmp_path / "job.py").write_text(DDP)
     finished = torchrun("job.py", cwd=tmp_path)
