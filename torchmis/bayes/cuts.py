@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import first_entry, rows_of
 from torchmis.results.result import Result
-from torchmis.running.blackbox import BlackBox
+from torchmis.running.blackbox import box_of
 
 ERROR_SHARE = 1 / 3  # of the tolerance, for the error of the mass
 _PIECE, _MOST_DRAWS, _FEWEST_INSIDE = 2**13, 2**23, 100
@@ -68,8 +68,7 @@ class _Within:
         shown: Callable[[Any], Any],
     ) -> None:
         self.function, self.allowed, self.shown = function, allowed, shown
-        is_box = isinstance(function, BlackBox)
-        self.black_box = function if is_box else getattr(function, "black_box", None)
+        self.black_box = box_of(function)
 
     def __call__(self, values: Any) -> Tensor:
         values = self.shown(values)

@@ -112,6 +112,11 @@ class BlackBox:
         return self._shipments[work].map(self.pool, pieces)
 
 
+def box_of(function: Callable[[Any], Any]) -> BlackBox | None:
+    """The `BlackBox` that a function is, or that it wraps."""
+    return function if isinstance(function, BlackBox) else getattr(function, "black_box", None)
+
+
 def _workers(pool: Any) -> int:
     """As `multiprocessing`, `concurrent.futures` and MPI pools tell it."""
     sizes = (getattr(pool, name, None) for name in ("_processes", "_max_workers", "size"))

@@ -15,7 +15,7 @@ from torchmis.ops.shapes import Batch, first_entry, join, map_batch, split_batch
 from torchmis.ops.watch import watch_values
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
-from torchmis.running.blackbox import BlackBox, as_numpy
+from torchmis.running.blackbox import as_numpy, box_of
 from torchmis.running.slips import cast, dtype_that_works, note_the_point
 from torchmis.running.witness import Witnesses
 
@@ -35,9 +35,7 @@ class UserFunction:
         self.dtype: torch.dtype | None = None
         self.witnesses: Witnesses | None = None
         """Set by a checkpoint, which recognises this function by them."""
-        self.box: BlackBox | None = (
-            fn if isinstance(fn, BlackBox) else getattr(fn, "black_box", None)
-        )
+        self.box = box_of(fn)
         self._has_worked = False
         self._calls = 0
         self._nans: Tensor | int = 0

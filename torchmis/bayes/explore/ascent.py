@@ -75,11 +75,9 @@ def _settled(
     known = _confirm(terrain, known, ends.plus(model, strays.select(strays.hits > 1)))
     strayed, rest = int((strays.hits == 1).sum()), bent.plus(model, lost)
     # One that ran into a wall cannot go on there.
-    walled = ~rest.converted(model, flat).log_mass.isfinite()
-    known, rest = (
-        known.plus(model, rest.select(walled)),
-        rest.select(~walled).converted(model, flat),
-    )
+    moved = rest.converted(model, flat)
+    walled = ~moved.log_mass.isfinite()
+    known, rest = known.plus(model, rest.select(walled)), moved.select(~walled)
     if not len(rest.x):
         return known, strayed
     there = terrain._replace(model=flat)

@@ -63,7 +63,9 @@ def find_pilot(model: Model, frame: Frame, last: Pilot | None) -> Pilot:
             sample = visit.sample.x[visit.sample.resampled(size)]
     sample = at + torch.randn_like(at.expand(size, -1)) @ root.mT if sample is None else sample
     count = 0 if plan.holds_afar else min(_ANCHORS, model.room(model.dim**2))
-    around = torch.cat([at, at.lerp(sample[torch.randperm(size)[:count]], _WIDER)])
+    around = torch.cat(
+        [at, at.lerp(sample[torch.randperm(size, device=at.device)[:count]], _WIDER)]
+    )
     peaks = plan.peaks(joint, around)
     drawn = peaks.w + peaks.factor.colour(torch.randn_like(peaks.w))
     x = frame.points(torch.cat([at, around]), torch.cat([drawn[:1], peaks.w]))

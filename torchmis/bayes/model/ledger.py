@@ -70,9 +70,14 @@ class Ledger:
         """The points so far."""
         return self.usage.calls // self.price
 
+    @property
+    def _unspent(self) -> int:
+        """In calls, not points."""
+        return max(0, int(self._share * self.max_calls) - self.usage.calls)
+
     def calls_left(self) -> int:
         """How many more points the limit on calls allows."""
-        return max(0, int(self._share * self.max_calls) - self.usage.calls) // self.price
+        return self._unspent // self.price
 
     def allowance(self) -> int:
         """How many more points both limits allow."""
@@ -90,7 +95,7 @@ class Ledger:
 
     def require(self, calls: int, in_time: bool = True) -> None:
         """Raise `LimitReachedError` unless the limits allow so many more calls."""
-        if calls > max(0, int(self._share * self.max_calls) - self.usage.calls):
+        if calls > self._unspent:
             raise LimitReachedError(f"max_calls = {self.max_calls}")
         if in_time and calls > self.price * self.calls_in_time():
             raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")

@@ -32,7 +32,7 @@ _TRANSLATIONS: dict[str, tuple[Family, Callable[..., Any]]] = {
 }
 
 
-# Of the built-in laws, scripts/sweep_distributions.py finds the univariate ones and these sound.
+# The univariate built-in laws and these are trusted. scripts/sweep_distributions.py tests that.
 _SOUND_JOINTLY = (
     *("MvNormalRV", "PrecisionMvNormalRV", "MvStudentTRV", "DirichletRV", "ZeroSumNormalRV"),
     *("RandomWalkRV", "AutoRegressiveRV", "MatrixNormalRV", "MixtureRV", "MarginalMixtureRV"),

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 _LIBRARIES = ("torch.", "pyro.", "numpyro.")
-# Of the built-in laws, scripts/sweep_distributions.py finds the univariate ones and these sound.
+# The univariate built-in laws and these are trusted. scripts/sweep_distributions.py tests that.
 _SOUND_JOINTLY = (
     *("GaussianRandomWalk", "LowRankMultivariateNormal", "MatrixNormal", "MultivariateNormal"),
     *("MultivariateStudentT", "Dirichlet", "Wishart", "WishartCholesky", "ZeroSumNormal"),
