@@ -79,6 +79,41 @@ BY_LAW = {
         "steps": 2,
         "init_dist": lambda tool: tool.library.MvNormal.dist(ONE, EYE),
     },
+    "MvStudentTRandomWalk": {
+        "mu": ONE,
+        "nu": 5,
+        "scale": COVARIANCE,
+        "steps": 1,
+        "init_dist": lambda tool: tool.library.MvNormal.dist(ONE, EYE),
+    },
+    "RandomWalk": {"init_dist": None, "innovation_dist": None, "steps": 2},
+    "Interpolated": {
+        "x_points": lambda _: np.linspace(-1, 2, 4),
+        "pdf_points": lambda _: np.array([1.0, 3, 2, 1]),
+    },
+    "OrderedMultinomial": {"eta": 0.4, "cutpoints": (-0.5, 0.5, 1.5), "n": 6},
+    "MixtureGeneral": {
+        "mixing_distribution": lambda tool: tool.laws.Categorical(ONE[:2] / 2),
+        "component_distributions": lambda tool: [tool.inner(), tool.laws.Laplace()],
+    },
+    "MaskedMixture": {"mask": lambda _: torch.tensor(True), "component0": None, "component1": None},
+    "LowerTruncatedPowerLaw": {"low": 0.4, "alpha": -2.5},
+    "GaussianCopulaBeta": {
+        "concentration1": 1.7 * ONE,
+        "concentration0": 1.3 * ONE,
+        "correlation_matrix": 0.7 * EYE + 0.3,
+    },
+    "GaussianCopula": {"marginal_dist": None, "correlation_matrix": 0.7 * EYE + 0.3},
+    "SineSkewed": {
+        "skewness": (0.3,),
+        "base_dist": lambda tool: tool.laws.VonMises(*tool.array([[0.4], [1.3]])).to_event(1),
+    },
+    "LKJCorrCholesky": {"d": 3, "eta": 1.7},
+    **{
+        f"{side}TruncatedGamma": {"low": 0.4, "high": 2.9}
+        | {"base_dist": lambda tool: tool.laws.Gamma(1.7, 1.3)}
+        for side in ("Left", "Right", "TwoSided")
+    },
     "GARCH11": {"omega": 0.5, "alpha_1": 0.2, "beta_1": 0.3, "initial_vol": 1.0, "steps": 2},
     "GaussianStateSpace": {
         "num_steps": 2,

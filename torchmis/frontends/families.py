@@ -57,7 +57,8 @@ def _scalars(build: Callable[..., Distribution], *names: str) -> Family:
 
 
 def _multivariate_normal(loc: Tensor, factor: Tensor) -> Distribution:
-    return laws.MultivariateNormal(loc, scale_tril=factor)
+    """NumPyro lets one location serve every entry."""
+    return laws.MultivariateNormal(loc.expand(*loc.shape[:-1], factor.shape[-1]), scale_tril=factor)
 
 
 FAMILIES = {

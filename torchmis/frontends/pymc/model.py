@@ -272,9 +272,12 @@ class _Sampler:
         # The model's own generators stay as they were.
         fresh = {old: pytensor.shared(np.random.default_rng()) for old in find_rng_nodes([draws])}
         inputs = [self.inputs[name] for name in parents] or [size]
+        # A parent may cancel from the density, as in 0 * parent, and stay in this graph.
+        idle = {old: pt.ones(old.type.shape, old.dtype) for old in self.inputs.values()}
+        new = fresh | {old: ones for old, ones in idle.items() if old not in inputs}
         options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
         with without_compiler():
-            draws = substituted([draws], fresh.__getitem__, fresh)[0]
+            draws = substituted([draws], new.__getitem__, new)[0]
             function = pymc.pytensorf.compile(inputs, draws, **options)
         return function, list(fresh.values())
 
