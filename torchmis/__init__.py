@@ -7,9 +7,9 @@ from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
 from torchmis.annealing.moves import HMC, MALA, RandomWalk
 from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
 from torchmis.annealing.standard import StandardAIS
+from torchmis.bayes.answer.factor import bayes_factor, compare
 from torchmis.bayes.described import UnitCube
 from torchmis.bayes.evidence import evidence
-from torchmis.bayes.factor import bayes_factor, compare
 from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.combined import Combined

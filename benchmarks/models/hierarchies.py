@@ -27,7 +27,8 @@ def on_a_grid(log_marginal, prior: dict, points: int = 17, reach: float = 6.0) -
     def depth(u):
         return -height(torch.as_tensor(u)[None])[0]
 
-    top = torch.as_tensor(optimize.minimize(depth, np.zeros(len(prior)), method="Nelder-Mead").x)
+    found = optimize.minimize(lambda u: float(depth(u)), np.zeros(len(prior)), method="Nelder-Mead")
+    top = torch.as_tensor(found.x)
     root = torch.linalg.cholesky(torch.autograd.functional.hessian(depth, top).inverse())
     axis = torch.linspace(-reach, reach, points, dtype=torch.float64)
     grid = top + torch.cartesian_prod(*[axis] * len(prior)) @ root.T

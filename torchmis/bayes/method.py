@@ -7,8 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from torch import Tensor
-
+from torchmis.bayes.answer.modes import Modes, find_modes
+from torchmis.bayes.answer.report import report
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.climbs import CLIMBS, stuck
@@ -26,9 +26,7 @@ from torchmis.bayes.latent.plan import Plan
 from torchmis.bayes.latent.structure import LARGE, find_structure
 from torchmis.bayes.migration import Earlier, Start, stored_result, warm_start
 from torchmis.bayes.model.model import Model
-from torchmis.bayes.modes import find_modes
 from torchmis.bayes.priors.space import Space
-from torchmis.bayes.report import report
 from torchmis.results.result import Result
 
 _ATTEMPTS = 4
@@ -41,12 +39,16 @@ class _Failures(NamedTuple):
 
     attempts: int = 0
     heaviest: float = -math.inf  # the log-mass of the best summits so far
+    variance: float = math.inf  # of a weight, under the best pool so far
 
-    def after(self, exploration: Exploration) -> "_Failures":
-        """With one more attempt. One that starts from far heavier summits is a new beginning."""
+    def after(self, exploration: Exploration, proposal: Proposal) -> "_Failures":
+        """With one more attempt. One that has mended much is a new beginning."""
         log_mass = exploration.laplace_log_z
-        earlier = 0 if log_mass > self.heaviest + 1 else self.attempts
-        return _Failures(earlier + (not exploration.unfinished), max(self.heaviest, log_mass))
+        is_mended = log_mass > self.heaviest + 1 or proposal.variance < self.variance / 2
+        attempts = (0 if is_mended else self.attempts) + (not exploration.unfinished)
+        return _Failures(
+            attempts, max(self.heaviest, log_mass), min(self.variance, proposal.variance)
+        )
 
 
 def solve(
@@ -76,7 +78,9 @@ def _over_shared(marginal: Marginal) -> Result:
     exploration = exploration._replace(done=(CLIMBS.name,) * (not plan.holds_afar))
     estimate, stalls, doubts, modes = _attempts(with_traits(marginal, traits), exploration)
     result = report(marginal.whole, estimate.result, plan.stalls + stalls, doubts, modes)
-    return dataclasses.replace(result, structure=str(marginal))
+    return dataclasses.replace(
+        result, structure="; ".join(filter(None, (str(marginal), result.structure)))
+    )
 
 
 def _from_the_prior(model: Model, stall: str) -> Result:
@@ -84,17 +88,17 @@ def _from_the_prior(model: Model, stall: str) -> Result:
     proposal = Proposal(model.plain, model.floor, (), model.traits.spread.new_ones(1))
     estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
     model.ledger.close()
-    return report(model, estimate.result, (stall,), (), (proposal.shares[:0],) * 2)
+    return report(model, estimate.result, (stall,), (), Modes(*[proposal.shares[:0]] * 2))
 
 
 def _attempts(
     model: Model, exploration: Exploration
-) -> tuple[Estimate, tuple[str, ...], tuple[Doubt, ...], tuple[Tensor, Tensor]]:
+) -> tuple[Estimate, tuple[str, ...], tuple[Doubt, ...], Modes]:
     ledger, history, earlier, failures = model.ledger, None, None, _Failures()
     for attempt in itertools.count(1):
         exploration, history = _explore(model, exploration, history)
         exploration, history, proposal = _fit(model, exploration, history, earlier, attempt)
-        failures = failures.after(exploration)
+        failures = failures.after(exploration, proposal)
         is_last = failures.attempts >= _ATTEMPTS
         estimate = _integrate(model, exploration, proposal, attempt, is_last)
         name = f"{attempt}, of {estimate.num_draws} draws"

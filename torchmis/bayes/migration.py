@@ -13,6 +13,8 @@ import torch
 
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.bayes import version_1
+from torchmis.bayes.answer.modes import Modes
+from torchmis.bayes.answer.report import report
 from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.checks.weights import has_gaps
 from torchmis.bayes.densities.gaussians import Gaussians
@@ -25,7 +27,6 @@ from torchmis.bayes.integrate.rounds import summarised
 from torchmis.bayes.model.frozen import unpack
 from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.priors.space import Space
-from torchmis.bayes.report import report
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task
 from torchmis.results.result import Result
@@ -99,7 +100,7 @@ def stored_result(model: Model, earlier: Earlier) -> Result | None:
         return None
     earlier.count_calls(model)
     task = Task(inner.target, pool.mixture(), size, bool(ending) and not tally.trace)
-    result = report(inner, summarised(model, tally, task, estimator), stalls, doubts, modes)
+    result = report(inner, summarised(model, tally, task, estimator), stalls, doubts, Modes(*modes))
     at_its_limit = ending and same_limits and result.num_calls > ledger.max_calls / 2
     given_up = ending and same_limits and not result.reliable and not stalls
     good = result.reliable and result.std_error <= model.tolerance

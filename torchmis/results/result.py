@@ -59,7 +59,7 @@ class Result:
         blobs: the extras that a `BlackBox` with `blobs=True` gave at `samples`.
         dims: for a model of another library, the names of each variable's dimensions.
         coords: the labels along those dimensions.
-        structure: for `evidence` on a hierarchy, what was shared and how the rest was drawn.
+        structure: what `evidence` saw in the model: a hierarchy, or an unconstrained component.
     """
 
     log_z: float

@@ -8,6 +8,7 @@ from torchmis.bayes.explore.climbs import CLIMBS
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
 from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.explore.summits import reach
+from torchmis.bayes.fit.laplace import weighty
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 
@@ -17,7 +18,7 @@ def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> 
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
     if exploration.summits_mislead or not (exploration.summits.hits == 1).any():
         return None
-    summits = exploration.summits.converted(model, inner)
+    summits = weighty(inner, exploration.summits.converted(model, inner))
     index, distances = summits.nearest(inner, sample.x)
     weights = sample.log_weights.exp() * (distances < reach(model.dim))
     shares = torch.zeros_like(summits.heights).index_add(0, index, weights)

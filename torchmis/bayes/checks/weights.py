@@ -23,6 +23,10 @@ def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None
     result = estimate.result
     if not (has_gaps(result) and estimate.is_plain and result.reliable):
         return None
+    # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
+    heaviest = float(result.log_weights.softmax(0).max())
+    if heaviest * result.pareto_k < (1 - result.pareto_k) * matters(model, estimate) / 2:
+        return None
     text = (
         f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
         f"{result.pareto_k:.2f}), so mass may have been missed. {advice(model)}"

@@ -48,6 +48,10 @@ class Gaussians(NamedTuple):
         log_mass = self.log_mass[index].log_softmax(0)
         return Gaussians(log_mass, self.means[index], self.factors[index], self.periods)
 
+    def heaviest(self, count: int) -> "Gaussians":
+        """At most so many of the components."""
+        return self.select(self.log_mass.topk(min(count, self.size)).indices)
+
     def plus(self, other: "Gaussians") -> "Gaussians":
         """Both sets of components, with their masses renormalised."""
         log_mass = torch.cat([self.log_mass, other.log_mass]).log_softmax(0)

@@ -23,13 +23,15 @@ _FITTED_POINTS, _PRUNING_POINTS = 2500, 1500  # enough for a small mixture, and 
 _CHILD_VOLUME = 0.2  # of its parent's
 
 
-def refit(model: Model, start: Gaussians, sample: Sample, grow: bool = True) -> Gaussians:
+def refit(
+    model: Model, start: Gaussians, sample: Sample, grow: bool = True, most: int = MAX_COMPONENTS
+) -> Gaussians:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(model.dim)
     wanted = max(_FITTED_POINTS, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
     sample = sample.thinned(max(256, min(wanted, model.room(3 * count + model.dim))))
     ess, weights = sample.ess, sample.log_weights.exp()
-    room = min(MAX_COMPONENTS, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
+    room = min(most, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
     log_target = model.log_prior(sample.x) + model.power * sample.log_likelihood
 
     fit = maximise(start, sample, 2 if count > 1 else 1)

@@ -20,6 +20,8 @@ from torchmis.ops.shapes import choose
 _ACCEPTANCE = {True: 0.65, False: 0.25}
 _JITTER = 0.5  # the deviation of the log of a step's size, so that some always suit
 
+Test = Callable[[Points], Tensor]
+
 
 class Chains(NamedTuple):
     """The states of a batch of chains."""
@@ -35,25 +37,18 @@ def sweep_cost(model: Model) -> int:
 
 
 def wander(
-    model: Model,
-    fit: Gaussians,
-    start: Points,
-    power: float = 1.0,
-    step_size: float | None = None,
-    allowed: Callable[[Points], Tensor] | None = None,
+    model: Model, fit: Gaussians, start: Points, allowed: Test | None = None
 ) -> Iterator[Chains]:
-    """The chains after each sweep under prior × likelihood^power, for as long as they are asked.
+    """The chains after each sweep, for as long as they are asked.
 
     They keep to the points that are `allowed`.
     """
     smooth, cost = model.traits.differentiable, sweep_cost(model)
-    slope = torch.zeros_like(start.x)
-    if smooth:
-        slope = model.evaluate_with_slope(start.x, power)[1]
-    chains = Chains(start, slope, step_size or (0.6 / cost**0.5 if smooth else 1.5 / cost**0.5))
+    slope = model.evaluate_with_slope(start.x)[1] if smooth else torch.zeros_like(start.x)
+    chains = Chains(start, slope, (0.6 if smooth else 1.5) / cost**0.5)
     while True:
         for _ in range(1 if smooth else cost):
-            chains = _move(model, fit, chains, power, allowed)
+            chains = _move(model, fit, chains, allowed)
         yield chains
 
 
@@ -62,24 +57,18 @@ def metropolis(log_ratio: Tensor) -> Tensor:
     return torch.rand_like(log_ratio).log() < log_ratio
 
 
-def _move(
-    model: Model,
-    fit: Gaussians,
-    chains: Chains,
-    power: float,
-    allowed: Callable[[Points], Tensor] | None,
-) -> Chains:
+def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) -> Chains:
     old, smooth = chains.points, model.traits.differentiable
     responsibilities = _log_responsibilities(fit, old.x)
     labels = invert_cumulative(responsibilities.exp().cumsum(1), torch.rand_like(old.x[:, :1]))
     steps = chains.step_size * (_JITTER * torch.randn_like(old.x[:, :1])).exp()
     if smooth:
-        new, slope, log_ratio = _leapfrog(model, fit, labels[:, 0], chains, steps, power)
+        new, slope, log_ratio = _leapfrog(model, fit, labels[:, 0], chains, steps)
     else:
         offsets = steps * fit.colour(labels[:, 0], torch.randn_like(old.x))
         new, slope = model.evaluate(model.wrap(old.x + offsets)), chains.slope
         log_ratio = torch.zeros_like(new.log_prior)
-    log_ratio += new.log_density(power) - old.log_density(power)
+    log_ratio += new.log_density() - old.log_density()
     rate = float(log_ratio.clamp(max=0).exp().nan_to_num(0).mean())
     log_ratio += (_log_responsibilities(fit, new.x) - responsibilities).gather(1, labels)[:, 0]
     accepted = metropolis(log_ratio)
@@ -93,7 +82,7 @@ def _move(
 
 
 def _leapfrog(
-    model: Model, fit: Gaussians, labels: Tensor, chains: Chains, steps: Tensor, power: float
+    model: Model, fit: Gaussians, labels: Tensor, chains: Chains, steps: Tensor
 ) -> tuple[Points, Tensor, Tensor]:
     """The end of a Hamiltonian trajectory, its slope, and the kinetic energy that it lost."""
     points, slope, first = chains.points, chains.slope, torch.randn_like(chains.slope)
@@ -101,7 +90,7 @@ def _leapfrog(
     for _ in range(sweep_cost(model)):
         momentum = momentum + steps / 2 * force
         x = model.wrap(points.x + steps * fit.colour(labels, momentum))
-        points, slope = model.evaluate_with_slope(x, power)
+        points, slope = model.evaluate_with_slope(x)
         force = fit.colour(labels, slope, transposed=True)
         momentum = momentum + steps / 2 * force
     return points, slope, (first.square() - momentum.square()).sum(1) / 2

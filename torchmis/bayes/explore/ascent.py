@@ -12,7 +12,7 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend, merged, without_repeats
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
-from torchmis.bayes.model.symmetry import find_symmetry
+from torchmis.bayes.model.symmetry import exact_symmetries, worth_sorting
 
 _LARGEST_GROUP = 512
 # The curvature is measured at the highest few, and at all within this log-mass of the best.
@@ -130,7 +130,9 @@ def _with_symmetry(model: Model, exploration: Exploration) -> Exploration:
         return exploration
     noise = torch.randn(_TYPICAL_POINTS, model.dim, dtype=summits.x.dtype, device=summits.x.device)
     typical = summits.x[0] + noise @ summits.factors[0].mT
-    symmetry = find_symmetry(model, typical) if before is None else before.keyed_for(typical)
+    if (exact := exploration.symmetries) is None:
+        exploration = exploration._replace(symmetries=(exact := exact_symmetries(model, typical)))
+    symmetry = worth_sorting(exact, typical) if before is None else before.keyed_for(typical)
     if symmetry is None or (before is not None and symmetry.key == before.key):
         return exploration
     summits = Summits.none(model).plus(model, summits.folded(symmetry).distinct(model))

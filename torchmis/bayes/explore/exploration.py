@@ -35,7 +35,7 @@ class Exploration(NamedTuple):
     draws: Points  # of the prior, with a likelihood above 0
     num_draws: int  # how many were made to get those
     summits: Summits
-    symmetry: Symmetry | None = None
+    symmetry: Symmetry | None = None  # under which the summits are sorted
     visits: tuple[Visit, ...] = ()
     guesses: tuple[Gaussians, ...] = ()  # fits that came from elsewhere
     wanted: tuple[str, ...] = ()  # searches that a later step asks for, even if they have run
@@ -45,6 +45,7 @@ class Exploration(NamedTuple):
     strays: int = 0  # climbs that were given up on the slopes of a mode too low to matter
     plain: Tensor | None = None  # [d], the coordinates in which the rounds ended
     roughness: float = 0.0  # see `Model`
+    symmetries: tuple[Symmetry, ...] | None = None  # all that hold, once they have been looked for
 
     @property
     def rough_log_z(self) -> float:
@@ -56,6 +57,11 @@ class Exploration(NamedTuple):
         """The mass around the summits and their copies."""
         copies = 0.0 if self.symmetry is None else self.symmetry.log_copies
         return float(self.summits.log_mass.logsumexp(0)) + copies
+
+    @property
+    def overlapping(self) -> Symmetry | None:
+        """A symmetry that holds, if none is worth sorting by."""
+        return self.symmetries[0] if self.symmetries and self.symmetry is None else None
 
     @property
     def is_tempered(self) -> bool:

@@ -100,9 +100,7 @@ class Summits(NamedTuple):
 
     def permuted(self, symmetry: Symmetry, order: Tensor) -> "Summits":
         """Each with its labels in its own row of `order[K, k]`."""
-        columns = self.factors.mT.flatten(0, 1)
-        columns = symmetry.permute(columns, order.repeat_interleave(self.x.shape[1], 0))
-        factors = triangular(columns.view_as(self.factors).mT)
+        factors = triangular(symmetry.permute_rows(self.factors, order))
         return self._replace(x=symmetry.permute(self.x, order), factors=factors)
 
     def converted(self, model: Model, other: Model) -> "Summits":

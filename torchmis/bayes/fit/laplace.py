@@ -1,16 +1,24 @@
-"""Components that cost no calls: a Gaussian on each summit, and wider copies of the heaviest."""
+"""Components that cost no calls: a Gaussian on each summit, wider copies, and a floor."""
 
 import math
 
 import torch
+from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import Gaussians, triangular
+from torchmis.bayes.densities.em import moments
+from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, triangular
+from torchmis.bayes.densities.growth import refit
+from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.ops.counting import systematic_indices
 
 # Laplace's approximation can understate a mode's mass, but hardly by this log-factor.
 _UNDERSTATED = 9.0
 _WIDENED, _MAX_RUNGS = 4, 6
+_FLOOR_DRAWS = 10  # for each number that describes a component, which leaves room for a few
+_MIRROR_DRAWS = 64  # of each summit
 _RUNG = 0.7  # the log of the factor, about 2, between the widths of neighbouring copies
 
 
@@ -27,7 +35,7 @@ def widened(model: Model, laplace: Gaussians) -> Gaussians:
     They find a skirt: a wide, low part of a mode that the curvature at its top does not show.
     """
     spread, room = model.traits.spread[:, None], max(1, model.room(model.dim**2) // 4)
-    top = laplace.select(laplace.log_mass.topk(min(laplace.size, _WIDENED, room)).indices)
+    top = laplace.heaviest(min(_WIDENED, room))
     directions, widths, _ = torch.linalg.svd(top.factors / spread)
     # The geometric mean of how far the widths are from the prior's.
     gap = max(_RUNG, -float(widths[0].clamp(1e-30, 1).log().mean()))
@@ -38,3 +46,39 @@ def widened(model: Model, laplace: Gaussians) -> Gaussians:
     factors = triangular((spread * directions * wider[:, :, None]).flatten(0, 1))
     log_mass = top.log_mass.repeat(count).log_softmax(0)
     return Gaussians(log_mass, top.means.repeat(count, 1), factors, top.periods)
+
+
+def with_mirrors(laplace: Gaussians, symmetry: Symmetry | None) -> Gaussians:
+    """A mode that reaches out of the sorted copy has a copy that reaches in elsewhere."""
+    if symmetry is None:
+        return laplace
+    labels = torch.arange(laplace.size, device=laplace.means.device).repeat(_MIRROR_DRAWS)
+    x = _draws(laplace, labels)
+    crossings = torch.cat([labels[:, None], symmetry.order(x)], 1)[~symmetry.is_sorted(x)]
+    if not len(crossings):
+        return laplace
+    crossings, counts = crossings.unique(dim=0, return_counts=True)
+    masses = laplace.log_mass[crossings[:, 0]] + counts.log()
+    crossings = crossings[masses.topk(min(len(masses), max(_MIRROR_DRAWS, laplace.size))).indices]
+    index, orders = crossings[:, 0], crossings[:, 1:]
+    means = symmetry.permute(laplace.means[index], orders)
+    factors = triangular(symmetry.permute_rows(laplace.factors[index], orders))
+    return laplace.plus(Gaussians(laplace.log_mass[index], means, factors))
+
+
+def floor_under(model: Model, laplace: Gaussians, symmetry: Symmetry | None) -> Gaussians:
+    """A few Gaussians over many summits: narrow where they agree, and wide where they scatter.
+
+    A component that the data do not need has a summit on every ripple of the noise, and much of
+    its mass between them.
+    """
+    labels = systematic_indices(laplace.log_mass / 2, _FLOOR_DRAWS * free_parameters(model.dim))
+    x = model.wrap(_draws(laplace, labels))
+    heights = laplace.log_prob(x) - model.log_prior(x)
+    sample = Sample.of(x if symmetry is None else symmetry.fold(x), heights)
+    return refit(model, moments(sample, model.periods), sample)
+
+
+def _draws(laplace: Gaussians, labels: Tensor) -> Tensor:
+    means = laplace.means[labels]
+    return means + laplace.colour(labels, torch.randn_like(means))

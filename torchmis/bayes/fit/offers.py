@@ -77,8 +77,9 @@ def next_offer(
     results, records = list(zip(last.earned, last.entries, strict=True)), []
     chance = max(last.earned[0], _FIRST_CHANCE) if last.earned else 1.0
     entries = [Entry(mixture, chance, _MIXTURE_RESERVE)]
-    for kind, (losses, rest) in zip(kinds, last.records or [(0, 0)] * len(kinds), strict=True):
-        own = [(share, entry.family) for share, entry in results if entry.kind is kind]
+    for index, kind in enumerate(kinds):
+        losses, rest = last.records[index] if last.records else (0, 0)
+        own = [(share, entry.family) for share, entry in results if entry.kind == index]
         if shares := [share for share, _ in own]:
             losses = 0 if sum(shares) > _LOSES else losses + 1
             rest = 2**losses // 2
@@ -87,7 +88,7 @@ def next_offer(
             _, winner = max(own, key=operator.itemgetter(0), default=(0, None))
             families = kind(model, sample, mixture, winner if sum(shares) > _SURVIVES else None)
             chance = max(sum(shares), _LEAST_CHANCE) if shares or losses else _FIRST_CHANCE
-            entries += [Entry(one, chance / len(families), kind=kind) for one in families]
+            entries += [Entry(one, chance / len(families), kind=index) for one in families]
     return Offer(tuple(entries), (), tuple(records))
 
 

@@ -50,6 +50,7 @@ class Proposal(NamedTuple):
     spread: float = 0.0  # of the bulk of the log-weights in that trial
     irregular: bool = False  # whether it took many Gaussians, or had to chase a tail
     lacking: float = 0.0  # the share of Z that the rounds last saw beyond its reach
+    overlapping: Symmetry | None = None  # one that holds, though no copy of it is sorted out
 
     @property
     def shortfall(self) -> float:

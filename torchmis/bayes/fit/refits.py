@@ -1,8 +1,11 @@
 """The next offer of components at the posterior, from all the rounds and chains so far."""
 
+from functools import partial
+
 from torch import Tensor
 
 from torchmis.bayes.densities.sample import Sample, clipped
+from torchmis.bayes.fit.copies import fit_copies
 from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.frontier import Frontier
 from torchmis.bayes.fit.history import History
@@ -42,7 +45,8 @@ def refitted(
         kept = frontier.sample.thinned(max(16, int(share * sample.ess)))
         proposal = with_sample(model, proposal, kept)
     mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
-    offer = next_offer(model, KINDS, mixture, sample, last)
+    copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
+    offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
     offer = offer.plus(scouts(mixture, drawn)) if history.rounds else offer
     floor = min(proposal.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     irregular = proposal.irregular or mixture.size > _REGULAR

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     family: Family
     chance: float  # its share of the first trial, relative to the others
     reserve: float = 0.0  # the share that it keeps whatever the trial says
-    kind: Kind | None = None
+    kind: int | None = None  # its place in the list of kinds
 
 
 def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor]:

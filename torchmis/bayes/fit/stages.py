@@ -24,6 +24,7 @@ from torchmis.bayes.fit.start import choose_plain, start_from
 from torchmis.bayes.fit.trial import CHECKED_ESS, Trial, enough_points, follow, try_out
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
+from torchmis.results.pareto import INFINITE_VARIANCE
 
 _SHARE = 0.75  # of the limits on calls and time
 _SMALLEST_TRIAL, _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 128, 512, 1.3, 32_000
@@ -62,12 +63,14 @@ def _stages(
     model: Model, standing: list[Entry], proposal: Proposal, history: History, suspect: bool
 ) -> Iterator[tuple[Proposal, History]]:
     """Each proposal that has been tried. While one is `suspect`, it may lack a tail."""
-    offer, size = Offer(), max(_SMALLEST_TRIAL, 8 * len(proposal.shares))
+    # What was hard to find is judged on more draws.
+    offer, size = Offer(), model.ledger.spent // (8 if suspect else 20)
+    size = max(size, _SMALLEST_TRIAL, 8 * len(proposal.shares))
     best, idle, with_chains = math.inf, list[int](), False
     if proposal.sample is not None or history.rounds:
         proposal, offer = refitted(model, proposal, history, offer)
         simple = history.rounds and not proposal.irregular
-        size = max(size, _FIRST_TRIAL * (not simple), model.ledger.spent // (8 if suspect else 20))
+        size = max(size, _FIRST_TRIAL * (not simple))
     for _ in range(_MOST_STAGES):
         entries = [*standing, *offer.entries]
         shares, reserved = first_shares(model, entries)
@@ -104,6 +107,8 @@ def _stages(
         with_chains = poor and _chains_pay(model, proposal, trial, suspect)
         cost = size * (1 + with_chains) + sum(idle)
         pays = len(idle) < _PATIENCE and _pays(model, proposal, trial, history, cost)
+        # The checks would send back a poor fit with a heavy tail.
+        pays |= poor and trial.pareto_k > INFINITE_VARIANCE and len(idle) < 2
         doubtful, outlying = poor or suspect or trial.is_heavy or proposal.irregular, None
         if doubtful and has_chains(model) and not (pays or frontier.lacks(model.tolerance)):
             # As long a look as the checks will take, which could only send the fit back.

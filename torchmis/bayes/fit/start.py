@@ -14,7 +14,7 @@ from torchmis.bayes.explore.derivatives import inverse_curvature
 from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
-from torchmis.bayes.fit.laplace import weighty, widened
+from torchmis.bayes.fit.laplace import floor_under, weighty, widened, with_mirrors
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares
 from torchmis.bayes.model.ledger import LimitReachedError
@@ -25,7 +25,7 @@ _SEEDS = 24  # the summits from which the Gaussian mixture grows
 # A search whose own log Z is this far below the summits' has lost the mass.
 _LOST = 5.0
 # The first share and the least share of each standing family.
-_GUESS, _LAPLACE, _WIDENED = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03)
+_GUESS, _LAPLACE, _WIDENED, _FLOOR = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03), (0.7, 0.06)
 
 
 def start_from(
@@ -38,9 +38,13 @@ def start_from(
     seeds, reached = [], []
     if len(exploration.summits.x):
         laplace = _carried(model, inner, exploration).laplace(inner)
-        standing += [Entry(laplace, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
-        seeds.append(laplace.select(laplace.log_mass.topk(min(laplace.size, _SEEDS)).indices))
+        mirrored = with_mirrors(laplace, symmetry)
+        standing += [Entry(mirrored, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
+        seeds.append(mirrored.heaviest(_SEEDS))
         reached.append(inner.log_prior(laplace.means))
+        if laplace.size > _SEEDS:
+            standing.append(Entry(under := floor_under(inner, laplace, symmetry), *_FLOOR))
+            seeds.append(under)
 
     visits = _useful_visits(exploration)
     # The points of the rounds are in the history.
@@ -61,7 +65,12 @@ def start_from(
     families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]
     mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
     proposal = Proposal(plain, floor, families, shares, symmetry, mixture, sample)
-    return inner, standing, proposal._replace(irregular=earlier is not None and earlier.irregular)
+    irregular = earlier is not None and earlier.irregular
+    return (
+        inner,
+        standing,
+        proposal._replace(irregular=irregular, overlapping=exploration.overlapping),
+    )
 
 
 def _carried(model: Model, inner: Model, exploration: Exploration) -> Summits:
@@ -88,7 +97,7 @@ def choose_plain(model: Model, exploration: Exploration) -> Tensor:
         sample = visits[-1].sample
         options = [plain, plain & ~lines, plain | lines]
         plain = most_normal(model, sample, moments(sample), options)
-    return evened(plain, exploration.symmetry)
+    return evened(plain, exploration.symmetry or exploration.overlapping)
 
 
 def _useful_visits(exploration: Exploration) -> list[Visit]:

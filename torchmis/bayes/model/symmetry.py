@@ -4,6 +4,7 @@ One copy of the posterior is fitted: the one in which a key parameter is sorted.
 shuffled, so the density of a point is that of its sorted copy over k!, whatever the model does.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from torchmis.bayes.priors.codings import LogRatio
 
 _PROBES = 4
 _APART = 0.7  # the share of a mode that must lie in one copy
+_SEARCHED_DIMENSIONS, _MOST_LABELS = 40, 8  # where names do not show the labels
 
 
 @storable
@@ -50,6 +52,15 @@ class Symmetry(NamedTuple):
         permuted[:, self.ratios] = parts[..., :-1] - parts[..., -1:]
         return permuted
 
+    def permute_rows(self, roots: Tensor, order: Tensor) -> Tensor:
+        """The same for the roots `[B, d, d]` of covariances."""
+        columns = self.permute(roots.mT.flatten(0, 1), order.repeat_interleave(roots.shape[2], 0))
+        return columns.view_as(roots).mT
+
+    def orders(self) -> Tensor:
+        """`[k!, k]`: every permutation, with the identity first."""
+        return self.columns.new_tensor(list(itertools.permutations(range(self.size))))
+
     def fold(self, x: Tensor) -> Tensor:
         """The sorted copy of each point."""
         return self.permute(x, self.order(x))
@@ -75,25 +86,39 @@ def evened(plain: Tensor, symmetry: Symmetry | None) -> Tensor:
     return plain.index_put((symmetry.columns,), plain[symmetry.columns].all(1, keepdim=True))
 
 
-def find_symmetry(model: Model, typical: Tensor) -> Symmetry | None:
-    """Labels whose switching changes nothing, and whose copies of `typical[B, d]` lie apart.
+def exact_symmetries(model: Model, x: Tensor) -> tuple[Symmetry, ...]:
+    """Labels whose switching changes nothing at `x[B, d]`, with the most labels first."""
+    named = [one for one in _by_name(model) if _holds(model, one, x[:_PROBES])]
+    if named or model.dim > _SEARCHED_DIMENSIONS or not (layouts := _layouts(model)):
+        return tuple(named)
+    # One call for each layout rules out nearly all.
+    copies = [one.permute(x[:1], _generators(one)[:1]) for one in layouts]
+    heights = model.evaluate(torch.cat([x[:1], *copies])).log_density()
+    likely = itertools.compress(layouts, agree(model, heights[:1], heights[1:]).tolist())
+    return tuple(one for one in itertools.islice(likely, 1) if _holds(model, one, x[:_PROBES]))
 
-    The points come from one mode. Where its copies overlap they are better fitted as one.
-    """
-    for symmetry in _candidates(model):
-        best, x = symmetry.keyed_for(typical), typical[:_PROBES]
-        alike = (best.order(typical) == best.order(typical.mean(0)[None])).all(1)
-        if alike.double().mean() < _APART:
-            continue
-        # A swap and a cycle generate all permutations.
-        cycle = torch.arange(best.size, device=x.device).roll(1)
-        swap = torch.cat([cycle[[2 % best.size, 1]], cycle.roll(-1)[2:]])
-        copies = [best.permute(x, order.expand(len(x), -1)) for order in (swap, cycle)]
-        original, *others = model.evaluate(torch.cat([x, *copies])).log_density().chunk(3)
-        alive = original.isfinite()
-        if alive.any() and all(agree(model, original, other)[alive].all() for other in others):
+
+def worth_sorting(symmetries: tuple[Symmetry, ...], typical: Tensor) -> Symmetry | None:
+    """The first whose copies of a mode, `typical[B, d]`, lie apart. Others are fitted as one."""
+    for symmetry in symmetries:
+        best = symmetry.keyed_for(typical)
+        inside = (best.order(typical) == best.order(typical.mean(0)[None])).all(1)
+        if inside.double().mean() >= _APART:
             return best
     return None
+
+
+def _generators(symmetry: Symmetry) -> Tensor:
+    """`[2, k]`: a cycle and a swap, which generate all permutations."""
+    cycle = torch.arange(symmetry.size, device=symmetry.columns.device).roll(1)
+    return torch.stack([cycle, torch.cat([cycle[[2 % symmetry.size, 1]], cycle.roll(-1)[2:]])])
+
+
+def _holds(model: Model, symmetry: Symmetry, x: Tensor) -> bool:
+    copies = [symmetry.permute(x, order.expand(len(x), -1)) for order in _generators(symmetry)]
+    original, *others = model.evaluate(torch.cat([x, *copies])).log_density().chunk(3)
+    alive = original.isfinite()
+    return bool(alive.any()) and all(agree(model, original, one)[alive].all() for one in others)
 
 
 def _separation(symmetry: Symmetry, x: Tensor) -> Tensor:
@@ -103,7 +128,7 @@ def _separation(symmetry: Symmetry, x: Tensor) -> Tensor:
     return (gaps.mean(0) / gaps.std(0)).min().nan_to_num(0)
 
 
-def _candidates(model: Model) -> list[Symmetry]:
+def _by_name(model: Model) -> list[Symmetry]:
     """For each length, all parameters whose first dimension has it. The longest come first."""
     space = model.space
     columns, ratios = defaultdict(list), defaultdict(list)
@@ -120,3 +145,13 @@ def _candidates(model: Model) -> list[Symmetry]:
         Symmetry(torch.cat(columns[k]), torch.cat([indices.new_empty(0, k - 1), *ratios[k]]))
         for k in sorted(columns, reverse=True)
     ]
+
+
+def _layouts(model: Model) -> list[Symmetry]:
+    """Runs of coordinates, label by label or parameter by parameter. The longest come first."""
+    indices, found = torch.arange(model.dim, device=model.space.device), []
+    for length, k in itertools.product(range(model.dim, 1, -1), range(_MOST_LABELS, 1, -1)):
+        for run in indices.unfold(0, length, 1) if length % k == 0 else ():
+            tables = [run.view(k, -1).mT, run.view(-1, k)][: 1 + (length > k)]
+            found += [Symmetry(table, indices.new_empty(0, k - 1)) for table in tables]
+    return found

@@ -1,40 +1,50 @@
 """Dividing the weighted sample among the posterior's separate modes."""
 
-import itertools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmis.bayes.answer.unconstrained import bumps_among
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.summits import Summits, reach
+from torchmis.bayes.fit.laplace import weighty
 from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import map_fields
 
 _SMALLEST = 1e-4  # the share below which a mode is not listed
 _MOST_MODES = 5040
 
 
-def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Tensor, Tensor]:
-    """Shares `[M]`, heaviest first, and locations `[M, d]` in the pool's coordinates."""
+@storable
+class Modes(NamedTuple):
+    """Heaviest first."""
+
+    shares: Tensor  # [M]
+    x: Tensor  # [M, d], in the pool's coordinates
+    unconstrained: tuple[str, ...] = ()  # the parameters whose bumps count as one mode
+
+
+def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> Modes:
+    """From the summits, and the sample of the estimate."""
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
     summits = exploration.summits.converted(model, inner)
+    summits = weighty(inner, summits) if len(summits.x) else summits
     try:
         if exploration.summits_mislead and proposal.mixture is not None:
             summits = _on_means(inner, proposal.mixture)
         if not len(summits.x) or not len(sample.x):
-            return sample.log_weights[:0], sample.x[:0]
-        index, distances = summits.nearest(inner, sample.x)
-        weights = sample.log_weights.exp()
-        # Among more modes than can be listed, a point far from every summit is in another.
-        if exploration.summits.abound and not exploration.summits_mislead:
-            weights = weights * (distances < reach(model.dim))
-        shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
+            return Modes(sample.log_weights[:0], sample.x[:0])
+        abound = exploration.summits.abound and not exploration.summits_mislead
+        shares, loose = _shares(estimate, summits, abound)
         own = shares * (shares > _SMALLEST / 10)
         leaders = basins(inner, summits, own)
         totals = torch.zeros_like(shares).index_add(0, leaders, shares)
@@ -46,9 +56,30 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> tu
             shares, x = _all_copies(symmetry, shares, x, joined)
         x = inner.completed(x) if len(x) else x
     except LimitReachedError:
-        return sample.log_weights[:0], sample.x[:0]
+        return Modes(sample.log_weights[:0], sample.x[:0])
     shares, order = shares.sort(descending=True, stable=True)
-    return shares, x[order]
+    return Modes(shares, x[order], _names(model.space, loose))
+
+
+def _shares(estimate: Estimate, summits: Summits, abound: bool) -> tuple[Tensor, Tensor]:
+    """Each summit's share, where one bump has that of all, and the coordinates of the bumps."""
+    model, weights = estimate.pool.model, estimate.sample.log_weights.exp()
+    index, distances = summits.nearest(model, estimate.sample.x)
+    shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
+    bumps, loose = bumps_among(estimate, summits, shares)
+    if bumps.any():
+        heaviest = (shares * bumps).argmax()
+        return (shares * ~bumps).index_fill(0, heaviest, shares[bumps].sum()), loose
+    if abound:  # a point far from every summit is then in a mode that is not listed
+        shares = shares.index_add(0, index, -weights * (distances >= reach(model.dim)))
+    return shares, loose
+
+
+def _names(space: Space, coordinates: Tensor) -> tuple[str, ...]:
+    if not space.named:
+        return tuple(f"x[{index}]" for index in coordinates.nonzero()[:, 0].tolist())
+    parts = zip(space.parameters, coordinates.split(space.sizes), strict=True)
+    return tuple(str(parameter.name) for parameter, own in parts if own.any())
 
 
 def _on_means(model: Model, mixture: Gaussians) -> Summits:
@@ -78,7 +109,7 @@ def _all_copies(
     symmetry: Symmetry, shares: Tensor, x: Tensor, joined: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each mode's separate copies, which divide its share."""
-    orders = torch.tensor(list(itertools.permutations(range(symmetry.size))), device=x.device)
+    orders = symmetry.orders()
     copies = symmetry.permute(x.repeat_interleave(len(orders), 0), orders.repeat(len(x), 1))
     separate = ~(joined[:, None] & (orders.argsort(1).diff() < 0)).any(2)
     each = (shares / separate.sum(1))[:, None].expand_as(separate)

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
@@ -15,6 +16,10 @@ from torchmis.ops.shapes import Batch, first_entry, map_batch
 from torchmis.results.result import Mode, Result
 
 _CHUNK = 2**14
+_UNCONSTRAINED = (
+    "a component is unconstrained in {}, so the data may not need it. Its many small bumps count "
+    "as one mode"
+)
 
 
 def report(
@@ -22,7 +27,7 @@ def report(
     result: Result,
     stalls: tuple[str, ...],
     doubts: tuple[Doubt, ...],
-    modes: tuple[Tensor, Tensor],
+    modes: Modes,
 ) -> Result:
     """Decode the samples and the modes, and add the warnings that are particular to `evidence`.
 
@@ -41,9 +46,9 @@ def report(
             _decoded(space, first_entry(samples)),
             findings + (_float_limits(result, space) or _rounded_prior(space)),
         )
-    if len(modes[0]):
-        places = _decoded(space, modes[1])
-        for index, share in enumerate(modes[0].tolist()):
+    if len(modes.x):
+        places = _decoded(space, modes.x)
+        for index, share in enumerate(modes.shares.tolist()):
             found.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
     widened = math.hypot(result.std_error, *(doubt.slack or 0 for doubt in doubts))
     return dataclasses.replace(
@@ -51,6 +56,9 @@ def report(
         std_error=max(result.std_error, min(widened, math.nextafter(model.tolerance, 0))),
         samples=samples,
         modes=found,
+        structure=_UNCONSTRAINED.format(", ".join(modes.unconstrained))
+        if modes.unconstrained
+        else None,
         num_calls=usage.calls,
         num_nan=usage.nans,
         num_batches=model.ledger.batches,

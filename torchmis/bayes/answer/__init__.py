@@ -1,0 +1,1 @@
+"""What the user gets back: modes, the report, and comparisons of models."""
