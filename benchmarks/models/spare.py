@@ -13,7 +13,7 @@ from torch.distributions import Dirichlet, InverseGamma, Normal, Uniform, Weibul
 
 import torchmis as tm
 
-PAIRS = 1500  # from the posterior of two atoms, to each of which every third is added
+PAIRS = 8000  # from the posterior of two atoms, to each of which every third is added
 
 
 def filled(count, *values):

@@ -99,7 +99,8 @@ def test_traits(likelihood, wraps, differentiable, noisy):
 @pytest.mark.parametrize("tilt", [0, 0.01])
 def test_labels_switch_only_if_nothing_tells_them_apart(tilt):
     def likelihood(x):
-        return D.Normal(double([-1, 0, 1]), 0.05).log_prob(x.sort(1).values).sum(1) + tilt * x[:, 0]
+        alike = D.Normal(double([-1, 0, 1]), 0.05).log_prob(x.sort(1).values).sum(1)
+        return alike + tilt * (x[:, 0] - x[:, 1])
 
     with begun((likelihood, standard(3))) as (model, exploration):
         found = run_search(CLIMBS, model, exploration)

@@ -11,6 +11,7 @@ from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.results.result import Result
 
 _POOR_FIT = 3  # how many draws are worth one
+_HARMLESS = 0.25  # of an error bar
 
 
 def has_gaps(result: Result) -> bool:
@@ -25,7 +26,7 @@ def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None
         return None
     # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
     heaviest = float(result.log_weights.softmax(0).max())
-    if heaviest * result.pareto_k < (1 - result.pareto_k) * matters(model, estimate) / 2:
+    if heaviest * result.pareto_k < (1 - result.pareto_k) * _HARMLESS * matters(model, estimate):
         return None
     text = (
         f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "

@@ -19,6 +19,7 @@ _LARGEST_GROUP = 512
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
 _RESTARTS = 5
 _BENT = 300  # a ridge's squared length over its width, at which differences along it go wrong
+_UNCLIMBED, _LIKENESS = 0.05, 5  # a log-density, and how much nearer sorting brings two copies
 _TYPICAL_POINTS = 256  # of the best summit, on which a symmetry is judged
 
 
@@ -131,9 +132,20 @@ def _with_symmetry(model: Model, exploration: Exploration) -> Exploration:
     noise = torch.randn(_TYPICAL_POINTS, model.dim, dtype=summits.x.dtype, device=summits.x.device)
     typical = summits.x[0] + noise @ summits.factors[0].mT
     if (exact := exploration.symmetries) is None:
-        exploration = exploration._replace(symmetries=(exact := exact_symmetries(model, typical)))
+        has_twins = _has_twins(summits)
+        exact = exact_symmetries(model, typical, has_twins)
+        exploration = exploration._replace(symmetries=exact if exact or has_twins else None)
     symmetry = worth_sorting(exact, typical) if before is None else before.keyed_for(typical)
     if symmetry is None or (before is not None and symmetry.key == before.key):
         return exploration
     summits = Summits.none(model).plus(model, summits.folded(symmetry).distinct(model))
     return exploration._replace(summits=summits, symmetry=symmetry)
+
+
+def _has_twins(summits: Summits) -> bool:
+    """Whether two have one height and the same numbers in another order, as copies do."""
+    heights, order = summits.heights.sort()
+    apart, when_sorted = (
+        x.diff(dim=0).norm(dim=1) for x in (summits.x[order], summits.x[order].sort(1).values)
+    )
+    return bool(((heights.diff() < _UNCLIMBED) & (apart > _LIKENESS * when_sorted)).any())

@@ -21,6 +21,7 @@ from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.model.symmetry import evened
 
+_MANY = 8  # summits, which may stand on a floor
 _SEEDS = 24  # the summits from which the Gaussian mixture grows
 # A search whose own log Z is this far below the summits' has lost the mass.
 _LOST = 5.0
@@ -42,7 +43,7 @@ def start_from(
         standing += [Entry(mirrored, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(mirrored.heaviest(_SEEDS))
         reached.append(inner.log_prior(laplace.means))
-        if laplace.size > _SEEDS:
+        if laplace.size > _MANY:
             standing.append(Entry(under := floor_under(inner, laplace, symmetry), *_FLOOR))
             seeds.append(under)
 

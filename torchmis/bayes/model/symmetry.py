@@ -86,10 +86,15 @@ def evened(plain: Tensor, symmetry: Symmetry | None) -> Tensor:
     return plain.index_put((symmetry.columns,), plain[symmetry.columns].all(1, keepdim=True))
 
 
-def exact_symmetries(model: Model, x: Tensor) -> tuple[Symmetry, ...]:
-    """Labels whose switching changes nothing at `x[B, d]`, with the most labels first."""
-    named = [one for one in _by_name(model) if _holds(model, one, x[:_PROBES])]
-    if named or model.dim > _SEARCHED_DIMENSIONS or not (layouts := _layouts(model)):
+def exact_symmetries(model: Model, x: Tensor, has_twins: bool) -> tuple[Symmetry, ...]:
+    """Labels whose switching changes nothing at a mode's points `x[B, d]`, the most labels first.
+
+    Unless two modes are twins, calls go only to those that would be worth sorting.
+    """
+    named = [one for one in _by_name(model) if has_twins or worth_sorting((one,), x)]
+    named = [one for one in named if _holds(model, one, x[:_PROBES])]
+    is_searched = has_twins and not named and model.dim <= _SEARCHED_DIMENSIONS
+    if not is_searched or not (layouts := _layouts(model)):
         return tuple(named)
     # One call for each layout rules out nearly all.
     copies = [one.permute(x[:1], _generators(one)[:1]) for one in layouts]
