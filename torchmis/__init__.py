@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from torchmis.annealing.discrete import DiscreteGibbs
 from torchmis.annealing.gibbs import CollapsedGibbs
 from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
 from torchmis.annealing.moves import HMC, MALA, RandomWalk
@@ -27,6 +28,7 @@ from torchmis.frontends.numpyro import from_numpyro
 from torchmis.frontends.pymc import from_pymc
 from torchmis.frontends.pyro import from_pyro
 from torchmis.ops.native.library import cpu_kernel
+from torchmis.partition.function import partition_function
 from torchmis.proposals.joint import JointProposal
 from torchmis.proposals.labels import BetaBinomialLabels
 from torchmis.proposals.learnable import LearnableMixture
@@ -54,6 +56,7 @@ __all__ = [
     "CollapsedGibbs",
     "Combined",
     "CutoffHeuristic",
+    "DiscreteGibbs",
     "EstimationModule",
     "GeneralFramework",
     "ImportanceSampling",
@@ -80,6 +83,7 @@ __all__ = [
     "from_numpyro",
     "from_pymc",
     "from_pyro",
+    "partition_function",
 ]
 
 

@@ -17,7 +17,7 @@ from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
 
-__all__ = ["comparison", "diagnostics", "posterior", "proposal", "schedule"]
+__all__ = ["comparison", "curve", "diagnostics", "posterior", "proposal", "schedule"]
 
 _BLUE, _ORANGE = "#1f77b4", "#e6801a"
 _MAX_COLUMNS, _MAX_MODES = 8, 200
@@ -100,6 +100,25 @@ def diagnostics(result: Result) -> Any:
         axes[3].set(xlabel="step t", ylim=(0, 1.02))
         axes[3].legend()
     figure.suptitle(str(result).splitlines()[0])
+    return figure
+
+
+def curve(result: Result) -> Any:
+    """The free energy, energy and heat capacity along an annealed run.
+
+    The energy is -log(target / start), so the free energy is -log Z(β) / β, with ±2 errors, and
+    the heat capacity is β² times the energy's variance.
+    """
+    if result.curve is None:
+        raise ValueError("result has no curve, which needs annealing on the geometric path")
+    beta, log_z, error, mean, variance = (part[1:].cpu().numpy() for part in result.curve)
+    figure, (axes,) = _grid(1, 3, 3.4, 3)
+    band = (-log_z - 2 * error) / beta, (-log_z + 2 * error) / beta
+    axes[0].fill_between(beta, *band, color=_ORANGE, alpha=0.4)
+    lines = {"free energy": -log_z / beta, "energy": -mean, "heat capacity": beta**2 * variance}
+    for panel, (name, values) in zip(axes, lines.items(), strict=True):
+        panel.plot(beta, values, color=_BLUE)
+        panel.set(xlabel="β", ylabel=name)
     return figure
 
 

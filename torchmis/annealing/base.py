@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchmis.annealing.discrete import DiscreteGibbs
 from torchmis.annealing.gibbs import CollapsedGibbs
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import Move, RandomWalk
@@ -43,29 +44,27 @@ class Annealed(Estimator):
         self.weighting = BalanceHeuristic() if weighting is None else weighting
         self.schedule = as_schedule(schedule)
         self.path = one_of("path", path, PATHS)
-        self.move = RandomWalk() if move is None else move
+        self.move, self._chooses_move = RandomWalk() if move is None else move, move is None
         self.untrainable = self.weighting.untrainable
 
     def extra_repr(self) -> str:
         return f"path={self.path!r}"
 
     def prepare(self, task: Task) -> Plan:
-        device = task.proposal.pool.components.device
         with torch.no_grad():
-            labels, metric = self.weighting.prepare(task), self._initial_metric(task)
-            plan = Plan(labels, torch.empty(0, device=device), [], self.fit_surrogate(task))
-            if self.move.needs_gradient:
-                self._require_gradients(task, labels)
+            plan, metric = self.untuned(task), self.initial_metric(task)
 
             def new_pilot(steps: int = max(TUNING_STEPS, self.move.steps)) -> Pilot:
                 replicates = math.ceil(PILOT_PARTICLES / task.num_samples - 0.25) or 1
                 path = self.draw_path(task, replicates, plan)
-                move = RandomWalk() if isinstance(self.move, CollapsedGibbs) else self.move
+                move = RandomWalk() if isinstance(plan.move, CollapsedGibbs) else plan.move
                 return Pilot(path, move, metric, steps)
 
             if isinstance(self.schedule, AdaptiveSchedule):
                 self.schedule.place(new_pilot)
-        temperatures = checked_temperatures(self.schedule.temperatures()).to(device)
+        temperatures = checked_temperatures(self.schedule.temperatures()).to(
+            plan.temperatures.device
+        )
         inner = temperatures[1:-1].detach()
         if not (self.move.tuned and len(inner)):
             return plan._replace(temperatures=temperatures, metrics=[metric] * len(inner))
@@ -75,12 +74,23 @@ class Annealed(Estimator):
         plan = plan._replace(temperatures=temperatures, metrics=metrics)
         return self.refresh(task, plan) if temperatures.requires_grad else plan
 
+    def untuned(self, task: Task, may_probe: bool = True) -> Plan:
+        """A plan with no temperatures yet."""
+        components, labels = task.proposal.pool.components, self.weighting.prepare(task)
+        has_sites = self._chooses_move and components.sites is not None
+        move = (DiscreteGibbs() if has_sites else self.move).for_task(task, may_probe)
+        plan = Plan(labels, torch.empty(0, device=components.device), [], move)
+        plan = plan._replace(surrogate=self.fit_surrogate(task))
+        if self.move.needs_gradient:
+            self._require_gradients(task, labels)
+        return plan
+
     def refresh(self, task: Task, plan: Plan) -> Plan:
         temperatures = self.schedule.temperatures().to(plan.temperatures)
-        basis = self._initial_metric(task).basis
+        basis = self.initial_metric(task).basis
         metrics = plan.metrics_at(temperatures, self.move.needs_gradient)
         metrics = [metric._replace(basis=basis) for metric in metrics]
-        return Plan(self.weighting.prepare(task), temperatures, metrics, plan.surrogate)
+        return Plan(self.weighting.prepare(task), temperatures, metrics, plan.move, plan.surrogate)
 
     def fit_surrogate(self, task: Task) -> Surrogate | None:
         """What stands in for the denominator during the moves, if anything does."""
@@ -90,7 +100,8 @@ class Annealed(Estimator):
         """Fresh draws, with the weighting or its surrogate bound to their labels."""
         draws = self.weighting.draw(task, replicates, plan.weighting)
         denominator = (plan.surrogate or self.weighting).bind(draws)
-        return Path(task.target, draws, denominator, self.path, self.move.needs_gradient)
+        slopes, on_sites = plan.move.needs_gradient, plan.move.largest_share is not None
+        return Path(task.target, draws, denominator, self.path, slopes, on_sites)
 
     def evaluations(self) -> int:
         """How often a particle's density is evaluated."""
@@ -102,7 +113,8 @@ class Annealed(Estimator):
     def diagnose(self, summary: Summary) -> list[Finding]:
         return self.weighting.diagnose(summary) + diagnose_moves(summary)
 
-    def _initial_metric(self, task: Task) -> Metric:
+    def initial_metric(self, task: Task) -> Metric:
+        """Before any tuning."""
         components, basis = task.proposal.pool.components, self.move.basis
         if basis is not None:
             if components.event_shape != basis.shape[:1]:
@@ -123,5 +135,5 @@ class Annealed(Estimator):
         if discrete or not has_gradient(task.target, x):
             raise ValueError(
                 f"move={type(self.move).__name__} needs the gradient of log_target, which has "
-                "none: it is discrete, a BlackBox, or detached from x. Use move=RandomWalk()"
+                "none: it is discrete, a BlackBox, or detached from x. Use move=RandomWalk(), or None"
             )

@@ -11,6 +11,8 @@ from torchmis.ops.shapes import align, flatten_from
 class ParticleDensity:
     """Each particle on its own, under q_l(x) w_γ(x, l). Its values are `[R, N]`."""
 
+    moves_as_one = False
+
     def __init__(self, path: Path, gamma: Tensor) -> None:
         self.path, self.gamma = path, gamma
 
@@ -30,7 +32,7 @@ class ParticleDensity:
         """The gradient of `log_prob`, and 0 outside the component's support."""
         assert particles.own_slope is not None
         force = particles.own_slope + self._weight_force(particles)
-        if self.path.draws.components.positive_everywhere:
+        if self.path.stays_inside:
             return force
         return torch.where(align(particles.log_own.isfinite(), force), force, 0)
 
@@ -42,8 +44,21 @@ class ParticleDensity:
         return self.path.weight_slope(particles, self.gamma)
 
 
+class ColdDensity(ParticleDensity):
+    """Each particle under the target alone, raised to the power γ, which may exceed 1."""
+
+    def log_prob(self, particles: Particles) -> Tensor:
+        return (self.gamma * particles.log_target).where(particles.log_own.isfinite(), -torch.inf)
+
+    def force(self, particles: Particles) -> Tensor:
+        assert particles.target_slope is not None
+        return self.gamma * particles.target_slope
+
+
 class JointDensity(ParticleDensity):
     """A replicate's N particles as one, under Πₙ q_l(xₙ) · Σₙ w_γ. Its values are `[R, 1]`."""
+
+    moves_as_one = True
 
     def log_prob(self, particles: Particles) -> Tensor:
         return (particles.log_own.sum(1) + log_sum_exp(self.log_weight(particles)))[:, None]

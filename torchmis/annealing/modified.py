@@ -16,6 +16,7 @@ from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops import checks
 from torchmis.ops.counting import systematic_indices
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
 from torchmis.proposals.mixture import Mixture
 
@@ -30,7 +31,7 @@ class ModifiedAIS(Annealed):
         weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
         schedule: T for equal steps, the temperatures from 0 to 1, or a schedule object.
         path: `"geometric"` or `"semi-geometric"`.
-        move: `RandomWalk()` by default, `MALA` or `HMC`.
+        move: `MALA`, `HMC`, or by default `RandomWalk()`, and `DiscreteGibbs()` for its points.
         move_labels: also redraw each particle's label at each temperature. Needs a `Mixture`.
         surrogate: how many Gaussians, such as 16, stand in for the denominator during the moves,
             which then cost that much a point in place of K_eff. It is still unbiased. Needs a
@@ -82,22 +83,24 @@ class ModifiedAIS(Annealed):
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
         path = self.draw_path(task, replicates, plan)
-        gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
+        gammas, move = plan.temperatures[1:].unbind(), plan.move
         # Resampling and label moves have no gradient, so training leaves them out.
         exact = not torch.is_grad_enabled()
         particles, score = path.start(gammas[0]), None
+        trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
         log_weights = path.log_weight(particles, gammas[0])
         ancestors = torch.arange(task.num_samples, device=log_weights.device).repeat(replicates, 1)
 
-        for step, metric in enumerate(self.move.adjusted(plan.metrics)):
-            trace.weights(step, log_weights)
+        for step, metric in enumerate(move.adjusted(plan.metrics)):
+            trace.weights(step, particles, log_weights)
             if self.resample_below and exact:
                 survivors, log_weights = self._resample(log_weights)
-                particles, ancestors = particles.at(survivors), ancestors.gather(1, survivors)
+                if survivors is not None:
+                    particles, ancestors = particles.at(survivors), ancestors.gather(1, survivors)
             density = ParticleDensity(path, gammas[step])
             if self.move_labels and exact:
                 particles = gibbs.move_labels(density, particles)
-            moved = self.move(density, particles, metric, self.move.steps)
+            moved = move(density, particles, metric, move.steps)
             trace.moves(step, particles, moved, log_weights.isfinite())
 
             particles = path.retemper(moved.particles, gammas[step + 1])
@@ -110,20 +113,22 @@ class ModifiedAIS(Annealed):
         if plan.surrogate is not None:
             denominator = self.weighting.bind(path.draws)(particles.points, None)
             log_weights = zero_if_undefined(log_weights + particles.log_denominator - denominator)
-        trace.weights(-1, log_weights)
-        audits = self.weighting.audit(
+        trace.weights(len(gammas) - 1, particles, log_weights)
+        audits = trace.audits | self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
         )
         error = _error_by_family(log_weights, ancestors) if self.resample_below else None
         return Weighted(path.draws, particles.x, log_weights, audits, trace.columns, error, score)
 
-    def _resample(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Survivors and their weights. Each replicate's total weight is left as it is."""
+    def _resample(self, log_weights: Tensor) -> tuple[Tensor | None, Tensor]:
+        """Survivors, or `None` if all do, and their weights. A replicate keeps its total weight."""
         size = log_weights.shape[1]
         due = (effective_size(log_weights) < self.resample_below * size)[:, None]
         everyone = torch.arange(size, device=log_weights.device)
         mean = log_weights.logsumexp(1, keepdim=True) - log_weights.new_full((), size).log()
         survivors = torch.where(due, systematic_indices(log_weights, size), everyone)
+        if is_on_host(due) and not due.any():
+            return None, log_weights
         return survivors, torch.where(due, mean, log_weights)
 
 

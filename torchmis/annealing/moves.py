@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.path import Particles
+from torchmis.estimators.base import Task
 from torchmis.ops import checks
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import align, choose
@@ -18,6 +19,10 @@ _MAX_KICK = 10.0
 _NEVER = -70.0
 _KNOTS = 4  # of the learned factors: few, since the gradient of a step size is noisy
 _STEP_RANGE = (-0.45, 0.35)  # of the log of a tuned step, about its centre
+
+
+Proposed = tuple[Particles, Tensor | None] | tuple[Particles, Tensor, Tensor]
+"""Particles, the log Hastings ratio or `None`, and the log-probability of any discrete choice."""
 
 
 class Moved(NamedTuple):
@@ -47,6 +52,8 @@ class Move(nn.Module):
     ideal_acceptance = 0.3
     ideal_step = (2.38, 1 / 2)
     """(c, p): on a unit Gaussian in d dimensions the best step is near c / dᵖ."""
+    largest_share: float | None = None
+    """For a move on discrete sites, whose step is the share of them that it may change."""
 
     def __init__(
         self,
@@ -63,6 +70,10 @@ class Move(nn.Module):
         )
         self.basis = None if covariance is None else _cholesky(covariance)
         self.log_factors = nn.Parameter(torch.zeros(_KNOTS, dtype=torch.float64)) if learn else None
+
+    def for_task(self, task: Task, may_probe: bool = True) -> "Move":
+        """The move to make on this task. Finding that out takes calls only if it `may_probe`."""
+        return self
 
     def adjusted(self, metrics: list[Metric]) -> list[Metric]:
         """The metrics of a path with their learned factors, which are linear between knots."""
@@ -81,9 +92,7 @@ class Move(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, step_size={self.step_size}"
 
-    def propose(
-        self, density: ParticleDensity, particles: Particles, metric: Metric
-    ) -> tuple[Particles, Tensor | None]:
+    def propose(self, density: ParticleDensity, particles: Particles, metric: Metric) -> Proposed:
         """Proposed particles, and the log Hastings ratio unless the proposal is symmetric."""
         raise NotImplementedError
 
@@ -98,7 +107,7 @@ class Move(nn.Module):
             spread = align(spread.uniform_(*_STEP_RANGE).exp_(), particles.x)
             metric = metric._replace(scale=metric.scale * spread)
         for _ in range(steps):
-            proposed, log_hastings = self.propose(density, particles, metric)
+            proposed, log_hastings, *log_choice = self.propose(density, particles, metric)
             proposed_log_prob = density.log_prob(proposed)
             log_ratio = proposed_log_prob - log_prob
             if log_hastings is not None:
@@ -111,6 +120,7 @@ class Move(nn.Module):
             acceptance += probability
             if log_ratio.requires_grad:
                 score = _log_decision(accepted, log_ratio) + (0 if score is None else score)
+                score = sum(log_choice, score)
         return Moved(particles, acceptance / steps, score)
 
 

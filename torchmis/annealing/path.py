@@ -1,5 +1,6 @@
 """The weights w_γ that lead from 1/N at γ = 0 to a weighting's own at γ = 1."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -45,22 +46,31 @@ class Path:
     """w_γ = (N π̃ / D)^γ / N if geometric, and π̃^γ / D_γ, tempered term by term, if not."""
 
     def __init__(
-        self, target: LogTarget, draws: Draws, denominator: Denominator, kind: str, slopes: bool
+        self,
+        target: LogTarget,
+        draws: Draws,
+        denominator: Denominator,
+        kind: str,
+        slopes: bool,
+        stays_inside: bool = False,
     ) -> None:
+        """`stays_inside` says that the move proposes only points of the components' kind."""
+        self.stays_inside = stays_inside or draws.components.positive_everywhere
+        self.turns = itertools.count()  # for a move that takes parts of a point in turn
         self.target, self.draws, self.denominator = target, draws, denominator
         self.geometric, self.slopes = kind == "geometric", slopes
         self.log_size = math.log(draws.num_samples)
         self._labelled: tuple[Tensor, Labelled] | None = None
 
-    def start(self, gamma: Tensor) -> Particles:
-        """The draws themselves."""
-        x, slots = self.draws.x, self.draws.slots
+    def start(self, gamma: Tensor, x: Tensor | None = None) -> Particles:
+        """The draws themselves, or their labels at `x`."""
+        x, slots = self.draws.x if x is None else x, self.draws.slots
         return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, gamma))
 
     def visit(self, current: Particles, x: Tensor, gamma: Tensor) -> Particles:
         """The same labels at other points. The target never sees one outside its component."""
         slots = current.slots
-        if self.draws.components.positive_everywhere:
+        if self.stays_inside:
             return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, gamma))
         with torch.no_grad():
             inside = self.draws.at(x, slots).log_own.isfinite()

@@ -18,6 +18,7 @@ PILOT_PARTICLES, TUNING_STEPS = 512, 3
 _FIRST_PROBES, _LATER_PROBES = 10, 2
 _MAD_TO_DEVIATION = 1.5  # for a normal
 _TUNING_RATE, _LARGEST_MULTIPLIER = 1.5, 10
+_LEAST_SHARE = 1e-5  # of the sites
 _TRIALS_TO_TRUST = 16  # at which a coordinate's own acceptance counts as much as that of all
 
 
@@ -33,7 +34,10 @@ class Pilot:
         self.particles = path.start(self.gamma + 1)
         self.log_weights = torch.full_like(self.particles.log_own, -path.log_size)
         self.dtype = path.draws.components.dtype
-        self.widths = self._initial_widths(x)
+        # A share of the sites is one number for all.
+        self.widths = (
+            self._initial_widths(x) if move.largest_share is None else self.gamma[None] + 1
+        )
         factor, exponent = move.ideal_step
         self.multiplier = self.gamma + factor / len(self.widths) ** exponent
         self.probes = _FIRST_PROBES
@@ -44,6 +48,15 @@ class Pilot:
         increments = self.path.log_weight(particles, gamma) - self.log_weights
         increments = increments[increments.isfinite()]
         return float(increments.std()) if len(increments) > 1 else 0.0
+
+    def stride(self, spread: float, guess: float) -> float:
+        """The rise in γ whose incremental log-weights have about this spread."""
+        gamma = float(self.gamma)
+        for _ in range(2):
+            guess = min(guess, 1 - gamma)
+            guess *= spread / max(self.spread(self.gamma + guess), spread / 1e3)
+            guess = max(guess, 1e-9 * gamma, 1e-300)
+        return guess
 
     def advance(self, gamma: Tensor) -> Metric:
         """Step to `gamma`, and return the metric that suits the move there."""
@@ -70,10 +83,12 @@ class Pilot:
     def _tune(self, density: ParticleDensity) -> None:
         alive = density.log_prob(self.particles).isfinite()
         share = alive / alive.sum().clamp(min=1)
-        discrete = self.metric.support.is_discrete
-        for _ in range(0 if discrete else self.probes):
+        on_sites = self.move.largest_share is not None
+        largest = self.move.largest_share or _LARGEST_MULTIPLIER
+        discrete = self.metric.support.is_discrete and not on_sites
+        for _ in range(0 if discrete or on_sites else self.probes):
             self._probe_widths(density, alive)
-        for _ in range(self.steps):
+        for _ in range(self.steps + on_sites * self.probes):
             before = self.particles.x
             self.particles, acceptance, _ = self.move(density, self.particles, self._scaled(), 1)
             error = acceptance - self.move.ideal_acceptance
@@ -82,11 +97,12 @@ class Pilot:
                 changed = flatten_from(self.particles.x != before, 2).any(-1)
                 error = (acceptance - changed.double() - 0.25) / 3
             growth = (_TUNING_RATE * (error * share).sum()).exp()
-            self.multiplier = (self.multiplier * growth).clamp(max=_LARGEST_MULTIPLIER)
+            self.multiplier = (self.multiplier * growth).clamp(_LEAST_SHARE * on_sites, largest)
         self.metric, self.probes = self._scaled(), _LATER_PROBES
 
     def _scaled(self) -> Metric:
-        scale = (self.multiplier * self.widths).to(self.dtype).view(self.particles.x.shape[2:])
+        shape = self.particles.x.shape[2:] if self.move.largest_share is None else ()
+        scale = (self.multiplier * self.widths).to(self.dtype).view(shape)
         return self.metric._replace(scale=scale)
 
     def _probe_widths(self, density: ParticleDensity, alive: Tensor) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Move
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.ops.shapes import align, flatten_from
 
@@ -16,6 +17,7 @@ class Plan(NamedTuple):
     weighting: Any
     temperatures: Tensor  # [T + 1]
     metrics: list[Metric]  # for γ₁ … γ_(T−1)
+    move: Move  # as it suits the task
     surrogate: Surrogate | None = None
 
     def metrics_at(self, temperatures: Tensor, differentiable: bool = False) -> list[Metric]:

@@ -122,11 +122,7 @@ def _survey(pilot: Pilot) -> tuple[list[float], list[float]]:
     knots, spreads, step = [0.0], [], 1.0
     while knots[-1] < 1:
         # A very long path is crossed in ever larger strides.
-        wanted = _SURVEY_SPREAD * (1 + len(knots) / 50)
-        for _ in range(2):
-            step = min(step, 1 - knots[-1])
-            step *= wanted / max(pilot.spread(pilot.gamma + step), wanted / 1e3)
-            step = max(step, 1e-9 * knots[-1], 1e-300)
+        step = pilot.stride(_SURVEY_SPREAD * (1 + len(knots) / 50), step)
         last = knots[-1] + step > 1 - 1e-9 or len(knots) == _MAX_SURVEY_STEPS
         knots.append(1.0 if last else knots[-1] + step)
         gamma = pilot.gamma.new_tensor(knots[-1])

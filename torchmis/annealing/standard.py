@@ -1,6 +1,7 @@
 """Algorithm 1, in which a replicate's N points are annealed as one."""
 
 import torch
+from torch import Tensor
 
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import JointDensity
@@ -35,22 +36,23 @@ class StandardAIS(Annealed):
         if not self.move.tuned:
             return plan
         # The pilot moves single particles. The joint move has N times their dimension.
-        shrink = task.num_samples ** self.move.ideal_step[1]
+        shrink = task.num_samples ** plan.move.ideal_step[1]
         metrics = [metric._replace(scale=metric.scale / shrink) for metric in plan.metrics]
         return plan._replace(metrics=metrics)
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
         path = self.draw_path(task, replicates, plan)
-        gammas, trace = plan.temperatures[1:].unbind(), Trace(plan.temperatures)
+        gammas, move = plan.temperatures[1:].unbind(), plan.move
         particles, score = path.start(gammas[0]), None
+        trace = Trace(plan.temperatures, path, particles, path.geometric)
         terms = path.log_weight(particles, gammas[0])
         log_z = log_sum_exp(terms)[:, None]
         error = independent_error(effective_size(terms.detach()), task.num_samples)
 
-        for step, metric in enumerate(self.move.adjusted(plan.metrics)):
-            trace.weights(step, terms)
+        for step, metric in enumerate(move.adjusted(plan.metrics)):
+            trace.weights(step, particles, _shared_out(log_z, terms))
             density = JointDensity(path, gammas[step])
-            moved = self.move(density, particles, metric, self.move.steps)
+            moved = move(density, particles, metric, move.steps)
             trace.moves(step, particles, moved, log_z.isfinite())
 
             particles = path.retemper(moved.particles, gammas[step + 1])
@@ -62,9 +64,8 @@ class StandardAIS(Annealed):
             if moved.score is not None:
                 score = moved.score + (0 if score is None else score)
 
-        trace.weights(-1, terms)
-        log_weights = log_z + zero_if_undefined(terms - log_sum_exp(terms)[:, None])
-        audits = self.weighting.audit(
+        trace.weights(len(gammas) - 1, particles, log_weights := _shared_out(log_z, terms))
+        audits = trace.audits | self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
         )
         return Weighted(
@@ -77,3 +78,7 @@ class StandardAIS(Annealed):
             score,
             moves_as_one=len(gammas) > 1,
         )
+
+
+def _shared_out(log_z: Tensor, terms: Tensor) -> Tensor:
+    return log_z + zero_if_undefined(terms - log_sum_exp(terms)[:, None])

@@ -88,7 +88,9 @@ def _from_the_prior(model: Model, stall: str) -> Result:
     proposal = Proposal(model.plain, model.floor, (), model.traits.spread.new_ones(1))
     estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
     model.ledger.close()
-    return report(model, estimate.result, (stall,), (), Modes(*[proposal.shares[:0]] * 2))
+    return report(
+        model, estimate.result, (stall,), (), Modes(proposal.shares[:0], proposal.shares[:0])
+    )
 
 
 def _attempts(

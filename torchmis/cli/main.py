@@ -15,7 +15,7 @@ from torchmis.cli.arguments import parse_arguments
 from torchmis.cli.compare import run_compare
 from torchmis.cli.errors import ConfigError
 from torchmis.cli.examples import copy_examples
-from torchmis.cli.run_once import run_estimate, run_evidence
+from torchmis.cli.run_once import run_estimate, run_evidence, run_partition
 from torchmis.running.processes import Processes
 
 _MISTAKE, _INTERRUPTED = 2, 130
@@ -63,7 +63,12 @@ def _run(arguments: list[str]) -> None:
 
         run_tune(settings, out)
         return
-    commands = {"estimate": run_estimate, "evidence": run_evidence, "compare": run_compare}
+    commands = {
+        "estimate": run_estimate,
+        "evidence": run_evidence,
+        "partition": run_partition,
+        "compare": run_compare,
+    }
     commands[command](settings, out, processes.rank == 0)  # type: ignore[operator]
 
 

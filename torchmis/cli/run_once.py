@@ -1,16 +1,19 @@
-"""`torchmis estimate` and `torchmis evidence`."""
+"""`torchmis estimate`, `torchmis evidence` and `torchmis partition`."""
 
 import dataclasses
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchmis import plots
 from torchmis.bayes.evidence import evidence
 from torchmis.cli import folder, learned
+from torchmis.cli.errors import ConfigError
 from torchmis.cli.objects import build, build_estimation, build_model_part
-from torchmis.cli.settings import Estimate, Evidence, Resumable
+from torchmis.cli.settings import Estimate, Evidence, Partition, Resumable
+from torchmis.partition.function import partition_function
 from torchmis.reporting import events
 from torchmis.results.result import Result
 from torchmis.running.estimate import estimate
@@ -40,6 +43,27 @@ def run_evidence(settings: Evidence, out: Path | None, writes: bool) -> None:
         _report("evidence", settings, out, result)
 
 
+def run_partition(settings: Partition, out: Path | None, writes: bool) -> None:
+    """Estimate a partition function, and write the run if this is the process that `writes`."""
+    with torch.device(settings.device):
+        problem = (build(settings.log_target), build_model_part(settings.start))
+    options = _shared(settings)
+    options.update(max_calls=settings.max_calls, max_seconds=settings.max_seconds)
+    if settings.target_draws is not None:
+        options["target_draws"] = _array_in(settings.target_draws)
+    result = partition_function(*problem, settings.tolerance, **options)
+    if writes:
+        _report("partition", settings, out, result)
+
+
+def _array_in(path: str) -> np.ndarray:
+    with Path(path).open("rb") as file:
+        try:
+            return np.lib.format.read_array(file, allow_pickle=False)
+        except ValueError as error:
+            raise ConfigError(f"{path} is not an array of numbers saved by numpy.save") from error
+
+
 def _shared(settings: Resumable) -> dict[str, Any]:
     names = ("seed", "nan", "checkpoint", "progress", "memory_budget")
     return {name: getattr(settings, name) for name in names}
@@ -54,6 +78,9 @@ def _report(command: str, settings: Resumable, out: Path | None, result: Result)
         events.write_statistics(writer, result, command)
         events.write_trace(writer, result, command)
         events.write_modes(writer, result, command)
+        events.write_curve(writer, result, command)
+        if events.HAS_MATPLOTLIB and result.curve is not None:
+            events.write_figure(writer, "pictures/curve", plots.curve(result))
         if events.HAS_MATPLOTLIB and result.modes:
             events.write_figure(writer, "pictures/posterior", plots.posterior(result))
         if events.HAS_MATPLOTLIB:

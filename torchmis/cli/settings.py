@@ -86,6 +86,27 @@ class Evidence(Resumable):
 
 
 @dataclass(kw_only=True)
+class Partition(Resumable):
+    """Estimate a partition function by annealing, with no tuning.
+
+    Args:
+        log_target: The unnormalised log-density.
+        start: The distribution to anneal from.
+        tolerance: The standard error of log Z to reach.
+        target_draws: A .npy file of exact draws of the target, which give bounds.
+        max_calls: The most evaluations of the target.
+        max_seconds: The time that the run is sized to keep within.
+    """
+
+    log_target: Spec
+    start: Spec
+    tolerance: float = 0.05
+    target_draws: str | None = None
+    max_calls: int | None = None
+    max_seconds: float | None = None
+
+
+@dataclass(kw_only=True)
 class Tune(Common):
     """Learn temperatures and proposals that lower the variance.
 
@@ -145,6 +166,7 @@ class Compare(Common):
 COMMANDS: dict[str, type] = {
     "estimate": Estimate,
     "evidence": Evidence,
+    "partition": Partition,
     "tune": Tune,
     "compare": Compare,
 }

@@ -10,6 +10,7 @@ from torchmis.ops import checks
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import forked_rng
 from torchmis.proposals.components import Components, DensitySum, Terms
+from torchmis.proposals.discrete import with_sites
 from torchmis.proposals.gaussian import as_gaussian
 from torchmis.proposals.parameters import take, tensors_of, unvalidated
 from torchmis.proposals.support import draw, fills_space, log_density, support_of
@@ -17,7 +18,7 @@ from torchmis.proposals.support import draw, fills_space, log_density, support_o
 
 def batched_components(distribution: Distribution) -> Components:
     """Components from a distribution with `batch_shape == (K,)`, tuned where that is possible."""
-    return as_gaussian(distribution) or BatchedComponents(distribution)
+    return as_gaussian(distribution) or with_sites(BatchedComponents(distribution), distribution)
 
 
 def placement(distribution: Distribution, name: str) -> tuple[torch.dtype, torch.device]:
@@ -108,7 +109,7 @@ class LazyComponents(Components):
         example, _ = self.restrict(torch.tensor([0, size // 2, size - 1], device=device))
         self.event_shape, self.support = example.event_shape, example.support
         self.dtype, self.device = example.dtype, example.device
-        self.has_rsample = example.has_rsample
+        self.has_rsample, self.sites = example.has_rsample, example.sites
         self.positive_everywhere = example.positive_everywhere
         self.numbers_per_label = example.numbers_per_label + example.event_shape.numel()
 

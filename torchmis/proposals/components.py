@@ -13,6 +13,7 @@ from torch.distributions.constraints import Constraint
 from torchmis.ops.gradients import value_and_slope
 from torchmis.ops.logspace import Power, log_power, log_sum_exp
 from torchmis.ops.tiles import map_tiles
+from torchmis.proposals.sites import Sites
 
 DensitySum = Callable[[Tensor, Power, Tensor | None], Tensor]
 """`(x[R, N, ...], γ, anchor) -> [R, N]`: log Σₖ cₖ (aₖ qₖ(x))^γ in float64.
@@ -52,6 +53,7 @@ class Components(ABC):
     dtype: torch.dtype
     device: torch.device
     support: Constraint = constraints.real
+    sites: Sites | None = None  # if the points are bits, categories or one-hot rows
     has_rsample: bool = True
     positive_everywhere: bool = False
     wants_anchor: bool = True  # whether `density_sum` can use one

@@ -12,6 +12,7 @@ from torchmis.ops.outputs import call_on_pairs
 from torchmis.ops.seeding import forked_rng
 from torchmis.proposals.components import Components
 from torchmis.proposals.draws import Draws, Pool
+from torchmis.proposals.sites import Sites
 
 
 class JointProposal:
@@ -35,6 +36,7 @@ class JointProposal:
         self.num_labels = checks.whole_number("num_labels", num_labels)
         self._pool: Pool | None = None
         self._is_discrete = False  # whether draws in floating point are whole numbers
+        self._sites: Sites | None = None
 
     @property
     def pool(self) -> Pool:
@@ -91,7 +93,7 @@ class _JointDensity(Components):
     has_rsample = False
 
     def __init__(self, joint: JointProposal, example: Tensor) -> None:
-        self.joint, self.size = joint, joint.num_labels
+        self.joint, self.size, self.sites = joint, joint.num_labels, joint._sites
         self.event_shape, self.device = example.shape[1:], example.device
         self.dtype = example.dtype if example.is_floating_point() else torch.float64
         if joint._is_discrete or not example.is_floating_point():

@@ -16,6 +16,7 @@ from torchmis.ops.logspace import Power, log_sum_exp
 from torchmis.ops.shapes import align
 from torchmis.proposals.batched import SingleComponent, batched_components, placement
 from torchmis.proposals.components import Components, DensitySum, Terms
+from torchmis.proposals.discrete import with_sites
 from torchmis.proposals.support import elementwise
 
 # Families that these constructor arguments determine, so that a list of them can become a batch.
@@ -47,6 +48,7 @@ class JoinedComponents(Components):
         self.has_rsample = all(group.has_rsample for group in groups)
         self.positive_everywhere = all(group.positive_everywhere for group in groups)
         self.numbers_per_label = max(group.numbers_per_label for group in groups)
+        self.sites = groups[0].sites if len({group.sites for group in groups}) == 1 else None
         on_simplex = all(elementwise(group.support) is constraints.simplex for group in groups)
         if groups[0].support.is_discrete:
             self.support = constraints.dependent(is_discrete=True)
@@ -98,7 +100,7 @@ def listed_components(distributions: Sequence[Distribution]) -> Components:
         members[_family(distribution) or label].append(label)
 
     groups = [
-        SingleComponent(distributions[key])
+        with_sites(SingleComponent(distributions[key]), distributions[key])
         if isinstance(key, int)
         else batched_components(_stack([distributions[label] for label in labels]))
         for key, labels in members.items()

@@ -132,6 +132,7 @@ class Mixture(Distribution):
 
         joint = JointProposal(self.sample_labelled, log_prob, self.num_components)
         joint._is_discrete = self.pool.components.support.is_discrete
+        joint._sites = self.pool.components.sites
         return joint
 
     def draw(self, replicates: int, num_samples: int) -> Draws:

@@ -39,6 +39,8 @@ def statistics(result: Result, group: str) -> dict[str, float]:
     }
     if len(result.trace.get("acceptance", ())) > 1:
         values["acceptance"] = float(result.trace["acceptance"][:-1].mean())
+    if result.bounds is not None:
+        values["lower_bound"], values["upper_bound"] = result.bounds
     return {f"{group}/{name}": value for name, value in values.items()}
 
 
@@ -65,6 +67,13 @@ def write_trace(writer: Any, result: Result, group: str) -> None:
         for step, value in enumerate(values.tolist(), 1):
             if not math.isnan(value):
                 writer.add_scalar(f"{group}_by_annealing_step/{name}", value, step)
+
+
+def write_curve(writer: Any, result: Result, group: str) -> None:
+    """Curves whose step is the place in `Result.curve`. One of them is the temperature there."""
+    for name, values in result.curve._asdict().items() if result.curve else ():
+        for step, value in enumerate(values.tolist()):
+            writer.add_scalar(f"{group}_curve/{name}", value, step)
 
 
 def write_modes(writer: Any, result: Result, group: str) -> None:

@@ -21,6 +21,10 @@ def printed(result: "Result") -> str:
     else:
         verdict, advice = "NOT RELIABLE", "Do not use this number: see the lines that begin with !."
     lines = [f"log Z = {result.log_z:.4f} ± {result.std_error:.4f}  ({verdict})", advice]
+    if result.bounds is not None:
+        lines.append(
+            "Annealing both ways puts it between {:.4f} and {:.4f}.".format(*result.bounds)
+        )
     lines += _modes(result)
     lines += [textwrap.fill(f"Structure: {result.structure}.", _WIDTH)] * bool(result.structure)
     worth = float(effective_size(result.log_weights)) if len(result.log_weights) else 0

@@ -15,6 +15,7 @@ from torchmis.ops.seeding import derive_seed, seeded
 from torchmis.ops.shapes import Batch, align, columns_of, first_entry, map_batch, rows_of
 from torchmis.results import labels, storage
 from torchmis.results.arviz_export import to_inference_data
+from torchmis.results.curve import Curve
 from torchmis.results.printing import place, printed
 from torchmis.results.table import Table
 
@@ -60,6 +61,8 @@ class Result:
         dims: for a model of another library, the names of each variable's dimensions.
         coords: the labels along those dimensions.
         structure: what `evidence` saw in the model: a hierarchy, or an unconstrained component.
+        curve: for annealing on the geometric path, log Z and its slopes at each temperature.
+        bounds: for `partition_function` with `target_draws`, a lower and an upper one on log Z.
     """
 
     log_z: float
@@ -85,6 +88,8 @@ class Result:
     dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     structure: str | None = None
+    curve: Curve | None = None
+    bounds: tuple[float, float] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -100,6 +105,7 @@ class Result:
         plain = int | float | str | list
         found = {name: value for name, value in vars(self).items() if isinstance(value, plain)}
         del found["modes"]
+        found |= {} if self.bounds is None else {"bounds": list(self.bounds)}
         return found | {"replicates": len(self.replicate_log_z)}
 
     def summary(self) -> Table:
@@ -145,7 +151,8 @@ class Result:
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file."""
         coords = {name: labels.packed(values) for name, values in self.coords.items()}
-        plain = {"modes": [*map(tuple, self.modes)], "coords": coords}
+        plain: dict[str, Any] = {"modes": [*map(tuple, self.modes)], "coords": coords}
+        plain["curve"] = None if self.curve is None else tuple(self.curve)
         storage.write(path, "result", vars(self) | plain)
 
     @classmethod
@@ -153,6 +160,7 @@ class Result:
         """Read a saved result onto the CPU. No code in the file is run."""
         content = storage.read(path, "result")
         content["modes"] = [Mode(*mode) for mode in content.get("modes", [])]
+        content["curve"] = content.get("curve") and Curve(*content["curve"])
         coords = content.get("coords", {})
         content["coords"] = {name: labels.unpacked(*stored) for name, stored in coords.items()}
         return cls(**content)

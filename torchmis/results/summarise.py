@@ -5,6 +5,7 @@ import torch
 from torchmis.estimators.base import Estimator, Task
 from torchmis.estimators.findings import Summary
 from torchmis.estimators.probes import diagnose_probes
+from torchmis.results.curve import Curve
 from torchmis.results.diagnostics import (
     HEAVY_TAILS,
     MOVE_THE_PROPOSAL,
@@ -46,6 +47,7 @@ def summarise(
         findings += estimator.diagnose(summary) + diagnose_probes(summary)
     findings += nan_findings(tally.usage.nans, tally.usage.calls)
     samples, log_weights = tally.sample(capacity)
+    rows = tally.audits.get("curve")
     return Result(
         log_z=log_z,
         std_error=std_error,
@@ -64,4 +66,5 @@ def summarise(
         trace={name: values for name, values in summary.trace.items() if name != "travel"},
         samples=samples.to(components.device),
         log_weights=log_weights.to(components.device),
+        curve=None if rows is None else Curve.pooled(rows.to(components.device), std_error),
     )

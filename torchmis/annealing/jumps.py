@@ -1,0 +1,54 @@
+"""Jumps between the modes of a discrete target, where its sites are nearly independent in each.
+
+The slope at a point then describes the whole mode. So some stored slopes make a pool of products,
+from which a chain can draw a new point outright, however high the barrier between the modes.
+"""
+
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Categorical, Independent, OneHotCategorical
+from torch.nn.functional import softplus
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.discrete import Redraws
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Proposed
+from torchmis.annealing.path import Particles
+from torchmis.estimators.base import LogTarget
+from torchmis.ops.gradients import value_and_slope
+from torchmis.ops.shapes import flatten_from
+from torchmis.proposals.mixture import Mixture
+
+_SWEEPS_BETWEEN = 3
+
+
+class RedrawsAndJumps(Redraws):
+    """For a start of one component, with a product for each of the points `anchors[K, ...]`."""
+
+    def __init__(self, move: Redraws, target: LogTarget, anchors: Tensor) -> None:
+        super().__init__(move.steps, move.sites, move.graph)
+        heights, self.slopes = (part[0] for part in value_and_slope(target, anchors[None]))
+        self.intercepts = heights - flatten_from(self.slopes * anchors, 1).sum(1)
+
+    def in_turn(
+        self, turn: int, density: ParticleDensity, particles: Particles, metric: Metric
+    ) -> Proposed:
+        jumps, rest = divmod(turn, _SWEEPS_BETWEEN * len(self.graph.colours) + 1)
+        if rest:
+            return super().in_turn(turn - jumps, density, particles, metric)
+        return self.jump(density, particles)
+
+    def jump(self, density: ParticleDensity, particles: Particles) -> tuple[Particles, Tensor]:
+        """A proposal that does not depend on the present point."""
+        assert particles.own_slope is not None
+        gamma, is_bits = density.gamma.clamp(max=1), self.sites.kind == "bits"
+        logits = particles.own_slope[0, 0].lerp(self.slopes, gamma.to(self.slopes))
+        laws = (Bernoulli if is_bits else OneHotCategorical)(logits=logits, validate_args=False)
+        # Each mode's mass, were the target linear there. That may be far out, so all get a part.
+        sums = flatten_from(softplus(logits) if is_bits else logits.logsumexp(-1), 1).sum(1)
+        shares = (gamma * self.intercepts + sums).softmax(0).nan_to_num(0) + 1 / len(logits)
+        labels = Categorical(shares, validate_args=False)
+        pool = Mixture(labels, Independent(laws, len(laws.batch_shape) - 1, validate_args=False))
+        x = pool.sample(particles.x.shape[:2])
+        there, here = pool.log_prob(torch.stack([x, particles.x])).double()
+        return density.visit(particles, x), here - there

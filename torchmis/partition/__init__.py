@@ -1,0 +1,1 @@
+"""`partition_function`: annealing that measures its own path, and sizes and checks its run."""

@@ -1,0 +1,171 @@
+"""`AnnealedSMC` from one start, with its move, its steps and its replicates chosen for it."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.discrete import DiscreteGibbs, Redraws
+from torchmis.annealing.jumps import RedrawsAndJumps
+from torchmis.annealing.modified import AnnealedSMC
+from torchmis.annealing.moves import HMC, Move, RandomWalk
+from torchmis.annealing.pilot import TUNING_STEPS, Pilot
+from torchmis.annealing.plan import Plan
+from torchmis.estimators.balance import BalanceHeuristic
+from torchmis.estimators.base import LogTarget, Task
+from torchmis.estimators.rao_blackwell import RaoBlackwell
+from torchmis.ops.gradients import has_gradient
+from torchmis.partition import inputs, phases
+from torchmis.partition.backwards import Forward, placed
+from torchmis.partition.job import Job
+from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
+from torchmis.proposals.mixture import Mixture
+from torchmis.results.diagnostics import log_mean_and_error
+from torchmis.results.summarise import summarise
+from torchmis.results.tally import Tally
+from torchmis.running.blocks import run_replicates
+
+PARTICLES, _REPLICATES = 16, 16  # of one replicate, and the fewest of those
+_PILOT_PARTICLES, _PILOT_SHARE = 64, 0.3  # at most, and of the calls
+# The variance of a chain's log-weight. Above the first, replicates are skewed. Below the second,
+# more of them take less time than more steps do.
+_ROUGHEST, _SMOOTHEST = 0.8, 0.25
+_UNSEEN_FRICTION = 2.0  # the pilot's chains are too short to show the slowest modes
+_JUMPS_PAY = 0.05  # the share of them that is accepted
+_FEWEST_STEPS, _LEAPS = 16, 4
+_MARGIN, _LARGEST_ROUND = 1.1, 4  # on the replicates that seem needed, and on those so far
+_ADVICE = "Raise max_calls, or use a start that is nearer the target."
+
+
+class Annealing(NamedTuple):
+    """A path that has been surveyed."""
+
+    job: Job
+    name: str
+    task: Task
+    estimator: AnnealedSMC
+    survey: Survey
+
+    @classmethod
+    def surveyed(cls, job: Job, start: Mixture, target: LogTarget, name: str) -> "Annealing":
+        """Choose the move, and run the pilot."""
+        task, allowed = (
+            Task(target, start, PARTICLES),
+            _PILOT_SHARE * (job.max_calls - job.usage.calls),
+        )
+        job.run.progress.start(name, "calls", done=job.usage.calls)
+        with job.run.stream(name):
+            # Only the whole pool in the denominator gives the curve of the start as it was passed.
+            is_small = 1 < start.num_components <= PARTICLES
+            weighting = RaoBlackwell() if is_small else BalanceHeuristic()
+            estimator = AnnealedSMC(weighting, 1, move=_move_for(task))
+            estimator.fewest_points = PARTICLES * _REPLICATES
+            plan = estimator.untuned(task, may_probe=6 * start.event_shape.numel() < allowed)
+            found = _survey(task, estimator, plan, allowed)
+        job.count()
+        return cls(job, name, task, estimator, found)
+
+    def search(self) -> Tensor:
+        """See `phases.search`."""
+        job, plan = self.job, self.survey.plan
+        with job.run.stream(f"{self.name}, search"):
+            new_path = partial(self.estimator.draw_path, self.task, plan=plan)
+            found = phases.search(new_path, self.survey, _PILOT_SHARE * job.allowance() / 2)
+        job.count()
+        return found
+
+    def with_jumps(self, cooled: Tensor) -> "Annealing":
+        """Surveyed again with jumps between modes, if those are accepted."""
+        job, (plan, _, ends, passed) = self.job, self.survey
+        is_single = self.task.proposal.pool.components.size == 1
+        has_room = len(ends) == _PILOT_PARTICLES and job.allowance() > 4 * job.usage.calls
+        if not (isinstance(plan.move, Redraws) and is_single and has_room):
+            return self
+        with job.run.stream(f"{self.name}, jumps"):
+            path = self.estimator.draw_path(self.task, 1, plan)
+            anchors = torch.cat([ends[::4], passed[:: math.ceil(len(passed) / PARTICLES)], cooled])
+            move = RedrawsAndJumps(plan.move, self.task.target, anchors)
+            # The anchors themselves would flatter it.
+            particles = placed(path, ends[None, 1::4])
+            density = ParticleDensity(path, plan.temperatures[-1])
+            proposed, log_ratio = move.jump(density, particles)
+            log_ratio = log_ratio + density.log_prob(proposed) - density.log_prob(particles)
+            found = self.survey
+            if log_ratio.clamp(max=0).exp().nan_to_num(0).mean() > _JUMPS_PAY:
+                found = _survey(
+                    self.task, self.estimator, plan._replace(move=move), job.usage.calls * 2
+                )
+        job.count()
+        return self._replace(survey=found)
+
+    def require_cover(self) -> None:
+        """See `inputs.require_cover`."""
+        with self.job.run.stream(f"{self.name}, cover"):
+            inputs.require_cover(self.job.start, self.job.function, self.survey.x)
+        self.job.count()
+
+    def steps_for(self, tolerance: float) -> int:
+        """So that the fewest replicates should reach it."""
+        variance = min(max(tolerance**2 * PARTICLES * _REPLICATES, _SMOOTHEST), _ROUGHEST)
+        return math.ceil(_UNSEEN_FRICTION * self.survey.friction / variance)
+
+    def affordable_steps(self, spare: int) -> int:
+        """For the fewest replicates, and `spare` more."""
+        chains = PARTICLES * (_REPLICATES + spare)
+        return (self.job.allowance() // chains - 1) // self.survey.plan.move.calls
+
+    def run(self, steps: int, tolerance: float, spare: int) -> Forward:
+        """With calls left for `spare` replicates."""
+        steps = max(2, min(max(steps, _FEWEST_STEPS), self.affordable_steps(spare)))
+        job, plan = self.job, self.survey.with_steps(steps)
+        capacity = job.run.budget.capacity(self.task.proposal.pool.components)
+        for tally in self._rounds(plan, tolerance, spare, capacity):
+            seen = PARTICLES * float(tally.log_z.var().nan_to_num(0, 0))
+            slower = min(int(steps * seen / _ROUGHEST), _LARGEST_ROUND * 2 * steps)
+            is_early = log_mean_and_error(tally, PARTICLES)[1] > 2 * tolerance
+            if is_early and 3 * steps < slower < self.affordable_steps(spare):
+                return self.run(slower, tolerance, spare)  # the pilot has missed a slow mode
+        result = summarise(tally, self.task, self.estimator, job.run.seed, capacity, _ADVICE)
+        return Forward(
+            self.task, self.estimator, plan, result, max(seen, self.survey.friction / steps)
+        )
+
+    def _rounds(self, plan: Plan, tolerance: float, spare: int, capacity: int) -> Iterator[Tally]:
+        """All so far, after each round. A round is sized by those before."""
+        job, parts, done, wanted = self.job, list[Tally](), 0, _REPLICATES
+        each = PARTICLES * (1 + len(plan.metrics) * plan.move.calls)
+        while (more := min(wanted - done, job.allowance() // each - spare)) > 0 or not parts:
+            more = max(more, 2 - done)
+            stage = f"{self.name}, {len(plan.metrics) + 1} steps, replicates {done}-{done + more}"
+            arguments = (job.function, self.task, self.estimator, plan, more)
+            parts.append(run_replicates(job.run, stage, *arguments))
+            job.count(parts[-1].usage)
+            yield (tally := Tally.merge(parts, capacity))
+            done, error = len(tally.log_z), log_mean_and_error(tally, PARTICLES)[1]
+            ratio = _MARGIN * (error / tolerance) ** 2 if tolerance < error < math.inf else 0
+            wanted = math.ceil(done * min(ratio, _LARGEST_ROUND))
+
+
+def _survey(task: Task, estimator: AnnealedSMC, plan: Plan, calls: float) -> Survey:
+    cost = knot_cost(plan.move, task.proposal.pool.components.event_shape)
+    size = int(max(2, min(_PILOT_PARTICLES, calls / (FEWEST_KNOTS + 1) / cost)))
+    path = estimator.draw_path(dataclasses.replace(task, num_samples=size), 1, plan)
+    pilot = Pilot(path, plan.move, estimator.initial_metric(task), TUNING_STEPS)
+    inputs.require_hits(pilot.particles.log_target)
+    return survey(pilot, plan, int(calls / (size * cost)) - 1)
+
+
+def _move_for(task: Task) -> Move:
+    """One step at each temperature, since a change of temperature costs no call."""
+    components = task.proposal.pool.components
+    if components.sites is not None:
+        return DiscreteGibbs(1)
+    x = task.proposal.draw(1, 2).x
+    task.target(x)  # an ordinary failure should not be taken for a lack of gradients
+    smooth = not components.support.is_discrete and has_gradient(task.target, x)
+    return HMC(1, _LEAPS) if smooth else RandomWalk(1)

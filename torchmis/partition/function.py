@@ -1,0 +1,75 @@
+"""The entry point for a user who has a target and a plain distribution to anneal from."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmis.ops.checks import positive_number, whole_number
+from torchmis.partition.inputs import checked_draws, checked_start
+from torchmis.partition.job import Job
+from torchmis.partition.method import solve
+from torchmis.proposals.convert import ProposalLike
+from torchmis.results.result import Result
+from torchmis.results.storage import PathLike
+from torchmis.running.function import UserFunction
+from torchmis.running.memory import Budget
+from torchmis.running.run import start_run, without_autocast
+
+_DEFAULT_MAX_CALLS, _FEWEST_CALLS = 20_000_000, 1000
+
+
+def partition_function(
+    log_target: Callable[[Tensor], Tensor],
+    start: ProposalLike,
+    tolerance: float = 0.05,
+    *,
+    target_draws: Any = None,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    nan: str = "raise",
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    memory_budget: int | None = None,
+    distributed: bool | None = None,
+) -> Result:
+    """Estimate the sum or integral of exp(log_target(x)) by annealing, with nothing to tune.
+
+    Args:
+        log_target: from `x[B, *event_shape]` to `[B]`. `-inf` is a legal value.
+        start: the distribution to anneal from: continuous, Bernoulli, categorical or one-hot, or
+            a `Mixture` of those. Its support must hold the target's.
+        tolerance: the standard error of log Z to reach.
+        target_draws: exact draws of the target, `[B, *event_shape]`, which give `Result.bounds`.
+        max_calls: the most evaluations of `log_target`; 20 million by default.
+        max_seconds: the time that the run is sized to keep within.
+        seed: as for `estimate`, and so are the rest.
+
+    >>> coins = torch.distributions.Bernoulli(torch.full((20,), 0.5))
+    >>> result = partition_function(lambda x: x.sum(1), coins, seed=0)
+    >>> abs(result.log_z - 20 * math.log(1 + math.e)) < 4 * result.std_error, result.reliable
+    (True, True)
+    """
+    tolerance = positive_number("tolerance", tolerance)
+    max_calls = _DEFAULT_MAX_CALLS if max_calls is None else max_calls
+    max_calls = whole_number("max_calls", max_calls, _FEWEST_CALLS)
+    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    with torch.inference_mode(False), torch.no_grad(), without_autocast():
+        pool = checked_start(start)
+    budget = Budget.of(memory_budget, pool.pool.components.device)
+    function = UserFunction("log_target", log_target, nan, budget.chunk_size)
+    with start_run(budget, seed, checkpoint, progress, distributed) as run, function.in_a_run():
+        with run.stream("settings"):
+            draws = None if target_draws is None else checked_draws(target_draws, pool, function)
+        with run.stream("settings"):
+            settings: dict[str, Any] = {"call": "partition_function", "seed": run.seed, "nan": nan}
+            settings |= {"start": pool.sample((64,)).cpu(), "memory_budget": budget.num_bytes}
+            # The pilots follow from these, and a stored replicate from the pilots.
+            settings |= {"tolerance": tolerance, "max_calls": max_calls}
+        job = Job(run, function, pool, tolerance, max_calls, seconds, draws)
+        job.count()
+        run.checkpoint.claim(lambda: settings, function, budget.device)
+        return function.with_blobs(solve(job))

@@ -1,0 +1,94 @@
+"""One small pilot walks the path, tunes the move, and measures the friction along the way.
+
+A stretch of the path that gets n steps adds length² / n to the variance of a log-weight. Its length
+is the spread of log(target / start) times the root of that value's autocorrelation time. So steps
+are best shared out in proportion to length, and crowd where the move is slow.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.moves import Move
+from torchmis.annealing.pilot import TUNING_STEPS, Pilot
+from torchmis.annealing.plan import Plan
+
+_STRIDE = 0.7  # the spread of the log-weights in one step of the pilot
+_WATCHED = 10  # sweeps at each knot
+_KEPT_EVERY = 16  # particles
+FEWEST_KNOTS, _MOST_KNOTS = 12, 300  # by the last, strides have grown tenfold
+
+
+class Survey(NamedTuple):
+    """A plan at the pilot's own temperatures, and the length of the path up to each."""
+
+    plan: Plan
+    lengths: np.ndarray
+    x: Tensor  # [B, ...], where the pilot ended
+    passed: Tensor  # [M, ...], a few of its points at each knot
+
+    @property
+    def friction(self) -> float:
+        """The variance of a log-weight, times the number of steps."""
+        return float(self.lengths[-1]) ** 2
+
+    def with_steps(self, steps: int) -> Plan:
+        """A plan in which every step is as long."""
+        knots = self.plan.temperatures[:-1].cpu().numpy()
+        # The second term spaces the steps evenly where the weights do not vary at all.
+        lengths = self.lengths + 1e-6 * knots
+        values = np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, knots)
+        temperatures = torch.from_numpy(values).to(self.plan.temperatures)
+        metrics = self.plan.metrics_at(temperatures)
+        return self.plan._replace(temperatures=temperatures, metrics=metrics)
+
+
+def sweep_of(move: Move, event_shape: torch.Size) -> int:
+    """The steps after which a point has changed much. Without a gradient it crawls."""
+    return 1 if move.needs_gradient else math.ceil(event_shape.numel() / 4)
+
+
+def knot_cost(move: Move, event_shape: torch.Size) -> int:
+    """The calls for one particle at one knot."""
+    return (TUNING_STEPS + 2 + _WATCHED * sweep_of(move, event_shape)) * move.calls
+
+
+def survey(pilot: Pilot, plan: Plan, affordable: int) -> Survey:
+    """With at most `affordable` knots."""
+    knots, metrics, speeds, stride = [0.0], [], [pilot.spread(pilot.gamma + 1)], 1.0
+    passed = []
+    while knots[-1] < 1:
+        wanted = _STRIDE * (1 + 9 * len(knots) / _MOST_KNOTS)
+        # The spread here says little of a transition far ahead.
+        stride = min(pilot.stride(wanted, stride), 1 / min(FEWEST_KNOTS, max(1, affordable)))
+        is_last = knots[-1] + stride > 1 - 1e-9 or len(knots) >= min(affordable, _MOST_KNOTS)
+        knots.append(1.0 if is_last else knots[-1] + stride)
+        metrics.append(pilot.advance(pilot.gamma.new_tensor(knots[-1])))
+        speeds.append(_speed(pilot))
+        passed.append(pilot.particles.x[0, ::_KEPT_EVERY].clone())
+    # The geometric mean suits a speed that falls as 1 / β, and any other that is smooth.
+    speed = np.array(speeds) + 1e-300
+    lengths = np.cumsum([0, *(np.diff(knots) * np.sqrt(speed[1:]) * np.sqrt(speed[:-1]))])
+    # A plan has no metric at its last temperature, so that one is repeated.
+    temperatures = pilot.gamma.new_tensor([*knots, 1.0])
+    plan = plan._replace(temperatures=temperatures, metrics=metrics)
+    return Survey(plan, lengths, pilot.particles.x.flatten(0, 1), torch.cat(passed))
+
+
+def _speed(pilot: Pilot) -> float:
+    """Length for each unit of β, from the scatter of the chains' means."""
+    density, one = ParticleDensity(pilot.path, pilot.gamma), pilot.gamma.new_ones(())
+    total, sweep = (
+        torch.zeros_like(pilot.log_weights),
+        sweep_of(pilot.move, pilot.particles.x.shape[2:]),
+    )
+    for _ in range(_WATCHED):
+        pilot.particles = pilot.move(density, pilot.particles, pilot.metric, sweep).particles
+        total += pilot.path.log_weight(pilot.particles, one)
+    pilot.log_weights = density.log_weight(pilot.particles)
+    total = total[total.isfinite()]
+    return float(total.std()) * math.sqrt(sweep / _WATCHED) if len(total) > 1 else 0.0
