@@ -49,7 +49,7 @@ def by_hand(model, steps, chains):
 
 def learned(model, start, steps, training_steps):
     estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(steps), move=tm.DiscreteGibbs(1))
-    options = {"lr": 0.05, "seed": 0, "validation_replicates": 16}
+    options = {"lr": 0.02, "seed": 0, "validation_replicates": 64}
     module = tm.EstimationModule(model, start, estimator, 32, 4, **options)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     pl.Trainer(max_steps=training_steps, enable_model_summary=False, **quiet).fit(module)
@@ -70,14 +70,13 @@ def main():
     warnings.simplefilter("ignore")
     (model, data), steps = trained(options.visible), options.steps
     start, exact = Independent(Bernoulli(logits=model.visible_bias), 1), model.log_z()
-    products = Independent(Bernoulli(0.25 * data.mean(0) + 0.75 * data), 1)
+    products = Independent(Bernoulli(0.75 * data.mean(0) + 0.25 * data), 1)
     on_data = tm.Mixture(Categorical(torch.ones(len(data))), products)
 
     def report(name, log_z, seconds, apart=0.0):
         error = float(log_z.logsumexp(0) - torch.tensor(len(log_z)).log()) - exact
-        print(
-            f"{name:24} variance {log_z.var():.3f}, error {error:+.3f}, {seconds:.1f} s + {apart:.1f} s"
-        )
+        times = f"{seconds:.1f} s + {apart:.1f} s"
+        print(f"{name:24} variance {log_z.var():.3f}, error {error:+.3f}, {times}")
 
     chains, seconds = timed(lambda: by_hand(model, steps, size * options.replicates))
     report("by hand", chains.view(-1, size).logsumexp(1) - torch.tensor(size).log(), seconds)
@@ -96,9 +95,8 @@ def main():
         report(name, result.replicate_log_z, seconds - pilots, apart + pilots)
     result, seconds = timed(lambda: tm.partition_function(model, start, seed=0))
     each = result.std_error**2 * result.num_calls / (size * steps)
-    print(
-        f"partition_function       variance {each:.3f}, error {result.log_z - exact:+.3f}, {seconds:.1f} s"
-    )
+    error = result.log_z - exact
+    print(f"{'partition_function':24} variance {each:.3f}, error {error:+.3f}, {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
 from torchmis.annealing.standard import StandardAIS
 from torchmis.bayes.answer.factor import bayes_factor, compare
 from torchmis.bayes.described import UnitCube
+from torchmis.bayes.each.function import evidence_each
 from torchmis.bayes.evidence import evidence
 from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
 from torchmis.estimators.balance import BalanceHeuristic
@@ -33,6 +34,7 @@ from torchmis.proposals.joint import JointProposal
 from torchmis.proposals.labels import BetaBinomialLabels
 from torchmis.proposals.learnable import LearnableMixture
 from torchmis.proposals.mixture import Mixture
+from torchmis.results.many import Results
 from torchmis.results.result import Result
 from torchmis.running.blackbox import BlackBox
 from torchmis.running.estimate import estimate
@@ -71,6 +73,7 @@ __all__ = [
     "RandomWalk",
     "RaoBlackwell",
     "Result",
+    "Results",
     "StandardAIS",
     "UnitCube",
     "WeightedMIS",
@@ -79,6 +82,7 @@ __all__ = [
     "cpu_kernel",
     "estimate",
     "evidence",
+    "evidence_each",
     "evidence_from_draws",
     "from_numpyro",
     "from_pymc",

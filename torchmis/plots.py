@@ -14,10 +14,11 @@ from torchmis.ops.extras import optional_import
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, columns_of, flatten_from, map_batch
 from torchmis.proposals.convert import ProposalLike, as_proposal
+from torchmis.results.many import Results
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
 
-__all__ = ["comparison", "curve", "diagnostics", "posterior", "proposal", "schedule"]
+__all__ = ["comparison", "curve", "diagnostics", "evidences", "posterior", "proposal", "schedule"]
 
 _BLUE, _ORANGE = "#1f77b4", "#e6801a"
 _MAX_COLUMNS, _MAX_MODES = 8, 200
@@ -119,6 +120,22 @@ def curve(result: Result) -> Any:
     for panel, (name, values) in zip(axes, lines.items(), strict=True):
         panel.plot(beta, values, color=_BLUE)
         panel.set(xlabel="β", ylabel=name)
+    return figure
+
+
+def evidences(results: Results) -> Any:
+    """A histogram of log Z over the rows, and each row's error. Flagged rows are marked."""
+    log_z, errors, reliable = (
+        part.cpu().numpy() for part in (results.log_z, results.std_error, results.reliable)
+    )
+    figure, ((left, right),) = _grid(1, 2, 4, 3.2)
+    left.hist(log_z[reliable], 40, color=_BLUE)
+    left.set(xlabel="log Z", ylabel="reliable rows")
+    right.plot(log_z[reliable], errors[reliable], ".", color=_BLUE, label="reliable")
+    right.plot(log_z[~reliable], errors[~reliable], "x", color=_ORANGE, label="flagged")
+    right.set(xlabel="log Z", ylabel="standard error")
+    right.legend()
+    figure.suptitle(str(results).splitlines()[0])
     return figure
 
 

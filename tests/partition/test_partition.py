@@ -133,6 +133,7 @@ def test_jumps_cross_a_first_order_transition():
     assert_right(result, by_counts(100, three_spins), 0.1)
 
 
+@pytest.mark.slow
 def test_a_transition_that_is_not_crossed_is_flagged():
     """Without a gradient there are no jumps, and the weights show nothing amiss."""
     result = tm.partition_function(lambda x: three_spins(x.detach().sum(1)), coins(100), seed=0)

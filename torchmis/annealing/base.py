@@ -135,5 +135,5 @@ class Annealed(Estimator):
         if discrete or not has_gradient(task.target, x):
             raise ValueError(
                 f"move={type(self.move).__name__} needs the gradient of log_target, which has "
-                "none: it is discrete, a BlackBox, or detached from x. Use move=RandomWalk(), or None"
+                "none: it is discrete, a BlackBox, or detached from x. Use move=RandomWalk()"
             )

@@ -14,7 +14,7 @@ from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import align, choose
 
 # A bound on the change of velocity. It keeps a diverging trajectory finite, and stays reversible.
-_MAX_KICK = 10.0
+MAX_KICK = 10.0
 # No uniform draw is below e to this power, and exponentials that underflow are slow.
 _NEVER = -70.0
 _KNOTS = 4  # of the learned factors: few, since the gradient of a step size is noisy
@@ -174,7 +174,7 @@ class HMC(Move):
         self, density: ParticleDensity, particles: Particles, metric: Metric
     ) -> tuple[Particles, Tensor]:
         def kick(at: Particles) -> Tensor:
-            return metric.kick(density.force(at)).clamp(-_MAX_KICK, _MAX_KICK)
+            return metric.kick(density.force(at)).clamp(-MAX_KICK, MAX_KICK)
 
         initial = metric.noise_like(particles.x)
         velocity, proposed = initial + kick(particles) / 2, particles

@@ -126,9 +126,7 @@ def describe(log_likelihood: Any, prior: Any) -> Described:
             )
         cube = Uniform(torch.zeros(prior.ndim, dtype=torch.float64, device="cpu"), 1)
         function = (
-            log_likelihood
-            if exact
-            else _EitherKind(_as_multinest(log_likelihood), prior.vectorized)
+            log_likelihood if exact else EitherKind(_as_multinest(log_likelihood), prior.vectorized)
         )
         return Described(_After(function, prior), cube, True, prior)
     if isinstance(prior, list | tuple) and prior:
@@ -147,7 +145,7 @@ class _After:
         return self.function(self.present(values))
 
 
-class _EitherKind:
+class EitherKind:
     """A NumPy function if it works as one, and otherwise a torch function of a batch."""
 
     def __init__(self, function: Callable[[Any], Any], vectorized: bool) -> None:

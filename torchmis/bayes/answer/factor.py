@@ -3,8 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from torchmis.ops.checks import kind_of
+from torchmis.results.many import Results
 from torchmis.results.result import Result
 from torchmis.results.table import Table
 
@@ -24,8 +28,40 @@ class BayesFactor:
         return "\n".join([head, *(f"! {text}" for text in self.warnings)])
 
 
-def bayes_factor(result_a: Result, result_b: Result) -> BayesFactor:
-    """The Bayes factor of model a over model b, from two independent results."""
+@dataclass(frozen=True, eq=False)
+class BayesFactors:
+    """The same for each row of data, as tensors `[n]`."""
+
+    log_value: Tensor
+    std_error: Tensor
+    reliable: Tensor
+
+    def __str__(self) -> str:
+        values = self.log_value[self.reliable]
+        return (
+            f"{len(self.log_value):,} Bayes factors, of which {len(values):,} are reliable. Of "
+            f"those, {int((values > 0).sum()):,} favour the first model."
+        )
+
+
+def bayes_factor(result_a: Result | Results, result_b: Result | Results) -> Any:
+    """The Bayes factor of model a over model b, from two independent results.
+
+    Two `Results` for the same rows give one for each row.
+    """
+    if isinstance(result_a, Results) and isinstance(result_b, Results):
+        if len(result_a) != len(result_b):
+            raise ValueError(f"result_a has {len(result_a)} rows, but result_b has {len(result_b)}")
+        device = result_a.log_z.device
+        return BayesFactors(
+            result_a.log_z - result_b.log_z.to(device),
+            result_a.std_error.hypot(result_b.std_error.to(device)),
+            result_a.reliable & result_b.reliable.to(device),
+        )
+    return _of_two(result_a, result_b)
+
+
+def _of_two(result_a: Any, result_b: Any) -> BayesFactor:
     results = {"result_a": result_a, "result_b": result_b}
     for name, result in results.items():
         if not isinstance(result, Result):

@@ -1,0 +1,1 @@
+"""`evidence_each`: the rounds and annealing with many targets as the leading axis."""

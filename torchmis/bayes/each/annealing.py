@@ -1,0 +1,193 @@
+"""Annealing for many targets at once, where rounds cannot fit the posterior.
+
+One small pilot on a few targets places the temperatures for all. Each target's particles are in
+two halves, and each half is the other's pilot: it shapes and sizes the other's Hamiltonian steps.
+Steps that a half fitted to itself would raise log Z by several errors.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import MAX_KICK
+from torchmis.bayes.densities.gaussians import cholesky
+from torchmis.bayes.each.targets import KEPT, Found, Targets
+from torchmis.ops.counting import systematic_indices
+from torchmis.ops.gradients import finite_or_zero, gradient
+from torchmis.ops.logspace import effective_size, zero_if_undefined
+from torchmis.ops.shapes import choose, map_fields, pick_particles
+
+ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
+_LEAPS, _ACCEPTANCE, _JITTER = 3, 0.75, 0.25
+_MEMORY = 0.93  # of the slopes' covariance, from one temperature to the next
+_PILOT_STRIDE, _MOST_KNOTS = 0.7, 400
+_CORRELATION = 3.0  # the autocorrelation time of the log-likelihood, as a first guess
+_SMOOTHEST, _ROUGHEST, _UNSOUND = 0.05, 0.6, 2.4  # variances of an island's log Z
+_MOST_PASSES = 64
+
+
+class Schedule(NamedTuple):
+    """The pilot's temperatures, and the length of the path up to each."""
+
+    knots: list[float]
+    lengths: list[float]
+
+    def temperatures(self, tolerance: float) -> list[float]:
+        """Equally long steps, so many that one pass should reach the tolerance."""
+        variance = min(max(ISLANDS * tolerance**2 / 1.5, _SMOOTHEST), _ROUGHEST)
+        steps = max(8, math.ceil(_CORRELATION * self.lengths[-1] ** 2 / PARTICLES / variance))
+        lengths = np.array(self.lengths) + 1e-6 * np.array(self.knots)
+        return np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, self.knots).tolist()
+
+
+class _State(NamedTuple):
+    x: Tensor  # [G, n, d]
+    log_prior: Tensor
+    log_likelihood: Tensor
+    prior_slope: Tensor
+    slope: Tensor
+
+
+class _Population:
+    """Two rows of particles for each target, in islands that are resampled apart."""
+
+    def __init__(self, targets: Targets, which: Tensor, islands: int) -> None:
+        self.targets, self.which, self.beta = targets, which.repeat_interleave(2), 0.0
+        self.state = self._visit(targets.from_prior(2 * len(which), islands * PARTICLES // 2))
+        self.log_weights = torch.full_like(self.state.log_prior, -math.log(PARTICLES))
+        self.step = torch.full_like(self.log_weights[:, :1, None], 0.6 * targets.dim**-0.25)
+        self.basis = targets.traits.spread.expand_as(self.state.x[:, 0]).diag_embed()
+
+    def spread(self) -> float:
+        """Of the log-likelihood within a typical target."""
+        values = self.state.log_likelihood.where(self.state.log_likelihood.isfinite(), math.nan)
+        variances = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
+        return float(variances.nanmedian().nan_to_num(0).sqrt())
+
+    def advance(self, beta: float) -> None:
+        """Reweight, resample the islands that need it, and move."""
+        gains = zero_if_undefined((beta - self.beta) * self.state.log_likelihood)
+        log_weights, self.beta = (self.log_weights + gains).unflatten(1, (-1, PARTICLES)), beta
+        due = (effective_size(log_weights) < PARTICLES / 2)[..., None]
+        everyone = torch.arange(log_weights[0].numel(), device=gains.device).view_as(log_weights[0])
+        survivors = (systematic_indices(log_weights, PARTICLES) + everyone[:, :1]).where(
+            due, everyone
+        )
+        means = log_weights.logsumexp(2, keepdim=True) - math.log(PARTICLES)
+        self.log_weights = means.where(due, log_weights).flatten(1)
+        self.state = map_fields(lambda part: pick_particles(part, survivors.flatten(1)), self.state)
+        self._move()
+
+    def _visit(self, x: Tensor) -> _State:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            _, *densities = self.targets.evaluate(self.which, x)
+            slopes = [gradient(finite_or_zero(part), x) for part in densities]
+        return _State(x.detach(), *(part.detach() for part in densities), *slopes)
+
+    def _metric(self) -> Metric:
+        """The covariance of the slopes is the mean curvature, however many modes there are."""
+        forces = self.state.prior_slope + self.beta * self.state.slope
+        whitened = forces @ self.basis
+        # Each counts for its direction alone, so that a stray particle cannot set the shape.
+        sizes = whitened.norm(dim=2, keepdim=True)
+        directions = (whitened / sizes).nan_to_num(0) * self.targets.dim**0.5
+        seen = torch.eye(self.targets.dim, dtype=forces.dtype, device=forces.device).lerp(
+            directions.mT @ directions / forces.shape[1], 1 - _MEMORY
+        )
+        basis = torch.linalg.solve_triangular(cholesky(seen).mT, self.basis, upper=True, left=False)
+        size = sizes.median(1, keepdim=True).values / self.targets.dim**0.5
+        self.basis = basis = basis / size.where(size > 0, 1).sqrt()
+        jitter = (_JITTER * torch.randn_like(self.log_weights)).exp()[..., None]
+        return Metric(self.step * jitter, constraints.real, _swapped(basis))
+
+    def _move(self) -> None:
+        metric, old = self._metric(), self.state
+
+        def kick(at: _State) -> Tensor:
+            return metric.kick(at.prior_slope + self.beta * at.slope).clamp(-MAX_KICK, MAX_KICK)
+
+        first = metric.noise_like(old.x)
+        velocity, new = first + kick(old) / 2, old
+        for left in reversed(range(_LEAPS)):
+            new = self._visit(metric.step(new.x, velocity))
+            velocity = velocity + kick(new) * (1 if left else 0.5)
+        gain = new.log_prior - old.log_prior + self.beta * (new.log_likelihood - old.log_likelihood)
+        chance = (
+            zero_if_undefined(gain + (first.square() - velocity.square()).sum(2) / 2)
+            .clamp(max=0)
+            .exp()
+        )
+        self.state = choose(torch.rand_like(chance) < chance, new, old)
+        alive = old.log_likelihood.isfinite()
+        rate = ((chance * alive).sum(1) / alive.sum(1)).nan_to_num(_ACCEPTANCE)
+        self.step = self.step * ((rate + _swapped(rate)) / 2 - _ACCEPTANCE).exp()[:, None, None]
+
+
+def _swapped(halves: Tensor) -> Tensor:
+    return halves.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
+
+
+def survey(targets: Targets, which: Tensor) -> Schedule:
+    """From four islands of each of the few targets `which`."""
+    population, knots, lengths = _Population(targets, which, 4), [0.0], [0.0]
+    while knots[-1] < 1:
+        spread = population.spread() + 1e-300
+        goes_on = len(knots) < _MOST_KNOTS and targets.affords(
+            2 * len(which) * 4 * PARTICLES * _LEAPS
+        )
+        knots.append(min(1.0, knots[-1] + _PILOT_STRIDE / spread) if goes_on else 1.0)
+        lengths.append(lengths[-1] + min(_PILOT_STRIDE, spread * (knots[-1] - knots[-2])))
+        if knots[-1] < 1:
+            population.advance(knots[-1])
+    return Schedule(knots, lengths)
+
+
+def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
+    """Passes of several islands for the targets `which`, until each has reached the tolerance."""
+    temperatures = schedule.temperatures(targets.tolerance)
+    each, count = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPS), ISLANDS
+    found = map_fields(lambda part: part[which], targets.nothing())
+    going, islands = (
+        torch.arange(len(which), device=which.device),
+        found.log_z.new_empty(len(which), 0),
+    )
+    typical, log_total = None, torch.full_like(found.log_z, -math.inf)
+    while (
+        len(going)
+        and islands.shape[1] < _MOST_PASSES * ISLANDS
+        and targets.affords(each * count * len(going))
+    ):
+        population = _Population(targets, which[going], count)
+        for beta in temperatures[1:]:
+            population.advance(beta)
+        log_z = population.log_weights.view(len(going), count, -1).logsumexp(2)
+        islands = torch.cat(
+            [islands, log_z.new_full((len(which), count), math.nan).index_put((going,), log_z)], 1
+        )
+        own = islands[going]
+        typical = own.var(1).clamp(max=_UNSOUND).nanmean() if typical is None else typical
+        # So few islands may agree by chance, so the other targets' scatter counts as one more pass.
+        variance = (own.var(1) * own.shape[1] + typical * ISLANDS) / (own.shape[1] + ISLANDS)
+        error = (variance / own.shape[1]).sqrt().nan_to_num(math.inf)
+        earlier = (log_total[going, None] - math.log(KEPT)).expand(-1, KEPT)
+        chosen = systematic_indices(
+            torch.cat([earlier, population.log_weights.view(len(going), -1)], 1), KEPT
+        )
+        x = pick_particles(
+            torch.cat([found.x[going], population.state.x.view(len(going), -1, targets.dim)], 1),
+            chosen,
+        )
+        log_total[going] = own.logsumexp(1)
+        sound = (variance < _UNSOUND) & targets.is_ordinary(x)
+        estimate = log_total[going] - math.log(own.shape[1])
+        found = found.put(going, Found(estimate, error, error**-2, sound, x))
+        going = going[sound & (error > targets.tolerance)]
+        short = float((found.std_error[going].median().nan_to_num(0) / targets.tolerance) ** 2 - 1)
+        count = 2 * min(2 * ISLANDS, max(1, math.ceil(short * islands.shape[1] / 2)))
+    return found

@@ -1,0 +1,155 @@
+"""The entry point for a user who has one model and many sets of data."""
+
+import functools
+import math
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+import torch
+
+from torchmis.bayes.each import rounds
+from torchmis.bayes.each.annealing import Schedule
+from torchmis.bayes.each.block import FEWEST_CALLS, Setting, run_block
+from torchmis.bayes.each.choice import choose
+from torchmis.bayes.each.data import Data, Family
+from torchmis.bayes.model.model import Traits, measure_prior
+from torchmis.bayes.priors.read import read_prior
+from torchmis.ops.checks import positive_number, whole_number
+from torchmis.ops.shapes import map_batch
+from torchmis.results.many import Results
+from torchmis.results.storage import PathLike
+from torchmis.running.function import UserFunction
+from torchmis.running.memory import Budget
+from torchmis.running.run import Run, start_run
+
+_PILOT_SHARE = 0.2  # of `max_calls`
+_LARGEST_BLOCK = {True: 32, False: 4096}  # rows: a CPU wants its cache, and a GPU few launches
+_TEMPORARIES = 8
+
+
+def evidence_each(
+    log_likelihood: Callable[[Any, Any], Any],
+    prior: Any,
+    data: Any,
+    tolerance: float = 0.05,
+    *,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    nan: str = "raise",
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    memory_budget: int | None = None,
+    distributed: bool | None = None,
+) -> Results:
+    """Estimate one evidence for each row of `data`, with all rows in one batch.
+
+    Args:
+        log_likelihood: maps B points and the B rows that go with them to `[B]`. It may be a
+            `BlackBox` of such a function.
+        prior: in any form that `evidence` takes.
+        data: a tensor or an array with a row for each target, or a dict or tuple of them.
+        tolerance: the standard error to reach, for each row.
+        max_calls: the most calls for all rows together. By default there is no limit.
+        max_seconds: the time after which the rows that are left are flagged.
+
+    The other arguments are those of `estimate`.
+
+    >>> from torch.distributions import Normal
+    >>> seen, prior = torch.linspace(-2, 2, 5), Normal(0.0, 1.0)
+    >>> results = evidence_each(lambda x, y: Normal(x, 1).log_prob(y), prior, seen, seed=0)
+    >>> errors = results.log_z - Normal(0, 2**0.5).log_prob(seen)
+    >>> bool((errors.abs() < 4 * results.std_error).all())
+    True
+    """
+    tolerance = positive_number("tolerance", tolerance)
+    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    family, deadline = Family(log_likelihood, prior), monotonic() + seconds
+    space = read_prior(family.described.prior, family.described.exact)
+    family.bind(rows := Data.of(data, space.device))
+    fewest = 2 * FEWEST_CALLS * rows.size
+    calls = math.inf if max_calls is None else whole_number("max_calls", max_calls, fewest)
+    budget = Budget.of(memory_budget, space.device)
+    chunk_size = min(
+        budget.chunk_size, budget.num_bytes // (4 * _TEMPORARIES * max(1, rows.row_bytes))
+    )
+    function = UserFunction("log_likelihood", family, nan, max(16, chunk_size))
+
+    with start_run(budget, seed, checkpoint, progress, distributed) as run, function.in_a_run():
+        with run.stream("settings"):
+            zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
+            traits = Traits(zeros + 1, zeros, zeros)._replace(**measure_prior(space))
+            known = {"prior": space.fingerprint(space.sample(8)), "seed": run.seed, "nan": nan}
+        known |= {"tolerance": tolerance, "max_calls": max_calls, "memory_budget": budget.num_bytes}
+        run.checkpoint.claim(
+            lambda: {"call": "evidence_each", "data": rows.digest()} | known, function, space.device
+        )
+        setting = Setting(family, space, traits, function, tolerance, deadline, budget.num_bytes)
+        return _in_blocks(run, setting, calls)
+
+
+def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
+    """Every block has its own random stream, so it does not matter who runs it, or when."""
+    has_nan, processes, size = (
+        setting.family.data.has_nan(),
+        run.processes,
+        _block_size(run, setting),
+    )
+    every = torch.arange(len(has_nan), device=has_nan.device)
+
+    def pilot() -> tuple[str, Any, int]:
+        with run.stream("pilot"):
+            method, schedule, calls = choose(setting, every[~has_nan], _PILOT_SHARE * max_calls)
+        return method, schedule and tuple(schedule), calls
+
+    run.progress.start("pilot", "rows")
+    method, knots, pilot_calls = chosen = run.checkpoint.restore("pilot") or processes.first(pilot)
+    _keep(run, setting, "pilot", chosen)
+    schedule, each = knots and Schedule(*knots), (max_calls - pilot_calls) / len(every)
+
+    def block(start: int | None) -> Any:
+        if start is None:
+            return None
+        rows = every[start : start + size]
+        with run.stream("rows", start):
+            return run_block(setting, method, schedule, rows, has_nan[rows], each * len(rows))
+
+    done = {
+        start: run.checkpoint.restore(f"rows from {start}") for start in range(0, len(every), size)
+    }
+    waiting = [start for start, fields in done.items() if fields is None]
+    run.progress.start("evidences", "rows", len(every), max(0, len(every) - size * len(waiting)))
+    for first in range(0, len(waiting), processes.size):
+        wave = dict(enumerate(waiting[first : first + processes.size]))
+        found = processes.each(functools.partial(block, wave.get(processes.rank)))
+        for start, fields in zip(wave.values(), found, strict=False):
+            _keep(run, setting, f"rows from {start}", fields)
+            done[start] = fields
+            run.progress.advance(len(fields["log_z"]))
+    return _joined(list(done.values()), pilot_calls, run)
+
+
+def _keep(run: Run, setting: Setting, name: str, state: Any) -> None:
+    """What the clock cut short is left out of the checkpoint, so that another run does it."""
+    if run.checkpoint.path and run.processes.first(lambda: monotonic() < setting.deadline):
+        run.checkpoint.record(name, lambda: state)
+
+
+def _block_size(run: Run, setting: Setting) -> int:
+    numbers = rounds.numbers_each(setting.space.dim)
+    by_memory = run.budget.num_bytes // (8 * _TEMPORARIES * numbers)
+    return max(1, min(by_memory, _LARGEST_BLOCK[run.budget.device.type == "cpu"]))
+
+
+def _joined(blocks: list[dict[str, Any]], pilot_calls: int, run: Run) -> Results:
+    def joined(name: str) -> Any:
+        columns = (block[name] for block in blocks)
+        return map_batch(lambda *parts: torch.cat(parts).to(run.budget.device), *columns)
+
+    fields = {name: joined(name) for name in blocks[0] if name != "warnings"}
+    warnings = {row: texts for block in blocks for row, texts in block["warnings"].items()}
+    total = pilot_calls + int(fields["calls"].sum())
+    return Results(
+        **fields, warnings=dict(sorted(warnings.items())), num_calls=total, seed=run.seed
+    )

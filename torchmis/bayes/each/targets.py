@@ -1,0 +1,88 @@
+"""A block of targets as the batched methods see it, and what they make of it."""
+
+import dataclasses
+import math
+from time import monotonic
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.bayes.each.data import ROW
+from torchmis.bayes.model.model import Points, Traits
+from torchmis.bayes.priors.space import Space
+from torchmis.ops.shapes import align
+from torchmis.running.function import UserFunction
+
+KEPT = 64  # equally weighted points of each posterior
+
+
+class Found(NamedTuple):
+    """An estimate for each of G targets."""
+
+    log_z: Tensor
+    std_error: Tensor
+    ess: Tensor
+    sound: Tensor  # whether the checks passed
+    x: Tensor  # [G, KEPT, d]
+
+    def put(self, index: Tensor, other: "Found") -> "Found":
+        """With `other` in these places."""
+        return Found(*(own.index_put((index,), new) for own, new in zip(self, other, strict=True)))
+
+
+@dataclasses.dataclass
+class Targets:
+    """Some rows of the data, in standard coordinates, with the limits on their calls and time."""
+
+    space: Space
+    traits: Traits
+    function: UserFunction
+    rows: Tensor  # [G]
+    tolerance: float
+    max_calls: float  # for all of them
+    deadline: float
+
+    def __post_init__(self) -> None:
+        self.calls = torch.zeros_like(self.rows)
+        self.has_hit = torch.zeros_like(self.rows, dtype=torch.bool)  # a likelihood above 0
+        self.spent = 0
+
+    @property
+    def dim(self) -> int:
+        """d."""
+        return self.space.dim
+
+    def nothing(self) -> Found:
+        """For targets that are still to be done."""
+        blank = torch.full_like(self.rows, math.nan, dtype=torch.float64)
+        x = blank.new_zeros(len(blank), KEPT, self.dim)
+        return Found(blank, blank.nan_to_num(math.inf), blank.nan_to_num(0), blank > 0, x)
+
+    def affords(self, calls: float) -> bool:
+        """Whether the limits allow so many more."""
+        return self.spent + calls <= self.max_calls and monotonic() < self.deadline
+
+    def from_prior(self, count: int, size: int) -> Tensor:
+        """`[count, size, d]`."""
+        return self.space.sample(count * size).view(count, size, -1)
+
+    def evaluate(self, which: Tensor, x: Tensor) -> Points:
+        """The densities of the targets `which[g]` at their points `x[g, n, d]`."""
+        flat = x.flatten(0, 1)
+        values, log_prior = self.space.decode(flat)
+        # Heavy tails reach values that no user expects. See `Model.floor`.
+        if not (ordinary := log_prior > self.traits.extreme).all():
+            values = self.space.decode(flat.where(align(ordinary, flat), self.traits.starts))[0]
+        named: dict[Any, Tensor] = values if isinstance(values, dict) else {None: values}
+        rows = self.rows[which].repeat_interleave(x.shape[1])
+        log_likelihood = self.function(named | {ROW: rows}).masked_fill(~ordinary, -math.inf)
+        self.calls.index_add_(0, which, torch.full_like(which, x.shape[1]))
+        self.has_hit[which] |= log_likelihood.view(x.shape[:2]).isfinite().any(1)
+        self.spent += len(flat)
+        return Points(x, log_prior.view(x.shape[:2]), log_likelihood.view(x.shape[:2]))
+
+    def is_ordinary(self, x: Tensor) -> Tensor:
+        """`[g]`: whether the points `x[g, n, d]` keep well clear of where nothing is evaluated."""
+        log_prior = self.space.decode(x.flatten(0, 1))[1].view(x.shape[:2])
+        return log_prior.amin(1) > (self.traits.typical + self.traits.extreme) / 2
