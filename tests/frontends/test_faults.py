@@ -368,7 +368,10 @@ def test_a_joint_prior_of_bilby_in_any_order(tmp_path):
     [
         ("pyro", ["Gumbel"]),
         pytest.param("numpyro", ["Kumaraswamy", "HurdleProbs"], marks=pytest.mark.slow),
-        pytest.param("pymc", ["Wald", "NegativeBinomial"], marks=pytest.mark.slow),
+        pytest.param("numpyro", ["GaussianStateSpace"], marks=pytest.mark.slow),
+        pytest.param(
+            "pymc", ["Wald", "NegativeBinomial", "KroneckerNormal"], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_part_of_the_sweep_of_distributions(library, names):

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import special
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import distributions as D
 
 import torchmis as tm
-from tests.support import assert_identical, assert_right, torchrun, warns_of
+from tests.support import ROOT, assert_identical, assert_right, torchrun, warns_of
 from torchmis import plots
+from torchmis.cli import main
 from torchmis.problems.discrete import BoltzmannMachine, Ising, coins
 
 
@@ -246,3 +248,22 @@ def test_two_processes_give_the_result_of_one(tmp_path):
     assert done.returncode == 0, done.stderr
     expected = tm.partition_function(Ising(4), coins(4, 4), 0.015, seed=0)
     assert_identical(tm.Result.load(tmp_path / "result.pt"), expected)
+
+
+def test_the_command_logs_the_curve_and_the_bounds(tmp_path):
+    np.save(tmp_path / "draws.npy", np.ones((4, 4, 4)))
+    options = [
+        "--log_target.side=4",
+        "--log_target.coupling=2",
+        "--start.rows=4",
+        "--start.columns=4",
+    ]
+    options += [f"--target_draws={tmp_path / 'draws.npy'}", f"--out={tmp_path / 'run'}"]
+    assert main(["partition", f"--config={ROOT / 'configs' / 'ising.yaml'}", *options]) == 0
+    result, logged = (
+        tm.Result.load(tmp_path / "run" / "result.pt"),
+        EventAccumulator(str(tmp_path / "run")).Reload(),
+    )
+    assert_right(result, Ising(4, 2).log_z(), 0.05)
+    assert logged.Scalars("partition/upper_bound")[0].value == pytest.approx(result.bounds[1])
+    assert len(logged.Scalars("partition_curve/variance")) == len(result.curve.variance)

@@ -44,6 +44,7 @@ class Pools(NamedTuple):
         parts = cls(torch.ones_like(weights[:, :count]), pick_particles(x, seeds), factors)
         for _ in range(_ITERATIONS):
             terms = (parts.shares.log() + parts.log_peaks())[..., None] - parts.distances(x) / 2
+            terms = terms.sub_(terms.amax(1, keepdim=True)).clamp_(min=-50)  # underflow is slow
             parts = _matched(
                 x, terms.softmax(1) * weights[:, None], parts.factors @ parts.factors.mT
             )
@@ -72,9 +73,10 @@ class Pools(NamedTuple):
 
     def log_parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`[G, n]` each: the single Gaussian's and the mixture's parts of the density."""
-        terms = heavy_tailed(self.distances(x), x.shape[2])
-        terms += (self.shares.log() + self.log_peaks())[..., None]
-        return terms[:, 0], log_total(terms[:, 1:].transpose(0, 1))
+        # Once the distances are known, float32 loses nothing that matters and halves the time.
+        terms = heavy_tailed(self.distances(x).clamp_(max=1e30).float(), x.shape[2])
+        terms += (self.shares.log() + self.log_peaks()).float()[..., None]
+        return terms[:, 0].double(), log_total(terms[:, 1:].transpose(0, 1)).double()
 
     def log_density(self, points: Points) -> Tensor:
         """`[G, n]`, with the prior."""

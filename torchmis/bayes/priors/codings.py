@@ -63,7 +63,11 @@ class Bijection(Coding):
             definite = elementwise(support) is constraints.positive_definite
             transform = PositiveDefinite() if definite else biject_to(support)
         self.transform = transform
-        self.latent_shape = torch.Size(transform.inverse_shape((1, *shape))[1:])
+        # Asking an affine map for its shape would make torch import SymPy, which takes a second.
+        is_elementwise = transform.codomain.event_dim == 0
+        self.latent_shape = torch.Size(
+            shape if is_elementwise else transform.inverse_shape((1, *shape))[1:]
+        )
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x = self.transform(u)

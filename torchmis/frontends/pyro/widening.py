@@ -30,7 +30,8 @@ class _Widening(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if {torch.float32, torch.float64} <= _dtypes(args):
+        is_alone = len(args) == 1 and isinstance(args[0], Tensor)  # as in most calls
+        if not is_alone and {torch.float32, torch.float64} <= _dtypes(args):
             name = getattr(func, "__name__", "")
             written = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
             args = (*args[:written], *_widened(args[written:]))
