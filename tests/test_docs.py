@@ -16,7 +16,12 @@ from tests.support import ROOT, assert_right, python
 from torchmis.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {("tutorial-planets.md", "python"), ("cli.md", "sh"), ("scaling.md", "sh")}
+SLOW = {
+    ("tutorial-planets.md", "python"),
+    ("tutorial-partition.md", "python"),
+    ("cli.md", "sh"),
+    ("scaling.md", "sh"),
+}
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?"
 ESTIMATE = rf"({NUMBER})(?: ± |, std_error=)({NUMBER})"
 

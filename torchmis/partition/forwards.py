@@ -127,10 +127,11 @@ class Annealing(NamedTuple):
         for tally in self._rounds(plan, tolerance, spare, capacity):
             seen = PARTICLES * float(tally.log_z.var().nan_to_num(0, 0))
             slower = min(int(steps * seen / _ROUGHEST), _LARGEST_ROUND * 2 * steps)
-            is_early = log_mean_and_error(tally, PARTICLES)[1] > 2 * tolerance
+            is_early = _error(tally) > 2 * tolerance
             if is_early and 3 * steps < slower < self.affordable_steps(spare):
                 return self.run(slower, tolerance, spare)  # the pilot has missed a slow mode
-        result = summarise(tally, self.task, self.estimator, job.run.seed, capacity, _ADVICE)
+        arguments = (self.task, self.estimator, job.run.seed, capacity, _ADVICE)
+        result = summarise(tally, *arguments, least_error=_error(tally))
         return Forward(
             self.task, self.estimator, plan, result, max(seen, self.survey.friction / steps)
         )
@@ -146,9 +147,16 @@ class Annealing(NamedTuple):
             parts.append(run_replicates(job.run, stage, *arguments))
             job.count(parts[-1].usage)
             yield (tally := Tally.merge(parts, capacity))
-            done, error = len(tally.log_z), log_mean_and_error(tally, PARTICLES)[1]
+            done, error = len(tally.log_z), _error(tally)
             ratio = _MARGIN * (error / tolerance) ** 2 if tolerance < error < math.inf else 0
             wanted = math.ceil(done * min(ratio, _LARGEST_ROUND))
+
+
+def _error(tally: Tally) -> float:
+    """A few replicates may agree by chance, so the scatter of the chains within them counts too."""
+    within = (tally.lone_error * tally.log_z.softmax(0)).nan_to_num(0, 0).norm()
+    between, count = log_mean_and_error(tally, PARTICLES)[1], max(_REPLICATES, len(tally.log_z))
+    return max(between, float(within)) * math.sqrt((count - 1) / (count - 3))  # as Student's t
 
 
 def _survey(task: Task, estimator: AnnealedSMC, plan: Plan, calls: float) -> Survey:

@@ -27,10 +27,12 @@ def summarise(
     capacity: int,
     advice: str = MOVE_THE_PROPOSAL,
     heavy_tails: Bars = HEAVY_TAILS,
+    least_error: float = 0.0,
 ) -> Result:
     """Compute the estimate, its error bar and its diagnostics."""
     components, replicates = task.proposal.pool.components, len(tally.log_z)
     log_z, std_error = log_mean_and_error(tally, task.num_samples, task.sobol)
+    std_error = max(std_error, least_error)
     summary = Summary(
         num_samples=task.num_samples,
         num_labels=components.size,
