@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.each.annealing import Schedule, by_annealing
-from torchmis.bayes.each.data import ROW, Family
+from torchmis.bayes.each.data import Family, with_rows
 from torchmis.bayes.each.rounds import by_rounds
 from torchmis.bayes.each.targets import KEPT, Targets
 from torchmis.bayes.evidence import evidence
@@ -51,8 +51,7 @@ class Setting(NamedTuple):
             return None
 
         def log_likelihood(values: Any) -> Any:
-            named = values if isinstance(values, dict) else {None: values}
-            return self.family(named | {ROW: row.expand(len(first_entry(values)))})
+            return self.family(with_rows(values, row.expand(len(first_entry(values)))))
 
         return evidence(
             dataclasses.replace(self.family.described, log_likelihood=log_likelihood),

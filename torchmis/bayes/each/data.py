@@ -14,7 +14,12 @@ from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, flatten_from
 from torchmis.running.blackbox import BlackBox
 
-ROW = "row of data"
+_POINT, _ROW = "the point", "row of data"  # as an error shows them
+
+
+def with_rows(values: Batch, rows: Tensor) -> dict[str, Tensor]:
+    """One batch, which a `Family` takes: the prior's values, and the number of a row for each."""
+    return (values if isinstance(values, dict) else {_POINT: values}) | {_ROW: rows}
 
 
 class Data(NamedTuple):
@@ -102,7 +107,7 @@ def _packed(points: Any) -> dict[Any, Any]:
 
 
 class Family:
-    """One model for all rows. Calling it takes the prior's values, with row numbers under `ROW`."""
+    """One model for all rows. It is called on a batch from `with_rows`."""
 
     def __init__(self, log_likelihood: Any, prior: Any) -> None:
         checks.function("log_likelihood", log_likelihood)
@@ -129,10 +134,7 @@ class Family:
             self.fn = EitherKind(unpacked, self.cube.vectorized)
 
     def __call__(self, packed: dict[Any, Tensor]) -> Any:
-        values = {key: part for key, part in packed.items() if key != ROW}
-        return self.at(values.get(None, values), packed[ROW])
-
-    def at(self, values: Batch, rows: Tensor) -> Any:
-        """The log-likelihood of each of the prior's values, under its own row."""
+        values = {key: part for key, part in packed.items() if key != _ROW}
+        rows, points = packed[_ROW], self.described.present(values.get(_POINT, values))
         columns = {("rows", index): part[rows] for index, part in enumerate(self.data.columns)}
-        return self.fn(_packed(self.described.present(values)) | columns)
+        return self.fn(_packed(points) | columns)

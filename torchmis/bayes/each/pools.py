@@ -54,6 +54,10 @@ class Pools(NamedTuple):
         joined = (torch.cat(pair, 1) for pair in zip(whole[1:], parts[1:], strict=True))
         return cls(torch.cat([single, (1 - single) * shares], 1), *joined)
 
+    def rows(self, index: Tensor) -> "Pools":
+        """Those of some targets."""
+        return Pools(*(part[index] for part in self))
+
     def log_peaks(self) -> Tensor:
         """`[G, K]`."""
         log_volume = self.factors.diagonal(dim1=2, dim2=3).log().sum(2)

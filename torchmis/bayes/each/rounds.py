@@ -6,7 +6,6 @@ the likelihood that they allow. The estimate comes from fresh draws of the last 
 
 import math
 import operator
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -24,6 +23,7 @@ from torchmis.ops.shapes import map_fields, pick_particles
 _WINDOW = 5  # the rounds whose points are kept
 _MOST_COMPONENTS = 24
 _MOST_ROUNDS, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR = 40, 2, 6
+_FIT_SHARE, _PAYS = 1 / 8, 3  # the ESS that a fit needs, and a cheap estimate, in rounds
 _CHECKED_ESS = 400  # that an estimate needs, however loose the tolerance
 _POOR_FIT = 8.0  # the variance of a weight, above which a pool is likely to have gaps
 
@@ -37,7 +37,7 @@ class _Drawn(NamedTuple):
 
     def rows(self, index: Tensor) -> "_Drawn":
         pick = operator.itemgetter(index)
-        pools = self.pools and map_fields(pick, self.pools)
+        pools = self.pools and self.pools.rows(index)
         return _Drawn(map_fields(pick, self.points), pools, self.log_cover[index])
 
 
@@ -53,72 +53,72 @@ def numbers_each(dim: int) -> int:
     return _WINDOW * max(512, 12 * parameters) * (_MOST_COMPONENTS + parameters)
 
 
+class _Batch(NamedTuple):
+    """The targets that are still being fitted."""
+
+    which: Tensor
+    history: list[_Drawn]
+    single: Tensor  # the share that the single Gaussian has earned
+    variance: Tensor  # of a weight, in the last round
+    settled: Tensor  # the rounds so far at the posterior itself
+
+    def rows(self, index: Tensor) -> "_Batch":
+        history = [part.rows(index) for part in self.history]
+        return _Batch(self.which[index], history, *(part[index] for part in self[2:]))
+
+
 def by_rounds(targets: Targets) -> Found:
     """An estimate for each target whose rounds reach the posterior."""
-    found = targets.nothing()
-    for which, pools, history in _fitted(targets):
-        found = found.put(which, _estimated(targets, which, pools, history))
+    found, size = targets.nothing(), round_size(targets)
+    if not targets.affords(2 * size * len(targets.rows)):
+        return found
+    batch = _from_the_prior(targets, 2 * size)
+    for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
+        pools, power = _fitted(targets, batch)
+        # Another round pays while the estimate would take several rounds' draws.
+        is_cheap = _draws_for(targets, batch.variance) < _PAYS * size
+        ready = batch.settled >= torch.where(is_cheap, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR)
+        ready |= not targets.affords(_PAYS * size * len(ready))
+        if ready.any():
+            done = batch.rows(ready)
+            estimate = _estimated(targets, done.which, pools.rows(ready), done.history)
+            found = found.put(done.which, estimate)
+        if ready.all():
+            break
+        batch = batch._replace(settled=batch.settled + (power == 1))
+        batch = _after_a_round(targets, batch.rows(~ready), pools.rows(~ready))
     return found
 
 
-def _fitted(targets: Targets) -> Iterator[tuple[Tensor, Pools, list[_Drawn]]]:
-    """The targets whose pools are ready after each round."""
-    size, which = round_size(targets), torch.arange(len(targets.rows), device=targets.rows.device)
-    if not targets.affords(2 * size * len(which)):
-        return
-    history = _with_round(
-        [], targets.evaluate(which, targets.from_prior(len(which), 2 * size)), None
-    )
-    needed, settled = size / 8, torch.zeros_like(which)
-    single, variance = torch.full_like(history[0].log_cover[:, 0, 0], 0.3), None
-    going = history[0].points.log_likelihood.isfinite().any(1)
-    for _ in range(_MOST_ROUNDS):
-        which, settled, single = which[going], settled[going], single[going]
-        history = [part.rows(going) for part in history]
-        if not len(which):
-            return
-        (x, _, log_likelihood), log_base = _pooled(history)
-        alive = log_likelihood.isfinite()
-        log_likelihood, log_base = (
-            log_likelihood.nan_to_num(neginf=-1e200),
-            log_base.where(alive, -math.inf),
-        )
-        power = highest_power(log_likelihood, log_base, 0.0, needed, math.ceil(needed / 10))
-        log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=needed)
-        count = min(
-            _MOST_COMPONENTS,
-            max(2, size * min(len(history) + 1, 4) // (8 * free_parameters(targets.dim))),
-        )
-        pools = Pools.fitted(x, log_weights, count, single)
-        ready = settled >= _MOST_AT_POSTERIOR
-        if variance is not None:
-            # Another round is worth a fifth of the estimate's draws at most.
-            ready |= (settled >= _FEWEST_AT_POSTERIOR) & (
-                _draws_for(targets, variance[going]) < 3 * size
-            )
-        if not targets.affords(3 * size * len(which)):
-            ready = torch.ones_like(ready)
-        if ready.any():
-            yield (
-                which[ready],
-                map_fields(operator.itemgetter(ready), pools),
-                [part.rows(ready) for part in history],
-            )
-        if ready.all():
-            return
-        which, settled, pools = (
-            which[~ready],
-            settled[~ready] + (power[~ready] == 1),
-            map_fields(operator.itemgetter(~ready), pools),
-        )
-        points = targets.evaluate(which, pools.draw(targets, size))
-        history = _with_round([part.rows(~ready) for part in history], points, pools)
-        log_weights = zero_if_undefined(points.log_density() - history[-1].log_cover[..., -1])
-        single = pools.earned(points.x, clipped(log_weights, 8))
-        variance, going = (
-            size / effective_size(log_weights) - 1,
-            torch.ones_like(which, dtype=torch.bool),
-        )
+def _from_the_prior(targets: Targets, size: int) -> _Batch:
+    """Those targets whose likelihood is above 0 at some draw."""
+    which = torch.arange(len(targets.rows), device=targets.rows.device)
+    points = targets.evaluate(which, targets.from_prior(len(which), size))
+    ones = torch.ones_like(points.log_prior[:, 0])
+    batch = _Batch(which, _with_round([], points, None), 0.3 * ones, math.inf * ones, 0 * which)
+    return batch.rows(points.log_likelihood.isfinite().any(1))
+
+
+def _fitted(targets: Targets, batch: _Batch) -> tuple[Pools, Tensor]:
+    """Each target's pool, and the power of the likelihood that it is for."""
+    (x, _, log_likelihood), log_base = _pooled(batch.history)
+    log_base = log_base.where(log_likelihood.isfinite(), -math.inf)
+    log_likelihood, ess = log_likelihood.nan_to_num(neginf=-1e200), _FIT_SHARE * round_size(targets)
+    power = highest_power(log_likelihood, log_base, 0.0, ess, math.ceil(ess / 10))
+    log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=ess)
+    supported = int(ess * min(len(batch.history) + 1, 4)) // free_parameters(targets.dim)
+    count = min(_MOST_COMPONENTS, max(2, supported))
+    return Pools.fitted(x, log_weights, count, batch.single), power
+
+
+def _after_a_round(targets: Targets, batch: _Batch, pools: Pools) -> _Batch:
+    size = round_size(targets)
+    points = targets.evaluate(batch.which, pools.draw(targets, size))
+    history = _with_round(batch.history, points, pools)
+    log_weights = zero_if_undefined(points.log_density() - history[-1].log_cover[..., -1])
+    single = pools.earned(points.x, clipped(log_weights, 8))
+    variance = size / effective_size(log_weights) - 1
+    return batch._replace(history=history, single=single, variance=variance)
 
 
 def _with_round(history: list[_Drawn], points: Points, pools: Pools | None) -> list[_Drawn]:
@@ -161,7 +161,7 @@ def _estimated(targets: Targets, which: Tensor, pools: Pools, history: list[_Dra
     )
     x, variance = found.x, found.std_error
     while len(going) and targets.affords(size * len(going)):
-        own = map_fields(operator.itemgetter(going), pools)
+        own = pools.rows(going)
         points = targets.evaluate(which[going], own.draw(targets, size))
         log_weights = zero_if_undefined(points.log_density() - own.log_density(points))
         # The points kept so far stand for all earlier draws.

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmis.bayes.each.data import ROW
+from torchmis.bayes.each.data import with_rows
 from torchmis.bayes.model.model import Points, Traits
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import align
@@ -74,9 +74,8 @@ class Targets:
         # Heavy tails reach values that no user expects. See `Model.floor`.
         if not (ordinary := log_prior > self.traits.extreme).all():
             values = self.space.decode(flat.where(align(ordinary, flat), self.traits.starts))[0]
-        named: dict[Any, Tensor] = values if isinstance(values, dict) else {None: values}
         rows = self.rows[which].repeat_interleave(x.shape[1])
-        log_likelihood = self.function(named | {ROW: rows}).masked_fill(~ordinary, -math.inf)
+        log_likelihood = self.function(with_rows(values, rows)).masked_fill(~ordinary, -math.inf)
         self.calls.index_add_(0, which, torch.full_like(which, x.shape[1]))
         self.has_hit[which] |= log_likelihood.view(x.shape[:2]).isfinite().any(1)
         self.spent += len(flat)
