@@ -85,10 +85,14 @@ class AdaptiveSchedule(nn.Module):
         return self.values
 
     def _share_out(self, knots: list[float], spreads: list[float]) -> Tensor:
-        # The second term spaces the steps evenly where the weights do not vary at all.
-        lengths = np.cumsum([0, *spreads]) + 1e-6 * np.array(knots)
-        values = np.interp(np.linspace(0, lengths[-1], self.steps + 1), lengths, knots)
-        return torch.from_numpy(values)
+        return equally_long(knots, np.cumsum([0, *spreads]), self.steps)
+
+
+def equally_long(knots: Any, lengths: Any, steps: int) -> Tensor:
+    """Temperatures that cut a path into equal lengths, given its length up to each of `knots`."""
+    # The second term spaces the steps evenly where the weights do not vary at all.
+    lengths = np.asarray(lengths) + 1e-6 * np.asarray(knots)
+    return torch.from_numpy(np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, knots))
 
 
 def as_schedule(schedule: Any) -> Any:

@@ -25,7 +25,7 @@ from torchmis.partition.backwards import Forward, placed
 from torchmis.partition.job import Job
 from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
 from torchmis.proposals.mixture import Mixture
-from torchmis.results.diagnostics import log_mean_and_error
+from torchmis.results.diagnostics import error_within, log_mean_and_error
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
 from torchmis.running.blocks import run_replicates
@@ -154,9 +154,10 @@ class Annealing(NamedTuple):
 
 def _error(tally: Tally) -> float:
     """A few replicates may agree by chance, so the scatter of the chains within them counts too."""
-    within = (tally.lone_error * tally.log_z.softmax(0)).nan_to_num(0, 0).norm()
     between, count = log_mean_and_error(tally, PARTICLES)[1], max(_REPLICATES, len(tally.log_z))
-    return max(between, float(within)) * math.sqrt((count - 1) / (count - 3))  # as Student's t
+    return max(between, error_within(tally)) * math.sqrt(
+        (count - 1) / (count - 3)
+    )  # as Student's t
 
 
 def _survey(task: Task, estimator: AnnealedSMC, plan: Plan, calls: float) -> Survey:

@@ -1,6 +1,5 @@
 """The entry point for a user who has a target and a plain distribution to anneal from."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -48,6 +47,7 @@ def partition_function(
         max_seconds: the time that the run is sized to keep within.
         seed: as for `estimate`, and so are the rest.
 
+    >>> import math
     >>> coins = torch.distributions.Bernoulli(torch.full((20,), 0.5))
     >>> result = partition_function(lambda x: x.sum(1), coins, seed=0)
     >>> abs(result.log_z - 20 * math.log(1 + math.e)) < 4 * result.std_error, result.reliable
@@ -56,7 +56,7 @@ def partition_function(
     tolerance = positive_number("tolerance", tolerance)
     max_calls = _DEFAULT_MAX_CALLS if max_calls is None else max_calls
     max_calls = whole_number("max_calls", max_calls, _FEWEST_CALLS)
-    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    seconds = None if max_seconds is None else positive_number("max_seconds", max_seconds)
     with torch.inference_mode(False), torch.no_grad(), without_autocast():
         pool = checked_start(start)
     budget = Budget.of(memory_budget, pool.pool.components.device)

@@ -7,6 +7,7 @@ from time import monotonic
 from torch import Tensor
 
 from torchmis.proposals.mixture import Mixture
+from torchmis.results.diagnostics import tolerance_findings
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
 from torchmis.running.function import UserFunction
@@ -22,15 +23,10 @@ class Job:
     start: Mixture
     tolerance: float
     max_calls: int
-    max_seconds: float
+    max_seconds: float | None
     draws: Tensor | None
     usage: Usage = dataclasses.field(default_factory=Usage)
     began: float = dataclasses.field(default_factory=monotonic)
-
-    @property
-    def has_draws(self) -> bool:
-        """Whether there are exact draws of the target."""
-        return self.draws is not None
 
     def count(self, usage: Usage | None = None) -> None:
         """Add these calls, or else those made since the last count."""
@@ -38,22 +34,17 @@ class Job:
 
     def allowance(self) -> int:
         """How many more calls both limits allow, at the pace so far."""
-
-        def in_time() -> float:
-            return (self.max_seconds / (monotonic() - self.began) - 1) * self.usage.calls
-
-        timely = self.run.processes.first(in_time) if self.max_seconds < math.inf else math.inf
+        timely = math.inf
+        if self.max_seconds is not None:
+            seconds = self.run.processes.first(lambda: monotonic() - self.began)
+            timely = (self.max_seconds / seconds - 1) * self.usage.calls
         return int(max(0, min(self.max_calls - self.usage.calls, timely)))
 
     def reported(self, result: Result) -> Result:
         """With all the calls, and a word on a tolerance that was not reached."""
-        limits = f"{self.usage.calls} of max_calls = {self.max_calls} calls"
-        limits += f", with max_seconds = {self.max_seconds:g}" * (self.max_seconds < math.inf)
-        text = (
-            f"The standard error is {result.std_error:.2g}, above tolerance = {self.tolerance:g}, "
-            f"after {limits}."
-        )
-        warnings = result.warnings + [text] * (result.std_error > self.tolerance)
+        limits = self.usage.calls, self.max_calls, self.max_seconds
+        findings = tolerance_findings(result.std_error, self.tolerance, *limits)
+        warnings = result.warnings + [finding.text for finding in findings]
         return dataclasses.replace(
             result, num_calls=self.usage.calls, num_nan=self.usage.nans, warnings=warnings
         )

@@ -16,6 +16,7 @@ from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.moves import Move
 from torchmis.annealing.pilot import TUNING_STEPS, Pilot
 from torchmis.annealing.plan import Plan
+from torchmis.annealing.schedules import equally_long
 
 _STRIDE = 0.7  # the spread of the log-weights in one step of the pilot
 _WATCHED = 10  # sweeps at each knot
@@ -39,10 +40,7 @@ class Survey(NamedTuple):
     def with_steps(self, steps: int) -> Plan:
         """A plan in which every step is as long."""
         knots = self.plan.temperatures[:-1].cpu().numpy()
-        # The second term spaces the steps evenly where the weights do not vary at all.
-        lengths = self.lengths + 1e-6 * knots
-        values = np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, knots)
-        temperatures = torch.from_numpy(values).to(self.plan.temperatures)
+        temperatures = equally_long(knots, self.lengths, steps).to(self.plan.temperatures)
         metrics = self.plan.metrics_at(temperatures)
         return self.plan._replace(temperatures=temperatures, metrics=metrics)
 

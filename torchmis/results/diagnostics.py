@@ -33,8 +33,7 @@ def log_mean_and_error(
     error = estimates.std(ddof=1) / mean / math.sqrt(replicates) if replicates > 1 else 0.0
     if replicates < _FEW_REPLICATES:
         # So few may agree by chance. The spread of the weights within each is a cautious bound.
-        lone = np.nan_to_num(tally.lone_error.numpy(), nan=1, posinf=1)
-        error = max(error, float(np.linalg.norm(lone * estimates) / estimates.sum()))
+        error = max(error, error_within(tally))
     if replicates > 3 and (quasi_random or _FEW_REPLICATES <= replicates < 2 * _FEW_REPLICATES):
         error *= math.sqrt((replicates - 1) / (replicates - 3))  # the deviation of Student's t
     if quasi_random:
@@ -43,6 +42,25 @@ def log_mean_and_error(
     # Even identical weights say nothing of a region too small to have been hit once.
     floor = max(1 / (num_samples * replicates), tally.usage.rounding / 2)
     return float(peak + math.log(mean)), float(max(error, floor))
+
+
+def error_within(tally: Tally) -> float:
+    """The error that the weights within each replicate suggest, if any replicate found mass."""
+    lone = tally.lone_error.nan_to_num(1, 1)
+    return float((lone * tally.log_z.softmax(0)).nan_to_num(0).norm())
+
+
+def tolerance_findings(
+    std_error: float, tolerance: float, calls: int, max_calls: int, max_seconds: float | None
+) -> list[Finding]:
+    """Say so if the limits left the error above the tolerance."""
+    if std_error <= tolerance:
+        return []
+    limits = f"{calls} of max_calls = {max_calls} calls"
+    if max_seconds is not None:
+        limits += f", with max_seconds = {max_seconds:g}"
+    text = f"The standard error is {std_error:.2g}, above tolerance = {tolerance:g}"
+    return [Finding(f"{text}, after {limits}.", serious=False)]
 
 
 def general_findings(

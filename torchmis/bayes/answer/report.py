@@ -13,6 +13,7 @@ from torchmis.bayes.priors.space import Space
 from torchmis.estimators.findings import Finding
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
+from torchmis.results.diagnostics import tolerance_findings
 from torchmis.results.result import Mode, Result
 
 _CHUNK = 2**14
@@ -39,7 +40,8 @@ def report(
         Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
         for stall in stalls[:1]
     ]
-    findings += _shortfall(model, result)
+    limits = model.ledger.max_calls, model.ledger.max_seconds
+    findings += tolerance_findings(result.std_error, model.tolerance, usage.calls, *limits)
     samples, found = result.samples, []
     if len(first_entry(samples)):
         samples, findings = (
@@ -70,17 +72,6 @@ def report(
 def _decoded(space: Space, x: Tensor) -> Batch:
     parts = [space.decode(part)[0] for part in x.split(_CHUNK)]
     return map_batch(lambda *pieces: torch.cat(pieces), *parts)
-
-
-def _shortfall(model: Model, result: Result) -> list[Finding]:
-    ledger = model.ledger
-    if result.std_error <= model.tolerance:
-        return []
-    limits = f"{ledger.usage.calls} of max_calls = {ledger.max_calls} calls"
-    if ledger.max_seconds is not None:
-        limits += f", with max_seconds = {ledger.max_seconds:g}"
-    text = f"The standard error is {result.std_error:.2g}, above tolerance = {model.tolerance:g}"
-    return [Finding(f"{text}, after {limits}.", serious=False)]
 
 
 def _float_limits(result: Result, space: Space) -> list[Finding]:

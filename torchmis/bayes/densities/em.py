@@ -7,7 +7,7 @@ from torchmis.bayes.densities.gaussians import Gaussians, cholesky, log_total, t
 from torchmis.bayes.densities.sample import Sample
 
 # Too narrow is far worse than too wide, so a covariance from n points is scaled by 1 + this / n.
-_CAUTION = 4.0
+CAUTION = 4.0
 
 
 def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
@@ -28,7 +28,7 @@ def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
         support = shares.norm(dim=1).pow(-2)[:, None, None]
         found = matched(fit, sample.x, shares)
         roots = torch.cat([support.sqrt() * found.factors, strength**0.5 * anchor], 2)
-        factors = triangular(roots * ((1 + _CAUTION / support) / (support + strength)).sqrt())
+        factors = triangular(roots * ((1 + CAUTION / support) / (support + strength)).sqrt())
         fit = Gaussians((total.log() + peak)[:, 0], found.means, factors, fit.periods)
     return fit
 

@@ -8,15 +8,15 @@ Steps that a half fitted to itself would raise log Z by several errors.
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import MAX_KICK
+from torchmis.annealing.schedules import equally_long
 from torchmis.bayes.densities.gaussians import cholesky
-from torchmis.bayes.each.targets import KEPT, Found, Targets
+from torchmis.bayes.each.targets import Found, Targets, kept_after
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.gradients import finite_or_zero, gradient
 from torchmis.ops.logspace import effective_size, zero_if_undefined
@@ -41,8 +41,7 @@ class Schedule(NamedTuple):
         """Equally long steps, so many that one pass should reach the tolerance."""
         variance = min(max(ISLANDS * tolerance**2 / 1.5, _SMOOTHEST), _ROUGHEST)
         steps = max(8, math.ceil(_CORRELATION * self.lengths[-1] ** 2 / PARTICLES / variance))
-        lengths = np.array(self.lengths) + 1e-6 * np.array(self.knots)
-        return np.interp(np.linspace(0, lengths[-1], steps + 1), lengths, self.knots).tolist()
+        return equally_long(self.knots, self.lengths, steps).tolist()
 
 
 class _State(NamedTuple):
@@ -175,14 +174,9 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
         # So few islands may agree by chance, so the other targets' scatter counts as one more pass.
         variance = (own.var(1) * own.shape[1] + typical * ISLANDS) / (own.shape[1] + ISLANDS)
         error = (variance / own.shape[1]).sqrt().nan_to_num(math.inf)
-        earlier = (log_total[going, None] - math.log(KEPT)).expand(-1, KEPT)
-        chosen = systematic_indices(
-            torch.cat([earlier, population.log_weights.view(len(going), -1)], 1), KEPT
-        )
-        x = pick_particles(
-            torch.cat([found.x[going], population.state.x.view(len(going), -1, targets.dim)], 1),
-            chosen,
-        )
+        fresh = population.state.x.view(len(going), -1, targets.dim)
+        log_weights = population.log_weights.view(len(going), -1)
+        x = kept_after(found.x[going], log_total[going], fresh, log_weights)
         log_total[going] = own.logsumexp(1)
         sound = (variance < _UNSOUND) & targets.is_ordinary(x)
         estimate = log_total[going] - math.log(own.shape[1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.bayes.densities.em import CAUTION
 from torchmis.bayes.densities.gaussians import cholesky, heavy_tailed, heavy_tailed_noise, log_total
 from torchmis.bayes.densities.sample import log_chances
 from torchmis.bayes.each.targets import Targets
@@ -17,7 +18,6 @@ from torchmis.ops.sobol import scrambled_sobol
 
 _PRIOR_SHARE, _LEAST_SHARE = 1 / 32, 0.1  # the second for each of the two fits
 _FITTED_POINTS, _ITERATIONS = 512, 5
-_CAUTION = 4.0  # a covariance from n points is scaled by 1 + this / n
 
 
 class Pools(NamedTuple):
@@ -122,5 +122,5 @@ def _matched(x: Tensor, weights: Tensor, anchors: Tensor) -> Pools:
         2, (dim, dim)
     )
     found = support * (seconds - means[..., None] * means[:, :, None]) + strength * anchors
-    found = found * (1 + _CAUTION / support) / (support + strength)
+    found = found * (1 + CAUTION / support) / (support + strength)
     return Pools(shares, means + centre, cholesky(found.flatten(0, 1)).view_as(found))

@@ -14,11 +14,10 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.sample import clipped, highest_power
 from torchmis.bayes.each.pools import Pools
-from torchmis.bayes.each.targets import KEPT, Found, Targets
+from torchmis.bayes.each.targets import Found, Targets, kept_after
 from torchmis.bayes.model.model import Points
-from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import effective_size, zero_if_undefined
-from torchmis.ops.shapes import map_fields, pick_particles
+from torchmis.ops.shapes import map_fields
 
 _WINDOW = 5  # the rounds whose points are kept
 _MOST_COMPONENTS = 24
@@ -164,10 +163,7 @@ def _estimated(targets: Targets, which: Tensor, pools: Pools, history: list[_Dra
         own = pools.rows(going)
         points = targets.evaluate(which[going], own.draw(targets, size))
         log_weights = zero_if_undefined(points.log_density() - own.log_density(points))
-        # The points kept so far stand for all earlier draws.
-        earlier = (first[going, None] - math.log(KEPT)).expand(-1, KEPT)
-        chosen = systematic_indices(torch.cat([earlier, log_weights], 1), KEPT)
-        x[going] = pick_particles(torch.cat([x[going], points.x], 1), chosen)
+        x[going] = kept_after(x[going], first[going], points.x, log_weights)
         first[going] = first[going].logaddexp(log_weights.logsumexp(1))
         second[going] = second[going].logaddexp((2 * log_weights).logsumexp(1))
         count[going] += size

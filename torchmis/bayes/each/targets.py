@@ -11,7 +11,8 @@ from torch import Tensor
 from torchmis.bayes.each.data import with_rows
 from torchmis.bayes.model.model import Points, Traits
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.shapes import align
+from torchmis.ops.counting import systematic_indices
+from torchmis.ops.shapes import align, pick_particles
 from torchmis.running.function import UserFunction
 
 KEPT = 64  # equally weighted points of each posterior
@@ -29,6 +30,13 @@ class Found(NamedTuple):
     def put(self, index: Tensor, other: "Found") -> "Found":
         """With `other` in these places."""
         return Found(*(own.index_put((index,), new) for own, new in zip(self, other, strict=True)))
+
+
+def kept_after(kept: Tensor, log_total: Tensor, x: Tensor, log_weights: Tensor) -> Tensor:
+    """With more weighted points. Those `kept` stand for all earlier ones, of weight `log_total`."""
+    earlier = (log_total[:, None] - math.log(KEPT)).expand(-1, KEPT)
+    chosen = systematic_indices(torch.cat([earlier, log_weights], 1), KEPT)
+    return pick_particles(torch.cat([kept, x], 1), chosen)
 
 
 @dataclasses.dataclass
