@@ -4,6 +4,7 @@ The problems are the yardstick's, some with a component too many, and with `--ta
 rows of its hard_problems.py and black_box_problems.py. A row has the problems that used the idea,
 how many verdicts get worse and better without it, and the geometric mean of the ratio of calls.
 Any change to the random stream moves a verdict now and then, as the row "another seed" shows.
+With `--own`, an idea that few of those need gets a problem that was made for it.
 
 Usage: python -m benchmarks.ablation --workers 2 [IDEA ...]
 """
@@ -24,7 +25,7 @@ import numpy as np
 import torch
 
 import torchmis as tm
-from benchmarks.models import spare
+from benchmarks.models import needs, spare
 from benchmarks.models.generated import generate
 
 
@@ -44,29 +45,25 @@ def argument(index):
 IDEAS = {
     "scans": ("explore.scans:scan", nothing),
     "scans that turn an angle": ("explore.scans:_with_angles", lambda _, x, *__: x[None][:0]),
+    "recombined labels": ("explore.scans:_recombined", lambda _, x, *__: x[None][:0]),
     "surprising starts": ("explore.climbs:_surprise", lambda _, e: torch.rand_like(e.draws[1])),
-    "starts near the best summit": ("explore.climbs:_nearer", lambda *given: given[2][:0]),
-    "thin ridges go on in flat coordinates": ("explore.ascent:_BENT", math.inf),
-    "restarts of climbs": ("explore.ascent:_RESTARTS", 0),
-    "Newton's steps without gradients": ("explore.bfgs:_FULL_BATCH", 0),
-    "tangents of ridges": ("explore.derivatives:_within_ridge", argument(3)),
-    "curvature beside cliffs": ("explore.derivatives:_SHEER", math.inf),
+    "Newton's steps": ("explore.newton:_MOST_STEPS", 1),
+    "tangents of ridges": ("explore.curvature:within_ridge", argument(3)),
+    "curvature beside cliffs": ("explore.curvature:_SHEER", math.inf),
     "stuck rounds hand over": ("fit.tempering:_is_stuck", none),
     "foresight": ("fit.quadratic:foresee", lambda _, __, mixture: (mixture, 0.0)),
     "coordinates for a leap": ("fit.coordinates:plain_for_a_leap", none),
     "quadratic components": ("fit.quadratic:fit_quadratic", nothing),
+    "warmed samples": ("fit.refits:_warmed", argument(1)),
     "product components": ("fit.product:fit_product", nothing),
     "curved components": ("fit.curved:fit_curved", nothing),
     "sheared curves": ("fit.curved:_TURNED", 0),
     "permuted copies": ("fit.copies:fit_copies", nothing),
     "a floor under summits": ("fit.start:_MANY", math.inf),
     "wider copies of summits": ("fit.laplace:widened", argument(1)),
-    "curvature in new coordinates": ("fit.start:inverse_curvature", argument(3)),
     "scouts": ("fit.offers:scouts", lambda mixture, _: _entry(mixture.heaviest(1), 1e-9)),
-    "warmed samples": ("fit.refits:_warmed", argument(1)),
     "splitting components": ("densities.growth:_split", argument(0)),
     "chains that teach the fit": ("fit.stages:_chains_pay", lambda *_: False),
-    "chains at the frontier of a fit": ("fit.stages:probe_frontier", none),
     "a closer look at hard shapes": ("attempts:_HARD_SHAPE", math.inf),
     "annealing": ("integrate.designs:annealing_steps", lambda *_: 0),
     "giving an estimate up": ("integrate.rounds:_is_surprising", lambda *_: False),
@@ -78,6 +75,26 @@ IDEAS = {
     "check of the floor": ("checks.weights:check_floor", none),
     "check of edges": ("checks.edges:check_edges", none),
 }
+# For an idea that few problems need: one that does, and the tolerance.
+OWN = {
+    "scans": (needs.period, 0.03),
+    "recombined labels": (needs.pairs, 0.03),
+    "surprising starts": (needs.small_basin, 0.03),
+    "Newton's steps": (needs.needles, 0.03),
+    "tangents of ridges": (partial(needs.shell, 4), 0.03),
+    "stuck rounds hand over": (lambda: generate(60120).problem, 0.05),
+    "quadratic components": (lambda: needs.without_gradients(needs.skewed(20, 0.15)), 0.005),
+    "product components": (needs.wells, 0.03),
+    "curved components": (needs.bananas, 0.03),
+    "sheared curves": (needs.bananas, 0.03),
+    "wider copies of summits": (needs.skirt, 0.03),
+    **dict.fromkeys(
+        ["scouts", "warmed samples", "splitting components"],
+        (lambda: needs.without_gradients(needs.shell(3)), 0.03),
+    ),
+    "chains that teach the fit": (partial(needs.skewed, 30, 0.3), 0.03),
+}
+OWN_SEEDS, OWN_CALLS = 4, 300_000
 CONTROL = "another seed"
 RANKS = {"ok": 0, "flagged": 1, "slow": 1, "wrong": 2}
 HARD = ["peaks 16", "peaks 32", "switched 5", "lattice 6", "wells 8", "counts 50"]
@@ -166,10 +183,35 @@ def run(job):
             result = tm.evidence(*model, tolerance, seed=int(idea == CONTROL), progress=False)
         except KeyboardInterrupt:
             return job, "slow", math.nan, seconds, used
-        signal.alarm(0)
+        finally:
+            signal.alarm(0)
+    return job, verdict_of(result, log_z), result.num_calls, time.perf_counter() - start, used
+
+
+def verdict_of(result, log_z):
     is_right = abs(result.log_z - log_z) <= 4 * result.std_error + 0.003
-    verdict = "flagged" if not result.reliable else "ok" if is_right else "wrong"
-    return job, verdict, result.num_calls, time.perf_counter() - start, used
+    return "flagged" if not result.reliable else "ok" if is_right else "wrong"
+
+
+@cache
+def solved(build, tolerance, without=None):
+    """How many seeds end right and reliable, and the geometric mean of the calls."""
+    torch.set_num_threads(1)
+    *model, log_z = build()
+    with contextlib.ExitStack() as stack:
+        if without is not None:
+            stack.enter_context(replaced(IDEAS[without][0], lambda _: IDEAS[without][1]))
+        results = [
+            tm.evidence(*model, tolerance, OWN_CALLS, seed=seed, progress=False)
+            for seed in range(OWN_SEEDS)
+        ]
+    calls = math.exp(np.mean([math.log(result.num_calls) for result in results]))
+    return sum(verdict_of(result, log_z) == "ok" for result in results), calls
+
+
+def own_row(idea):
+    (good, calls), (left, more) = solved(*OWN[idea]), solved(*OWN[idea], idea)
+    return f"| {idea} | {good} | {left} | {more / calls:.2f} |"
 
 
 def row(idea, runs, before):
@@ -192,7 +234,14 @@ def main():
     parser.add_argument("--seconds", type=float, default=12, help="slower problems are left out")
     parser.add_argument("--tables")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--own", action="store_true", help="each idea on a problem of its own")
     options = parser.parse_args()
+    if options.own:
+        print(f"| Idea | Of {OWN_SEEDS} seeds, right and reliable | Without it | Calls |")
+        with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
+            for line in pool.imap(own_row, [idea for idea in options.ideas if idea in OWN]):
+                print(line, flush=True)
+        return
     names = [f"yardstick seed {options.first + index}" for index in range(options.count)]
     names += ["spare planets 0"]
     if options.tables:

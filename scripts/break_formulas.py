@@ -24,9 +24,9 @@ BREAKS = {
         FORMULAS,
     ),
     "N_l in the balance heuristic": (
-        "estimators/balance.py",
-        "counts.log()",
-        "counts.clamp(max=1).log()",
+        "proposals/draws.py",
+        "self._sum_of(self.counts.log(), None)",
+        "self._sum_of(self.counts.clamp(max=1).log(), None)",
         FORMULAS,
     ),
     "the −1 in ϱ": ("estimators/framework.py", "clamp(min=1) - 1", "clamp(min=1)", FORMULAS),
@@ -143,7 +143,7 @@ BREAKS = {
         "bayes/test_explore.py",
     ),
     "the odds at the frontier": (
-        "bayes/fit/frontier.py",
+        "bayes/checks/frontier.py",
         "masses[near].sum() / teams",
         "masses[near].sum() / teams**2",
         "bayes/test_checks.py",
@@ -197,9 +197,9 @@ BREAKS = {
         "frontends/test_pymc.py::test_an_ordered_prior_is_renormalised",
     ),
     "the mass of a cut prior": (
-        "bayes/cuts.py",
-        "gain = -math.log(mass)",
-        "gain = 0.0",
+        "bayes/priors/cuts.py",
+        "gain, mass = -log_mass,",
+        "gain, mass = 0.0,",
         "frontends/test_bilby.py",
     ),
 }

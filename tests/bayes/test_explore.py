@@ -6,27 +6,23 @@ import pytest
 import torch
 from torch import distributions as D
 
-import torchmis as tm
-from tests.bayes.parts import CENTRES, SHARES, begun, standard, two_modes, wells
+from benchmarks.models import needs
+from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes, wells
 from tests.support import double
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import basins
+from torchmis.bayes.explore.curvature import along
 from torchmis.bayes.explore.searches import CLIMBS, SCANS, SEARCHES, run_search
 from torchmis.problems import bayesian
 
 
-def without_gradient(problem):
-    box = tm.BlackBox(lambda x: problem[0](torch.from_numpy(x)).numpy(), vectorized=True)
-    return box, problem[1]
-
-
-@pytest.mark.parametrize("form", [tuple, without_gradient])
+@pytest.mark.parametrize("form", [tuple, needs.without_gradients])
 @pytest.mark.parametrize("search", SEARCHES, ids=lambda search: search.name)
 def test_every_search_keeps_what_is_known_and_finds_the_other_mode(search, form):
     """The modes differ in one coordinate only, so that scans can find it too."""
     other = double([[2, 1]])
     bumps = D.Normal(torch.cat([CENTRES[:1], other]), 0.2)
-    problem = (lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(2))
+    problem = (lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(2), None)
     with begun(form(problem)) as (model, exploration):
         exploration = climb_from(model, exploration, CENTRES[:1] + 0.1)
         assert len(exploration.summits.x) == 1
@@ -47,13 +43,45 @@ def test_every_search_stops_at_the_limit_and_says_so(search):
     assert len(found.summits.x) >= len(exploration.summits.x)
 
 
-@pytest.mark.parametrize("form", [tuple, without_gradient])
+@pytest.mark.parametrize("form", [tuple, needs.without_gradients])
 def test_a_summit_has_the_curvature_and_the_mass_of_its_mode(form):
     with begun(form(two_modes())) as (model, exploration):
         summits = run_search(CLIMBS, model, exploration).summits
     torch.testing.assert_close(summits.log_mass.exp(), SHARES, atol=0.01, rtol=0)
     expected = 0.15 * torch.eye(2).double().expand(2, 2, 2)
     torch.testing.assert_close(summits.factors, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("form", [tuple, needs.without_gradients])
+def test_climbs_finish_on_needles_in_a_box_and_list_each_once(form):
+    """Standard coordinates bend them by thousands of widths, and BFGS alone stops far below."""
+    with begun(form(needs.needles())) as (model, exploration):
+        summits = climb_from(model, exploration, exploration.draws.x[:24]).summits
+    assert summits.log_mass[summits.log_mass > -50].tolist() == pytest.approx([0, 0], abs=0.05)
+
+
+def test_a_spike_is_measured_though_the_first_differences_clear_it():
+    def posterior(x):
+        return torch.logaddexp(*(D.Normal(0, scale).log_prob(x).sum(1) for scale in (1e-3, 1)))
+
+    with begun((as_likelihood(posterior, standard(2)), standard(2))) as (model, exploration):
+        summits = climb_from(model, exploration, double([[0, 0]])).summits
+    torch.testing.assert_close(summits.factors[0], 1e-3 * torch.eye(2).double(), atol=1e-5, rtol=0)
+
+
+def test_a_tangent_leads_along_a_line_that_is_straight_for_the_user():
+    prior = {"a": D.Uniform(double(2), 5), "b": D.Normal(double(0), 3)}
+    x, tangent = double([[6.0, 0.3], [0.5, 1.0]]), double([0.05, -0.2])
+    with begun((lambda p: -p["a"] * p["b"].square(), prior)) as (model, _):
+        moved, stretch = along(
+            model, x, (double([0, 1, 2, 100])[:, None] * tangent).repeat(2, 1, 1)
+        )
+        values = torch.stack(list(model.space.decode(moved[1])[0].values()), 1)
+    torch.testing.assert_close(moved[:, 0], x)
+    torch.testing.assert_close(values[2] - values[1], values[1] - values[0])
+    middle = (moved[1, 2] - moved[1, 0]) / 2 / tangent
+    torch.testing.assert_close(stretch[1, 1], middle, rtol=1e-2, atol=0)
+    assert moved[:, -1, 0].isnan().all()  # beyond the wall
 
 
 def test_costly_searches_run_only_when_the_problem_needs_them():

@@ -21,7 +21,7 @@ from torchmis.bayes.model.model import Model
 
 Doubts = tuple[Doubt, ...]
 
-_MOST_FAILURES = 4
+_MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
 _HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly not the whole story
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than climbs and the stages of a fit
 

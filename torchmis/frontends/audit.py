@@ -17,9 +17,10 @@ from torchmis.bayes.described import Described
 from torchmis.bayes.priors.read import read_prior
 from torchmis.frontends import refusals
 from torchmis.frontends.stand_ins import with_stand_ins
+from torchmis.ops.checks import no_validation
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from
-from torchmis.proposals.parameters import no_validation, unvalidated
+from torchmis.proposals.parameters import unvalidated
 
 DATA = "the data"
 _CLOSE, _HUGE = 1e-4, 1e12  # a relative difference, and a log-density that rounding rules

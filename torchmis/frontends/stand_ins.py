@@ -18,7 +18,7 @@ from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.measured import FIELD, Measured
-from torchmis.ops.shapes import flatten_from, rows_of
+from torchmis.ops.shapes import flatten_from, indices_of, rows_of
 from torchmis.results.result import Result
 
 _DRAWS, _REDRAWN, _FREEDOM, _BLIND_SCALE = 2048, 512, 4.0, 3.0
@@ -63,7 +63,7 @@ def with_stand_ins(described: Described) -> Described:
     def log_likelihood(values: Values) -> Tensor:
         total = excess(values, doubtful)
         # The model must not meet values that its own prior rules out.
-        if len(rows := (total > -math.inf).nonzero()[:, 0]):
+        if len(rows := indices_of(total > -math.inf)):
             return total.index_add(
                 0, rows, described.log_likelihood(rows_of(values, rows)).double()
             )

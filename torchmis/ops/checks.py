@@ -1,9 +1,12 @@
 """Argument checks whose errors name the argument, what came and what is needed."""
 
+import contextlib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
+
+from torch.distributions import Distribution
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
@@ -62,3 +65,14 @@ def has_float64(name: str, device: Any) -> None:
     """Weights are always summed in float64."""
     if device.type == "mps":
         raise ValueError(f"{name} is on Apple's MPS, which has no float64. Build it on the CPU")
+
+
+@contextlib.contextmanager
+def no_validation() -> Iterator[None]:
+    """Inside, new distributions check neither their parameters nor their values."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)

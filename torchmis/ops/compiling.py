@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 from torch.distributions import Distribution
 
-from torchmis.ops.checks import kind_of
+from torchmis.ops.checks import kind_of, no_validation
 
 Found = TypeVar("Found")
 
@@ -65,10 +65,10 @@ class Compiler:
     def run(self, fn: Callable[..., Found], *arguments: Any) -> Found | None:
         """`None` if it does not compile."""
         self._running, _graph.is_learning = fn.__qualname__, torch.is_grad_enabled()
-        # A graph cannot branch on values, as the checks of torch's distributions do.
-        validates, Distribution._validate_args = Distribution._validate_args, False
         try:
-            found = _optimised(fn)(*arguments)
+            # A graph cannot branch on values, as the checks of torch's distributions do.
+            with no_validation():
+                found = _optimised(fn)(*arguments)
         except (
             torch._dynamo.exc.TorchDynamoException,
             torch._dynamo.exc.FailOnRecompileLimitHit,
@@ -76,7 +76,6 @@ class Compiler:
             self.give_up(_cause(error))
             return None
         finally:
-            Distribution._validate_args = validates
             pending, _graph.afterwards = _graph.afterwards, []
         for action, *values in pending:
             action(*values)

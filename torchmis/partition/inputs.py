@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
 from torchmis.ops.checks import kind_of
-from torchmis.ops.shapes import flatten_from, shown
+from torchmis.ops.shapes import flatten_from, indices_of, shown
 from torchmis.proposals.convert import as_proposal
 from torchmis.proposals.mixture import Mixture
 from torchmis.proposals.support import elementwise
@@ -76,7 +76,7 @@ def require_cover(start: Mixture, function: UserFunction, x: Tensor) -> None:
         return
     leak, beyond = 0.0, None
     for trial in trials:
-        if len(rows := start.log_prob(trial).isneginf().nonzero()[:, 0]):
+        if len(rows := indices_of(start.log_prob(trial).isneginf())):
             gains = function.leniently(trial[rows]) - function(x[rows % len(x)])
             leak += each * float(gains.clamp(max=0).exp().nan_to_num(0).sum())
             beyond = trial[rows[gains.argmax()]] if gains.max() > math.log(_LEAK) else beyond

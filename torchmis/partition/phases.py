@@ -19,7 +19,7 @@ from torchmis.annealing.metric import Metric
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
 from torchmis.ops.logspace import zero_if_undefined
-from torchmis.ops.shapes import align, flatten_from, map_fields
+from torchmis.ops.shapes import align, concatenated, flatten_from, map_fields
 from torchmis.partition.backwards import Forward, placed, ways_back
 from torchmis.partition.survey import Survey, sweep_of
 from torchmis.proposals.mixture import Mixture
@@ -49,7 +49,7 @@ def search(new_path: Callable[[int], Path], survey: Survey, calls: float) -> Ten
     )
     hurried = _cooled(path, plan, path.draws.x, is_quench=False)
     quenched = _cooled(path, plan, _elsewhere(path, hurried.x), is_quench=True)
-    particles = map_fields(lambda *parts: torch.cat(parts).flatten(0, 1), hurried, quenched)
+    particles = map_fields(lambda part: part.flatten(0, 1), concatenated([hurried, quenched]))
     return particles.x[_most_unlike(particles, path.draws.components.sites)]
 
 

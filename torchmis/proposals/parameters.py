@@ -1,7 +1,6 @@
 """Rebuilding any torch distribution from its tensors: indexed by label, or in another dtype."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -49,17 +48,6 @@ def unvalidated(distribution: Distribution, dtype: torch.dtype | None = None) ->
         return tensor.to(dtype) if dtype and tensor.is_floating_point() else tensor
 
     return _rebuild(distribution, cast, lambda shape: shape, distribution)
-
-
-@contextlib.contextmanager
-def no_validation() -> Iterator[None]:
-    """Inside, new distributions check neither their parameters nor their values."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
 
 
 def tensors_of(distribution: Distribution) -> list[tuple[Tensor, int]]:

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmis.ops.extras import optional_import
-from torchmis.ops.shapes import Batch, first_entry, rows_of
+from torchmis.ops.shapes import Batch, first_entry, indices_of, rows_of
 from torchmis.results import storage
 from torchmis.results.result import Result
 
@@ -80,7 +80,7 @@ class Results:
         return f"Results({len(self)} rows, {int(self.reliable.sum())} reliable)"
 
     def __str__(self) -> str:
-        count, flagged = int(self.reliable.sum()), (~self.reliable).nonzero()[:, 0].tolist()
+        count, flagged = int(self.reliable.sum()), indices_of(~self.reliable).tolist()
         lines = [f"{len(self):,} evidences, of which {count:,} are reliable."]
         if count:
             errors = self.std_error[self.reliable]

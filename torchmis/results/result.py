@@ -13,7 +13,15 @@ from torch import Tensor
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
-from torchmis.ops.shapes import Batch, align, columns_of, first_entry, map_batch, rows_of
+from torchmis.ops.shapes import (
+    Batch,
+    align,
+    columns_of,
+    first_entry,
+    indices_of,
+    map_batch,
+    rows_of,
+)
 from torchmis.results import labels, storage
 from torchmis.results.arviz_export import to_inference_data
 from torchmis.results.curve import Curve
@@ -135,7 +143,7 @@ class Result:
         log_ratios = log_ratios_at(log_ratio, self.samples)
         sizes = (self.origins, len(self.replicate_log_z), self.std_error)
         found = reweighted(self.log_weights, log_ratios, *sizes)
-        kept = (log_ratios > -math.inf).nonzero()[:, 0]
+        kept = indices_of(log_ratios > -math.inf)
         return dataclasses.replace(
             self,
             log_z=self.log_z + found.gain,

@@ -18,10 +18,10 @@ from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.shapes import concatenated
+from torchmis.ops.shapes import concatenated, indices_of
 
-_SMALLEST = 1e-4  # the share below which a mode is not listed
-_MOST_MODES = 5040
+_SMALLEST, _JOINED = 1e-4, 1e-5  # shares: of a mode that is listed, and of a summit that joins one
+_MOST_MODES = math.factorial(7)  # so the copies of up to seven labels are listed
 
 
 @storable
@@ -45,10 +45,10 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> Mo
             return Modes(sample.log_weights[:0], sample.x[:0])
         abound = exploration.summits.abound and not exploration.summits_mislead
         shares, loose = _shares(estimate, summits, abound)
-        own = shares * (shares > _SMALLEST / 10)
+        own = shares * (shares > _JOINED)
         leaders = basins(inner, summits, own)
         totals = torch.zeros_like(shares).index_add(0, leaders, shares)
-        listed = (totals > _SMALLEST).nonzero()[:, 0]
+        listed = indices_of(totals > _SMALLEST)
         shares, x = totals[listed], summits.x[listed]
         symmetry = proposal.symmetry
         if symmetry is not None and 0 < math.factorial(symmetry.size) * len(x) <= _MOST_MODES:
@@ -77,7 +77,7 @@ def _shares(estimate: Estimate, summits: Summits, abound: bool) -> tuple[Tensor,
 
 def _names(space: Space, coordinates: Tensor) -> tuple[str, ...]:
     if not space.named:
-        return tuple(f"x[{index}]" for index in coordinates.nonzero()[:, 0].tolist())
+        return tuple(f"x[{index}]" for index in indices_of(coordinates).tolist())
     parts = zip(space.parameters, coordinates.split(space.sizes), strict=True)
     return tuple(str(parameter.name) for parameter, own in parts if own.any())
 

@@ -10,13 +10,18 @@ from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.estimators.findings import Finding
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
 from torchmis.results.diagnostics import tolerance_findings
 from torchmis.results.result import Mode, Result
 
-_CHUNK = 2**14
+_CHUNK = 2**14  # samples that are decoded at once
+# In spacings of floats: a spread that is none at all, as in a Cholesky factor, and the least that
+# a posterior and a prior need.
+_CONSTANT, _RESOLVED, _UNSHIFTED = 1e-7, 3, 50
+_OUTER = 8  # draws at each end of a prior, which its width leaves out
 _UNCONSTRAINED = (
     "a component is unconstrained in {}, so the data may not need it. Its many small bumps count "
     "as one mode"
@@ -83,11 +88,10 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
     if space.dtype == torch.float64:
         return []
     exact = dataclasses.replace(space, dtype=torch.float64)
-    values, _ = exact.decode(first_entry(result.resample(256, seed=0)))
+    values, _ = exact.decode(first_entry(result.resample(FEWEST_POINTS, seed=0)))
     for name, part in _continuous(space, values):
         spread, spacing = part.std(0), part.abs().median(0).values * torch.finfo(space.dtype).eps
-        # Entries that never vary, as in a Cholesky factor, lose nothing.
-        if ((spread > 1e-7 * spacing) & (spread < 3 * spacing)).any():
+        if ((spread > _CONSTANT * spacing) & (spread < _RESOLVED * spacing)).any():
             return [
                 Finding(f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64.")
             ]
@@ -100,14 +104,14 @@ def _rounded_prior(space: Space) -> list[Finding]:
         return []
     exact = dataclasses.replace(space, dtype=torch.float64)
     with seeded(0, space.device):
-        values, _ = exact.decode(exact.sample(256))
+        values, _ = exact.decode(exact.sample(FEWEST_POINTS))
     for name, part in _continuous(space, values):
         ranked = part.sort(0).values
         spread, spacing = (
-            ranked[-8] - ranked[7],
-            ranked[128].abs() * torch.finfo(space.stated_dtype).eps,
+            ranked[-_OUTER] - ranked[_OUTER - 1],
+            ranked[len(ranked) // 2].abs() * torch.finfo(space.stated_dtype).eps,
         )
-        if ((spread > 1e-7 * spacing) & (spread < 50 * spacing)).any():
+        if ((spread > _CONSTANT * spacing) & (spread < _UNSHIFTED * spacing)).any():
             text = (
                 f"The prior of {name!r} is in {space.stated_dtype}, which rounds its location by a "
                 "fair part of its width. Build it from float64 tensors, as in "

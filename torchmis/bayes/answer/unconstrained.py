@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.integrate.rounds import Estimate
 
-_BINS, _DRAWS_EACH = 32, 64
+_BINS, _DRAWS_EACH = 32, 64  # of equal prior mass, which the draws give to an eighth
 _FLOOR = 0.01  # the share of the mass that must be spread as the prior is
 _NARROW = 0.2  # the width of a bump, in deviations of the prior
 _LIGHT, _MANY = 0.1, 8  # a bump's share of Z at most, and how many are too many to list

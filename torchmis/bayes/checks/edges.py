@@ -8,9 +8,10 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import flatten_from
 
-_POINTS, _HALVINGS = 256, 20
+_HALVINGS = 20  # of the way to the nearest other value
 _STEPS = [0.03 * 2**step for step in range(24)]  # in standard coordinates
 
 
@@ -19,7 +20,7 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     space, sample = model.space, estimate.sample
     if not space.has_prior or model.traits.noisy:
         return None
-    x = estimate.pool.model.space.convert(sample.x[sample.resampled(_POINTS)], space)
+    x = estimate.pool.model.space.convert(sample.x[sample.resampled(FEWEST_POINTS)], space)
     values = _values(space, x)
     stuck = (_values(space, x + _STEPS[0]) == values) & (_values(space, x - _STEPS[0]) == values)
     x, values, stuck = (part[stuck.any(1)] for part in (x, values, stuck))
@@ -27,14 +28,14 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
         return None
     inward = _nearest_change(space, x, values, stuck)
     at_edge, inside = model.evaluate(torch.cat([x, inward])).log_likelihood.chunk(2)
-    change = float((at_edge - inside).abs().nan_to_num(0).clamp(max=1).sum()) / _POINTS
+    change = float((at_edge - inside).abs().nan_to_num(0).clamp(max=1).sum()) / FEWEST_POINTS
     if change < matters(model, estimate) / 2:
         return None
     names = [
         of.name for of, size in zip(space.parameters, space.sizes, strict=True) for _ in range(size)
     ]
     return Doubt(
-        f"{len(x) / _POINTS:.0%} of the mass lies where {space.dtype} cannot tell values of "
+        f"{len(x) / FEWEST_POINTS:.0%} of the mass lies where {space.dtype} cannot tell values of "
         f"{names[int(stuck.sum(0).argmax())]!r} apart, though the likelihood depends on them. Give "
         "the prior on a transformed parameter, such as its logarithm or its normal score."
     )

@@ -1,18 +1,18 @@
 """Do Markov moves, or else the rounds, find mass that the weights did not? It is a missed tail."""
 
 from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.checks.frontier import Frontier, probe_frontier
 from torchmis.bayes.densities.chains import sweep_cost
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.fit.frontier import Frontier, has_chains, probe_frontier, too_high_for
 from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
+from torchmis.bayes.fit.reach import BOUNDED, has_chains, too_high_for
 from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
 
-_SHARE = 0.1  # of the calls so far
+_SHARE, _OF_THE_REST = 0.1, 0.8  # of the calls so far, and of those that are left
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
 _WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
-_BOUNDED = 3.0  # the highest weight, over the mean
 
 
 def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
@@ -24,15 +24,11 @@ def check_moves(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     if has_chains(model):
         # Where the pool's tails are above the posterior's all round, it has no frontier.
         highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
-        if highest < _BOUNDED and not proposal.shortfall:
+        if highest < BOUNDED and not proposal.shortfall:
             return None
         found = 0.0
         if (frontier := _by_chains(model, estimate)) is not None:
-            found, drawn, leads = (
-                max(frontier.found, frontier.escaped),
-                frontier.drawn,
-                frontier.sample,
-            )
+            leads, found, drawn = frontier
     if found - drawn > least:
         text = (
             f"{'Markov moves' if leads else 'Earlier rounds'} found {found:.1%} of the mass where "
@@ -53,5 +49,5 @@ def _by_chains(model: Model, estimate: Estimate) -> Frontier | None:
     ledger.require(int(wanted / 2))
     error = min(matters(model, estimate), result.std_error)
     too_high = too_high_for(estimate.num_draws, result.log_z, error)
-    calls = int(min(wanted, 0.8 * ledger.allowance()))
+    calls = int(min(wanted, _OF_THE_REST * ledger.allowance()))
     return probe_frontier(estimate.pool, estimate.sample, too_high, calls)

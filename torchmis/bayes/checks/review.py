@@ -12,7 +12,7 @@ from torchmis.bayes.checks.summits import check_summits
 from torchmis.bayes.checks.unseen import check_unseen
 from torchmis.bayes.checks.weights import check_floor, check_limits, check_tail
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.ascent import LEADS, climb_from
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.fit.proposal import Proposal
@@ -30,8 +30,6 @@ CHECKS: tuple[Check, ...] = (
     check_floor,
     check_edges,
 )
-
-_CLIMBS = 16  # from the points that the pool served worst
 
 
 def check(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Doubt, ...]:
@@ -65,7 +63,7 @@ def learn(
     if not exploration.summits_mislead:
         log_prior = pool.model.log_prior(sample.x)
         excess = log_prior + sample.log_likelihood - pool.log_density(sample.x, log_prior)
-        worst = sample.x[excess.topk(min(_CLIMBS, len(excess))).indices]
+        worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
         with contextlib.suppress(LimitReachedError):
             exploration = climb_from(
                 model, exploration, pool.model.space.convert(worst, model.space)

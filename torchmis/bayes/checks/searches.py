@@ -2,10 +2,11 @@
 
 from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.exploration import FAR_TOO_HIGH, TEMPERING, Exploration, Visit
+from torchmis.bayes.explore.exploration import TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import FAR_TOO_HIGH
 
 
 def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:

@@ -11,8 +11,10 @@ from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.ops.floats import NEGLIGIBLE_LOG
 
-_SUSPECTS, _DRAWS = 8, 128
+_SUSPECTS, _DRAWS = 8, 128  # half the draws fall in a core, and give its mass to about a tenth
 _STARVED = 0.5  # the part of its own mass below which a summit's core is
 
 
@@ -39,10 +41,10 @@ def check_summits(model: Model, exploration: Exploration, estimate: Estimate) ->
         return None
     suspects = shortfall.topk(count).indices
     x, log_likelihood, log_weights = _measure(estimate, laplace.select(suspects))
-    weights = (log_weights - log_z).clamp(max=50).exp()
+    weights = (log_weights - log_z).clamp(max=-NEGLIGIBLE_LOG).exp()
     own, given = weights.mean(1), given[suspects]  # type: ignore[index]
     surely = own - 2 * weights.std(1) / math.sqrt(_DRAWS)
-    noise = (3 * (own / sample.ess).sqrt()).clamp(max=own / 2)
+    noise = (SIGNIFICANT * (own / sample.ess).sqrt()).clamp(max=own / 2)
     starved = (given < _STARVED * surely) & (own - given > least / 2 + noise)
     if not starved.any():
         return None

@@ -11,7 +11,10 @@ from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.results.result import Result
 
 _POOR_FIT = 3  # how many draws are worth one
-_HARMLESS = 0.25  # of an error bar
+_HARMLESS, _NEAR_THE_FLOOR = (
+    0.25,
+    0.1,
+)  # of an error bar; more may lie beyond the floor than near it
 
 
 def has_gaps(result: Result) -> bool:
@@ -55,7 +58,7 @@ def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     log_prior = inner.log_prior(sample.x)
     middle = sample.median_of(log_prior)
     share = float(sample.log_weights.exp()[log_prior < (middle + inner.floor) / 2].sum())
-    if share < matters(model, estimate) / 10:
+    if share < _NEAR_THE_FLOOR * matters(model, estimate):
         return None
     text = (
         f"{share:.1%} of the mass lies in the prior's far tails, beyond which the likelihood was "

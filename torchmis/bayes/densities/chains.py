@@ -6,18 +6,23 @@ That leaves π as it is, while modes and necks of very different sizes each get 
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import leap
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import invert_cumulative
 from torchmis.ops.shapes import choose
 
-# The share of moves to accept, for Hamiltonian moves and for a random walk.
-_ACCEPTANCE = {True: 0.65, False: 0.25}
+# For Hamiltonian moves and for a random walk: the best share to accept, and a step that is near it.
+_ACCEPTANCE, _FIRST_STEP = {True: 0.65, False: 0.25}, {True: 0.6, False: 1.5}
+_LEAPS, _FEWEST_STEPS = 2.5, 4  # of a sweep in one dimension, for each of the two
 _JITTER = 0.5  # the deviation of the log of a step's size, so that some always suit
 
 Test = Callable[[Points], Tensor]
@@ -31,9 +36,22 @@ class Chains(NamedTuple):
     step_size: float
 
 
+class _State(NamedTuple):
+    """Each chain as a batch of one, so that it can have a basis of its own."""
+
+    x: Tensor  # [B, 1, d]
+    slope: Tensor
+    points: Points
+
+    @classmethod
+    def of(cls, points: Points, slope: Tensor) -> "_State":
+        return cls(points.x[:, None], slope[:, None], points)
+
+
 def sweep_cost(model: Model) -> int:
     """The calls for a chain to travel about one deviation of its component."""
-    return math.ceil(2.5 * model.dim**0.25) if model.traits.differentiable else max(4, model.dim)
+    leaps = math.ceil(_LEAPS * model.dim ** (1 / 4))
+    return leaps if model.traits.differentiable else max(_FEWEST_STEPS, model.dim)
 
 
 def wander(
@@ -45,7 +63,7 @@ def wander(
     """
     smooth, cost = model.traits.differentiable, sweep_cost(model)
     slope = model.evaluate_with_slope(start.x)[1] if smooth else torch.zeros_like(start.x)
-    chains = Chains(start, slope, (0.6 if smooth else 1.5) / cost**0.5)
+    chains = Chains(start, slope, _FIRST_STEP[smooth] / cost**0.5)
     while True:
         for _ in range(1 if smooth else cost):
             chains = _move(model, fit, chains, allowed)
@@ -62,11 +80,16 @@ def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) ->
     responsibilities = _log_responsibilities(fit, old.x)
     labels = invert_cumulative(responsibilities.exp().cumsum(1), torch.rand_like(old.x[:, :1]))
     steps = chains.step_size * (_JITTER * torch.randn_like(old.x[:, :1])).exp()
+    basis = fit.factors[0] if fit.size == 1 else fit.factors[labels[:, 0]]
+    metric, start = Metric(steps[..., None], constraints.real, basis), _State.of(*chains[:2])
     if smooth:
-        new, slope, log_ratio = _leapfrog(model, fit, labels[:, 0], chains, steps)
+        end, lost = leap(
+            start, partial(_visit, model), lambda at: at.slope, metric, sweep_cost(model)
+        )
+        new, slope, log_ratio = end.points, end.slope[:, 0], lost.sum((1, 2))
     else:
-        offsets = steps * fit.colour(labels[:, 0], torch.randn_like(old.x))
-        new, slope = model.evaluate(model.wrap(old.x + offsets)), chains.slope
+        x = metric.step(start.x, metric.noise_like(start.x))[:, 0]
+        new, slope = model.evaluate(model.wrap(x)), chains.slope
         log_ratio = torch.zeros_like(new.log_prior)
     log_ratio += new.log_density() - old.log_density()
     rate = float(log_ratio.clamp(max=0).exp().nan_to_num(0).mean())
@@ -81,19 +104,8 @@ def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) ->
     )
 
 
-def _leapfrog(
-    model: Model, fit: Gaussians, labels: Tensor, chains: Chains, steps: Tensor
-) -> tuple[Points, Tensor, Tensor]:
-    """The end of a Hamiltonian trajectory, its slope, and the kinetic energy that it lost."""
-    points, slope, first = chains.points, chains.slope, torch.randn_like(chains.slope)
-    momentum, force = first, fit.colour(labels, slope, transposed=True)
-    for _ in range(sweep_cost(model)):
-        momentum = momentum + steps / 2 * force
-        x = model.wrap(points.x + steps * fit.colour(labels, momentum))
-        points, slope = model.evaluate_with_slope(x)
-        force = fit.colour(labels, slope, transposed=True)
-        momentum = momentum + steps / 2 * force
-    return points, slope, (first.square() - momentum.square()).sum(1) / 2
+def _visit(model: Model, x: Tensor) -> _State:
+    return _State.of(*model.evaluate_with_slope(model.wrap(x[:, 0])))
 
 
 def _log_responsibilities(fit: Gaussians, x: Tensor) -> Tensor:

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import Gaussians, cholesky, log_total, triangular
+from torchmis.bayes.densities.gaussians import Gaussians, cholesky, is_scant, log_total, triangular
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.model.model import FEWEST_ROWS
+from torchmis.ops.floats import LEAST_LOG, ROUNDING, TINY_ROOT
 
 # Too narrow is far worse than too wide, so a covariance from n points is scaled by 1 + this / n.
 CAUTION = 4.0
+_FAINTEST = 1e-12  # of a component's best point, below which others stay out of its fit
 
 
 def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
@@ -18,11 +21,11 @@ def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
         terms = fit.log_terms(sample.x)
         shares = terms.sub_(log_total(terms) - sample.log_weights)  # [K, B]
         peak = shares.amax(1, keepdim=True)
-        shares = shares.sub_(peak).clamp_(min=-200).exp_()
+        shares = shares.sub_(peak).clamp_(min=LEAST_LOG).exp_()
         total = shares.sum(1, keepdim=True)
         # A component that rests on one or two points learns from its best few alike.
         lonely = total[:, 0] < strength
-        ceiling = shares[lonely].topk(min(size, dim + 2)).values[:, -1:].clamp(min=1e-12)
+        ceiling = shares[lonely].topk(min(size, dim + 2)).values[:, -1:].clamp(min=_FAINTEST)
         shares[lonely] = shares[lonely].clamp_(max=ceiling)
         shares = shares.div_(shares.sum(1, keepdim=True))
         support = shares.norm(dim=1).pow(-2)[:, None, None]
@@ -38,9 +41,9 @@ def moments(sample: Sample, periods: Tensor | None = None) -> Gaussians:
     weights, dim = sample.log_weights.exp(), sample.x.shape[1]
     mean = weights @ sample.x
     roots = (sample.x - mean).mT * weights.sqrt()
-    shrinkage = 0 if sample.ess > 4 * dim else 0.5
-    diagonal = roots.norm(dim=1).clamp(min=1e-100).diag()
-    roots = torch.cat([roots * (1 - shrinkage) ** 0.5, diagonal * max(shrinkage**0.5, 1e-14)], 1)
+    shrinkage = 0.5 * is_scant(sample.ess, dim)
+    diagonal = roots.norm(dim=1).clamp(min=TINY_ROOT).diag()
+    roots = torch.cat([roots * (1 - shrinkage) ** 0.5, diagonal * max(shrinkage**0.5, ROUNDING)], 1)
     return Gaussians(mean.new_zeros(1), mean[None], triangular(roots[None]), periods)
 
 
@@ -58,12 +61,12 @@ def matched(fit: Gaussians, x: Tensor, shares: Tensor) -> Gaussians:
             second.baddbmm_(weighted, offsets.mT)
     else:
         step, frames = (
-            max(64, fit.chunk_size() * fit.size // x.shape[1]),
+            max(FEWEST_ROWS, fit.chunk_size() * fit.size // x.shape[1]),
             torch.ones_like(first).diag_embed(),
         )
         for part, own in zip((x - centre).split(step), shares.split(step, 1), strict=True):
             first += own @ part
             second += (own @ (part[:, :, None] * part[:, None]).flatten(1)).view_as(second)
-    rounding = (1e-14 * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
+    rounding = (ROUNDING * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
     factors = frames @ cholesky(second - first[:, :, None] * first[:, None] + rounding)
     return fit._replace(means=centre + (frames @ first[..., None])[..., 0], factors=factors)

@@ -2,21 +2,27 @@
 
 import functools
 import math
+import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmis.bayes.model.frozen import storable
+from torchmis.bayes.model.model import FEWEST_ROWS
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.shapes import by_pieces, join
+from torchmis.ops.floats import NEGLIGIBLE_LOG, TINY, TINY_ROOT
+from torchmis.ops.shapes import by_pieces, indices_of, join
 from torchmis.ops.tiles import tile_elements
 
 # As a proposal, a component is a normal core and Student-t shells that reach past the points that
 # were fitted. Each shell is (share, scale).
 CORE, SHELLS, FREEDOM = 0.84, ((0.13, 1.1), (0.03, 2.5)), 4
+POINTS_EACH = 4  # effective ones for a parameter, which then has half the error of one point
 _MANY, _FARTHEST = 6, 5e5  # components, and deviations between one and their centre
 _LARGE = 100  # dimensions
+_TANGENT = 1e-3  # the step, in deviations, over which a change of coordinates counts as linear
+_TABLES = 4  # of one size, that share the cache
 
 
 @storable
@@ -71,7 +77,7 @@ class Gaussians(NamedTuple):
         if not self.size or torch.equal(space.plain, other.plain):
             return self
         # Steps along the axes keep a thin, tilted component thin.
-        steps = (1e-3 * self.factors.norm(dim=2)).diag_embed()
+        steps = (_TANGENT * self.factors.norm(dim=2)).diag_embed()
         ends = (
             space.convert((self.means[:, None] + way).flatten(0, 1), other)
             for way in (steps, -steps)
@@ -96,7 +102,7 @@ class Gaussians(NamedTuple):
         """`[K, d, B]`: the shortest way from each mean to each of `x[B, d]`."""
         offsets = x.mT.contiguous() - self.means[:, :, None]
         if self.periods is not None:
-            angles = self.periods.nonzero()[:, 0]
+            angles = indices_of(self.periods)
             offsets[:, angles] = shortest(offsets[:, angles], self.periods[angles, None])
         return offsets
 
@@ -106,7 +112,7 @@ class Gaussians(NamedTuple):
 
     def chunk_size(self) -> int:
         """How many points' offsets fit the cache."""
-        return max(16, tile_elements(self.means.device) // (4 * self.means.numel()))
+        return max(FEWEST_ROWS, tile_elements(self.means.device) // (_TABLES * self.means.numel()))
 
     def common_centre(self, whiteners: Tensor) -> Tensor | None:
         """A point from which one matrix product measures all, if that loses few digits."""
@@ -136,7 +142,7 @@ class Gaussians(NamedTuple):
             part = part.mT.contiguous()
             return forms @ (part[rows] * part[columns])
 
-        size = max(64, tile_elements(x.device) // (4 * len(rows)))
+        size = max(FEWEST_ROWS, tile_elements(x.device) // (_TABLES * len(rows)))
         return by_pieces(measured, size, padded).clamp_(min=0)
 
     def log_terms(self, x: Tensor) -> Tensor:
@@ -160,9 +166,9 @@ class Gaussians(NamedTuple):
         lost = ((offsets.abs() > self.periods / 2) & (self.periods > 0)).any(1, keepdim=True)
         return x.masked_fill(lost, math.nan)
 
-    def colour(self, labels: Tensor, z: Tensor, transposed: bool = False) -> Tensor:
+    def colour(self, labels: Tensor, z: Tensor) -> Tensor:
         """Each row of `z[B, d]` times the factor of its labelled component."""
-        factors = self.factors.mT if transposed else self.factors
+        factors = self.factors
         if len(factors) == 1:
             return z @ factors[0].mT
         step = max(1, tile_elements(z.device) // factors[0].numel())
@@ -206,16 +212,16 @@ def _shells_on(device: torch.device) -> Tensor:
 def log_total(terms: Tensor) -> Tensor:
     """`logsumexp` over the first dimension, several times faster where terms would underflow."""
     peak = terms.detach().amax(0)
-    return (terms - peak.nan_to_num(neginf=0)).clamp_(min=-50).exp_().sum(0).log() + peak
+    return (terms - peak.nan_to_num(neginf=0)).clamp_(min=NEGLIGIBLE_LOG).exp_().sum(0).log() + peak
 
 
 def cholesky(covariances: Tensor) -> Tensor:
     """Cholesky factors, with the least jitter that rounding makes necessary."""
     factors, failed = torch.linalg.cholesky_ex(covariances)
-    for exponent in range(-15, 1):
+    for exponent in range(-sys.float_info.dig, 1):
         if not failed.any():
             break
-        diagonal = covariances.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
+        diagonal = covariances.diagonal(dim1=1, dim2=2).clamp(min=TINY)
         jitter = (10.0**exponent * (failed > 0).to(diagonal)[:, None] * diagonal).diag_embed()
         covariances = covariances + jitter
         factors, failed = torch.linalg.cholesky_ex(covariances)
@@ -227,7 +233,12 @@ def triangular(roots: Tensor) -> Tensor:
     upper = torch.linalg.qr(roots.mT, mode="r").R
     diagonal = upper.diagonal(dim1=1, dim2=2)
     lower = upper.mT * torch.where(diagonal < 0, -1, 1)[:, None]
-    return lower + (diagonal == 0).to(lower).diag_embed() * 1e-150
+    return lower + (diagonal == 0).to(lower).diag_embed() * TINY_ROOT
+
+
+def is_scant(ess: float, parameters: int) -> bool:
+    """Whether a sample is too small for so many parameters to be left to it alone."""
+    return ess < POINTS_EACH * parameters
 
 
 def free_parameters(dim: int) -> int:

@@ -6,21 +6,32 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import maximise
-from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, log_total, triangular
+from torchmis.bayes.densities.gaussians import (
+    POINTS_EACH,
+    Gaussians,
+    free_parameters,
+    log_total,
+    triangular,
+)
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import LEAST_LOG, ROUNDING
+from torchmis.ops.shapes import indices_of
 
-MAX_COMPONENTS = 64
+MAX_COMPONENTS = 64  # each costs time at every point
 
 _SPARE_POINTS = 15  # that a component needs beyond one for each parameter
-_ITERATIONS, _GROWTH_ROUNDS = 4, 3
+_ITERATIONS, _GROWTH_ROUNDS = 4, 3  # few, since the next round of draws refits anyway
 _LARGE_GAIN = 0.15  # in mean log-likelihood, after which more components may help further
 _ILL_SERVED = 2.0  # the log-factor by which the target exceeds the fit at a point that is
 # A component is a mode of its own if the others fall short of it by this log-factor.
 _DISTINCT = 3.0
-_NEGLIGIBLE = math.log(1e-7)
+_NEGLIGIBLE = math.log(1e-7)  # the mass of a component that no estimate would draw from
 _FITTED_POINTS, _PRUNING_POINTS = 2500, 1500  # enough for a small mixture, and to rank components
 _CHILD_VOLUME = 0.2  # of its parent's
+_TURNOVER = 0.25  # the share of a full mixture that one refit may replace
+_FEWEST_BIRTHS, _NEW_PARAMETERS = 3, 100  # so that small components multiply faster
+_HALF_MEAN = 0.8  # of half a normal, in deviations
 
 
 def refit(
@@ -28,16 +39,17 @@ def refit(
 ) -> Gaussians:
     """Update a fit. If it may `grow`, new components stay when they pay for their parameters."""
     count, parameters = len(start.means), free_parameters(model.dim)
-    wanted = max(_FITTED_POINTS, 4 * (parameters + 2 * _SPARE_POINTS) * (count + 2))
-    sample = sample.thinned(max(256, min(wanted, model.room(3 * count + model.dim))))
+    wanted = max(_FITTED_POINTS, POINTS_EACH * (parameters + 2 * _SPARE_POINTS) * (count + 2))
+    sample = sample.thinned(model.sample_size(wanted, 2 * (3 * count + model.dim)))
     ess, weights = sample.ess, sample.log_weights.exp()
     room = min(most, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
     log_target = model.log_prior(sample.x) + model.power * sample.log_likelihood
 
     fit = maximise(start, sample, 2 if count > 1 else 1)
+    fresh = max(_FEWEST_BIRTHS, _NEW_PARAMETERS // parameters)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
         before = len(fit.means)
-        births = min(max(room - before, before // 4), before + max(3, 100 // parameters))
+        births = min(max(room - before, int(_TURNOVER * before)), before + fresh)
         if births < 1:
             break
         seeded = _seed(_split(fit), sample, log_target, births - 1)
@@ -49,15 +61,15 @@ def refit(
             break
     # One poor sample should not cost more than a few of the components that have points to live on.
     supported = int((fit.log_mass.exp() * ess > model.dim).sum())
-    return _prune(fit, sample, max(1, room, min(supported, count * 3 // 4)))
+    return _prune(fit, sample, max(1, room, min(supported, int((1 - _TURNOVER) * count))))
 
 
 def _split(fit: Gaussians) -> Gaussians:
     """Halve the bulkiest component across its longest axis, where two modes would lie."""
     bulkiest = (fit.log_mass - fit.log_peaks() / fit.means.shape[1]).argmax()[None]
     axes, widths, _ = torch.linalg.svd(fit.factors[bulkiest])
-    offset = 0.8 * widths[:, :1] * axes[:, :, 0]
-    widths[:, 0] *= 0.6
+    offset = _HALF_MEAN * widths[:, :1] * axes[:, :, 0]
+    widths[:, 0] *= math.sqrt(1 - _HALF_MEAN**2)
     factor = triangular(axes * widths[:, None])
     log_mass, mean = fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest]
     halved = Gaussians(
@@ -84,21 +96,23 @@ def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Ga
 
 def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
     """Drop the most redundant components down to `room`, but never a mode of its own."""
-    fit = fit.select((fit.log_mass > _NEGLIGIBLE).nonzero()[:, 0])
+    fit = fit.select(indices_of(fit.log_mass > _NEGLIGIBLE))
     if len(fit.means) <= room:
         return fit
     some = sample.thinned(_PRUNING_POINTS)
     terms, weights = fit.log_terms(some.x), some.log_weights.exp()
-    terms = (terms - terms.amax(0)).clamp_(min=-200).exp_()
+    terms = (terms - terms.amax(0)).clamp_(min=LEAST_LOG).exp_()
     kept = torch.arange(len(terms), device=terms.device)
     while len(kept) > max(1, room):
         shares = terms[kept]
         shares = shares.div_(shares.sum(0))
-        loss = -((1 - shares).clamp_(min=1e-15).log_() @ weights)  # of log-likelihood, without it
+        loss = -(
+            (1 - shares).clamp_(min=ROUNDING).log_() @ weights
+        )  # of log-likelihood, without it
         redundant = loss < (_DISTINCT + sample.x.shape[1] / 4) * (shares @ weights)
         if not redundant.any() and len(kept) <= 2 * MAX_COMPONENTS:
             break
-        kept = kept[kept != kept[(loss + 100 * ~redundant).argmin()]]
+        kept = kept[kept != kept[loss.where(redundant | ~redundant.any(), math.inf).argmin()]]
     if len(kept) == len(fit.means):
         return fit
     return maximise(fit.select(kept), sample, 1)

@@ -9,10 +9,15 @@ from torch import Tensor
 
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import effective_size
 from torchmis.ops.shapes import indices_of
 
+OUTLIERS = 3  # the highest weights, which are clipped where only the bulk is wanted
+LEAST_POWER = 1e-30  # of a likelihood, so the search for one is over its logarithm
+
+_TYPICAL_POINTS = 1024  # which leave out a thousandth of the mass
 _POWERS, _REFINEMENTS = 12, 3  # that are tried at once, and how often
 
 
@@ -41,12 +46,6 @@ class Sample(NamedTuple):
         x, log_weights, log_likelihood = map(torch.cat, zip(*scaled, strict=True))
         return cls.of(x, log_likelihood, log_weights)
 
-    def mixed(self, other: "Sample", share: float) -> "Sample":
-        """Both samples as one, with this share of the weight on `other`."""
-        x, _, log_likelihood = map(torch.cat, zip(self, other, strict=True))
-        parts = [self.log_weights + math.log1p(-share), other.log_weights + math.log(share)]
-        return Sample(x, torch.cat(parts), log_likelihood)
-
     @property
     def ess(self) -> float:
         """The effective sample size."""
@@ -67,17 +66,17 @@ class Sample(NamedTuple):
         if len(self.x) <= size:
             return self
         log_chance = log_chances(self.log_weights, size)
-        kept = (torch.rand_like(log_chance).log() < log_chance).nonzero()[:, 0]
+        kept = indices_of(torch.rand_like(log_chance).log() < log_chance)
         log_weights = (self.log_weights - log_chance)[kept]
         return Sample.of(self.x[kept], self.log_likelihood[kept], log_weights)
 
     def median_of(self, values: Tensor) -> Tensor:
         """The weighted median of `values[B]`, near enough."""
-        return values[self.resampled(101)].sort().values[50]
+        return values[self.resampled(FEWEST_POINTS)].sort().values[FEWEST_POINTS // 2]
 
     def typical(self) -> Tensor:
         """The indices of points that reach as far out as all but a thousandth of the mass."""
-        return self.resampled(1024)
+        return self.resampled(_TYPICAL_POINTS)
 
     def resampled(self, size: int) -> Tensor:
         """The indices of `size` equally weighted points."""
@@ -118,8 +117,7 @@ def highest_power(
     """
     slope = (log_likelihood - log_likelihood.amax(-1, keepdim=True))[..., None, :]
     steps = torch.linspace(0, 1, _POWERS, dtype=slope.dtype, device=slope.device)
-    # β may be anything down to 10⁻³⁰, so the search is over its logarithm.
-    low = torch.full_like(slope[..., 0], math.log(max(least, 1e-30)))
+    low = torch.full_like(slope[..., 0], math.log(max(least, LEAST_POWER)))
     high = torch.zeros_like(low)
     for _ in range(_REFINEMENTS):
         logs = low.lerp(high, steps)

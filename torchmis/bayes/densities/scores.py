@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, triangular
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import TINY
 
-_PAIRS, _ROUNDS = 512, 4
+_PAIRS, _ROUNDS = 512, 4  # of opposite points, and of Newton's steps
+_RIDGE = 0.2  # the points that the last fit is worth, for each dimension
 _MOST_CHANGE = 2.0  # of a precision, in one round
 
 
@@ -15,10 +17,10 @@ def match_scores(before: Gaussians, x: Tensor, slopes: Tensor) -> Gaussians:
     (size, dim), factor = x.shape, before.factors[0]
     z = torch.linalg.solve_triangular(factor, x.mT, upper=False)
     # Directions that the points do not span keep the scale they had.
-    ridge = 0.2 * dim / size * torch.eye(dim, dtype=z.dtype, device=z.device)
+    ridge = _RIDGE * dim / size * torch.eye(dim, dtype=z.dtype, device=z.device)
     curvature = torch.linalg.cholesky((slopes @ factor).mT.cov() + ridge)
     values, vectors = torch.linalg.eigh(curvature.mT @ (z.cov() + ridge) @ curvature)
-    roots = vectors * values.clamp(min=1e-30) ** 0.25
+    roots = vectors * values.clamp(min=TINY).sqrt().sqrt()
     half = factor @ torch.linalg.solve_triangular(curvature.mT, roots, upper=True)
     covariance = half @ half.mT
     return Gaussians.single(x.mean(0) + covariance @ slopes.mean(0), covariance, before.periods)

@@ -14,23 +14,27 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import leap
+from torchmis.annealing.moves import HMC, leap
 from torchmis.annealing.schedules import equally_long
 from torchmis.bayes.densities.gaussians import cholesky
 from torchmis.bayes.each.targets import Found, Targets, kept_after
 from torchmis.ops.compiling import as_input, compiled, is_wanted
 from torchmis.ops.counting import systematic_indices
+from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient
 from torchmis.ops.logspace import effective_size, zero_if_undefined
 from torchmis.ops.shapes import choose, map_fields, pick_particles
 
 ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
-_LEAPS, _ACCEPTANCE, _JITTER = 3, 0.75, 0.25
+_LEAPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
+_ACCEPTANCE, _FIRST_STEP = HMC.ideal_acceptance, 0.6  # the second in one dimension
 _MEMORY = 0.93  # of the slopes' covariance, from one temperature to the next
-_PILOT_STRIDE, _MOST_KNOTS = 0.7, 400
+_PILOT_STRIDE, _MOST_KNOTS = 0.7, 400  # the deviation that a step adds to the log-weights
+_PILOT_ISLANDS, _FEWEST_STEPS = 4, 8  # for each target, and of a schedule
+_MARGIN = 1.5  # on the variance, so that one pass is mostly enough
 _CORRELATION = 3.0  # the autocorrelation time of the log-likelihood, as a first guess
 _SMOOTHEST, _ROUGHEST, _UNSOUND = 0.05, 0.6, 2.4  # variances of an island's log Z
-_MOST_PASSES = 64
+_MOST_PASSES = 64  # after which a target keeps the error that it has
 
 
 class Schedule(NamedTuple):
@@ -41,8 +45,10 @@ class Schedule(NamedTuple):
 
     def temperatures(self, tolerance: float) -> list[float]:
         """Equally long steps, so many that one pass should reach the tolerance."""
-        variance = min(max(ISLANDS * tolerance**2 / 1.5, _SMOOTHEST), _ROUGHEST)
-        steps = max(8, math.ceil(_CORRELATION * self.lengths[-1] ** 2 / PARTICLES / variance))
+        variance = min(max(ISLANDS * tolerance**2 / _MARGIN, _SMOOTHEST), _ROUGHEST)
+        steps = max(
+            _FEWEST_STEPS, math.ceil(_CORRELATION * self.lengths[-1] ** 2 / PARTICLES / variance)
+        )
         return equally_long(self.knots, self.lengths, steps).tolist()
 
 
@@ -63,7 +69,9 @@ class _Population:
             targets, self.which, targets.from_prior(2 * len(which), islands * PARTICLES // 2)
         )
         self.log_weights = torch.full_like(self.state.log_prior, -math.log(PARTICLES))
-        self.step = torch.full_like(self.log_weights[:, :1, None], 0.6 * targets.dim**-0.25)
+        self.step = torch.full_like(
+            self.log_weights[:, :1, None], _FIRST_STEP * targets.dim ** (-1 / 4)
+        )
         self.basis = targets.traits.spread.expand_as(self.state.x[:, 0]).diag_embed()
 
     def spread(self) -> float:
@@ -138,12 +146,12 @@ def _swapped(halves: Tensor) -> Tensor:
 
 
 def survey(targets: Targets, which: Tensor) -> Schedule:
-    """From four islands of each of the few targets `which`."""
-    population, knots, lengths = _Population(targets, which, 4), [0.0], [0.0]
+    """From a few islands of each of the targets `which`."""
+    population, knots, lengths = _Population(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
     while knots[-1] < 1:
-        spread = population.spread() + 1e-300
+        spread = population.spread() + TINY
         goes_on = len(knots) < _MOST_KNOTS and targets.affords(
-            2 * len(which) * 4 * PARTICLES * _LEAPS
+            2 * len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS
         )
         knots.append(min(1.0, knots[-1] + _PILOT_STRIDE / spread) if goes_on else 1.0)
         lengths.append(lengths[-1] + min(_PILOT_STRIDE, spread * (knots[-1] - knots[-2])))

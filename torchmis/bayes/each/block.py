@@ -16,7 +16,7 @@ from torchmis.bayes.evidence import evidence
 from torchmis.bayes.model.model import Traits
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.seeding import fresh_seed
-from torchmis.ops.shapes import first_entry, map_batch
+from torchmis.ops.shapes import first_entry, indices_of, map_batch
 from torchmis.results.many import METHODS
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
@@ -76,12 +76,12 @@ def run_block(
 ) -> dict[str, Any]:
     """The fields of `Results` for these rows, on the CPU."""
     targets = setting.targets(rows[~has_nan], calls)
-    found, places = targets.nothing(), (~has_nan).nonzero()[:, 0]
+    found, places = targets.nothing(), indices_of(~has_nan)
     methods = torch.zeros_like(places)
     if method == "rounds" and len(places):
         found = by_rounds(targets)
         methods[found.sound] = METHODS.index("rounds")
-    if schedule is not None and len(rest := (~found.sound).nonzero()[:, 0]):
+    if schedule is not None and len(rest := indices_of(~found.sound)):
         found = found.put(rest, by_annealing(targets, schedule, rest))
         methods[rest[found.sound[rest]]] = METHODS.index("annealing")
 
@@ -99,7 +99,7 @@ def run_block(
     warnings = {row: [_NAN] for row in rows[has_nan].tolist()}
     short = whole.sound & (whole.std_error > setting.tolerance)
     warnings |= {row: [_SHORT] for row in rows[short].tolist()}
-    for index in (~found.sound).nonzero()[:, 0].tolist():
+    for index in indices_of(~found.sound).tolist():
         place, left = int(places[index]), calls - int(fields["calls"].sum())
         is_barren = bool(targets.calls[index]) and not targets.has_hit[index]
         result = setting.alone(rows[place], min(left, _MOST_WITHOUT_A_HIT) if is_barren else left)

@@ -13,12 +13,14 @@ from torchmis.bayes.each import annealing
 from torchmis.bayes.each.block import Setting
 from torchmis.bayes.each.rounds import by_rounds
 from torchmis.bayes.each.targets import Found
+from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.ops.gradients import has_gradient
 from torchmis.results.result import Result
 
 _TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
 _ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
-_DEVIATIONS = 4
+_DEVIATIONS = SIGNIFICANT + 1  # a false alarm would slow every row
+_PROBES = 4  # points, at which gradients are tried
 
 
 class Choice(NamedTuple):
@@ -40,7 +42,7 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         torch.arange(len(targets.rows), device=rows.device),
         dict[int, Result | None](),
     )
-    x = targets.from_prior(1, 4)
+    x = targets.from_prior(1, _PROBES)
     targets.evaluate(everyone[:1], x)  # an ordinary failure is no lack of gradients
     smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
 

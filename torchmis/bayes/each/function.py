@@ -13,7 +13,7 @@ from torchmis.bayes.each.annealing import Schedule
 from torchmis.bayes.each.block import FEWEST_CALLS, Setting, run_block
 from torchmis.bayes.each.choice import choose
 from torchmis.bayes.each.data import Data, SharedModel
-from torchmis.bayes.model.model import Traits, measure_prior
+from torchmis.bayes.model.model import FEWEST_ROWS, Traits, measure_prior
 from torchmis.bayes.priors.read import read_prior
 from torchmis.ops.checks import positive_number, whole_number
 from torchmis.ops.shapes import map_batch
@@ -25,7 +25,7 @@ from torchmis.running.run import Run, start_run
 
 _PILOT_SHARE = 0.2  # of `max_calls`
 _LARGEST_BLOCK = {True: 32, False: 4096}  # rows: a CPU wants its cache, and a GPU few launches
-_TEMPORARIES = 8
+_TEMPORARIES = 8  # tensors as large as the largest, that are alive at once
 
 
 def evidence_each(
@@ -75,7 +75,7 @@ def evidence_each(
     chunk_size = min(
         budget.chunk_size, budget.num_bytes // (4 * _TEMPORARIES * max(1, rows.row_bytes))
     )
-    function = UserFunction("log_likelihood", family, nan, max(16, chunk_size))
+    function = UserFunction("log_likelihood", family, nan, max(FEWEST_ROWS, chunk_size))
 
     with (
         start_run(budget, seed, checkpoint, progress, distributed, compile) as run,

@@ -12,12 +12,16 @@ from torchmis.bayes.densities.sample import log_chances
 from torchmis.bayes.each.targets import Targets
 from torchmis.bayes.model.model import Points
 from torchmis.ops.counting import invert_cumulative, systematic_indices
+from torchmis.ops.floats import NEGLIGIBLE_LOG, TINY
 from torchmis.ops.logspace import normalise
 from torchmis.ops.shapes import pick_particles
 from torchmis.ops.sobol import scrambled_sobol
 
-_PRIOR_SHARE, _LEAST_SHARE = 1 / 32, 0.1  # the second for each of the two fits
-_FITTED_POINTS, _ITERATIONS = 512, 5
+STRATA = 32  # of a round, one of which is the prior's
+_PRIOR_SHARE, _LEAST_SHARE = 1 / STRATA, 0.1  # the second for each of the two fits
+_FITTED_POINTS, _ITERATIONS = 512, 5  # few, since every round fits afresh
+_BY_ROOTS = 0.2  # of the shares, which keeps a light mode in sight
+_LEAST_ODDS = 1e-6  # of the single Gaussian, from which it can still recover
 
 
 class Pools(NamedTuple):
@@ -44,13 +48,13 @@ class Pools(NamedTuple):
         parts = cls(torch.ones_like(weights[:, :count]), pick_particles(x, seeds), factors)
         for _ in range(_ITERATIONS):
             terms = (parts.shares.log() + parts.log_peaks())[..., None] - parts.distances(x) / 2
-            terms = terms.sub_(terms.amax(1, keepdim=True)).clamp_(min=-50)  # underflow is slow
+            terms = terms.sub_(terms.amax(1, keepdim=True)).clamp_(min=NEGLIGIBLE_LOG)
             parts = _matched(
                 x, terms.softmax(1) * weights[:, None], parts.factors @ parts.factors.mT
             )
         single = single.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)[:, None]
         spare = parts.shares.sqrt()
-        shares = 0.8 * parts.shares + 0.2 * spare / spare.sum(1, keepdim=True)
+        shares = parts.shares.lerp(spare / spare.sum(1, keepdim=True), _BY_ROOTS)
         joined = (torch.cat(pair, 1) for pair in zip(whole[1:], parts[1:], strict=True))
         return cls(torch.cat([single, (1 - single) * shares], 1), *joined)
 
@@ -78,7 +82,9 @@ class Pools(NamedTuple):
     def log_parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`[G, n]` each: the single Gaussian's and the mixture's parts of the density."""
         # Once the distances are known, float32 loses nothing that matters and halves the time.
-        terms = heavy_tailed(self.distances(x).clamp_(max=1e30).float(), x.shape[2])
+        terms = heavy_tailed(
+            self.distances(x).clamp_(max=torch.finfo(torch.float32).max).float(), x.shape[2]
+        )
         terms += (self.shares.log() + self.log_peaks()).float()[..., None]
         return terms[:, 0].double(), log_total(terms[:, 1:].transpose(0, 1)).double()
 
@@ -88,14 +94,13 @@ class Pools(NamedTuple):
         return fitted.logaddexp(points.log_prior + math.log(_PRIOR_SHARE))
 
     def draw(self, targets: Targets, size: int) -> Tensor:
-        """`[G, size, d]`, stratified over the components. `size` is a multiple of 32."""
+        """`[G, size, d]`, stratified over the components. `size` is a multiple of `STRATA`."""
         count, drawn = len(self.means), size - round(_PRIOR_SHARE * size)
         cube = scrambled_sobol(count, drawn, targets.dim + 2, self.means.device)
         labels = invert_cumulative(self.shares.cumsum(1), cube[..., 0].contiguous())
         noise = heavy_tailed_noise(cube[..., 1:].flatten(0, 1)).view(count, drawn, 1, -1)
-        x = pick_particles(self.means, labels) + (pick_particles(self.factors, labels) * noise).sum(
-            3
-        )
+        offsets = (pick_particles(self.factors, labels) * noise).sum(-1)
+        x = pick_particles(self.means, labels) + offsets
         return torch.cat([x, targets.from_prior(count, size - drawn)], 1)
 
     def earned(self, x: Tensor, log_weights: Tensor) -> Tensor:
@@ -105,13 +110,13 @@ class Pools(NamedTuple):
         share = self.shares[:, :1]
         ratios = single - mixture - share.logit()
         for _ in range(2 * _ITERATIONS):
-            share = (ratios + share.logit(1e-6)).sigmoid().mean(1, keepdim=True)
+            share = (ratios + share.logit(_LEAST_ODDS)).sigmoid().mean(1, keepdim=True)
         return share[:, 0].nan_to_num(0.5)
 
 
 def _matched(x: Tensor, weights: Tensor, anchors: Tensor) -> Pools:
     """A Gaussian for each row of `weights[G, K, n]`. Its anchor is worth a few points."""
-    weights = weights + 1e-300
+    weights = weights + TINY
     shares, dim = weights.sum(2), x.shape[2]
     weights = weights / shares[..., None]
     support, strength = weights.norm(dim=2).pow(-2)[..., None, None], dim / 2 + 1

@@ -13,16 +13,23 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.sample import clipped, highest_power
-from torchmis.bayes.each.pools import Pools
+from torchmis.bayes.each.pools import STRATA, Pools
 from torchmis.bayes.each.targets import Found, Targets, kept_after
+from torchmis.bayes.fit.reach import BOUNDED
 from torchmis.bayes.model.model import Points
+from torchmis.bayes.settings import PAYS
+from torchmis.ops.floats import TINY_ROOT
 from torchmis.ops.logspace import effective_size, zero_if_undefined
-from torchmis.ops.shapes import map_fields
+from torchmis.ops.shapes import concatenated, indices_of, map_fields
 
 _WINDOW = 5  # the rounds whose points are kept
-_MOST_COMPONENTS = 24
-_MOST_ROUNDS, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR = 40, 2, 6
-_FIT_SHARE, _PAYS = 1 / 8, 3  # the ESS that a fit needs, and a cheap estimate, in rounds
+_MOST_COMPONENTS = 24  # a target that needs more is left to `evidence`
+_SMALLEST_ROUND, _DRAWS_EACH = 512, 12  # draws, and those for each parameter of a component
+_FEWEST_ROUNDS = 8  # that a limit on calls must leave room for
+_FIRST_SINGLE = 0.3  # the share of the single Gaussian, before it has earned any
+_CLIPPED, _OUTLIERS = 0.1, 8  # the highest weights: of the ESS for a power, and for the shares
+_MOST_ROUNDS, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR = 40, 2, 6  # for one target
+_FIT_SHARE = 1 / 8  # the ESS that a fit needs, in rounds
 _CHECKED_ESS = 400  # that an estimate needs, however loose the tolerance
 _POOR_FIT = 8.0  # the variance of a weight, above which a pool is likely to have gaps
 
@@ -42,14 +49,17 @@ class _Drawn(NamedTuple):
 
 def round_size(targets: Targets) -> int:
     """The draws of a round, for each target."""
-    wanted = max(512, 12 * free_parameters(targets.dim))
-    return 32 * max(1, int(min(wanted, targets.max_calls / len(targets.rows) / 8) // 32))
+    allowed = targets.max_calls / len(targets.rows) / _FEWEST_ROUNDS
+    return STRATA * max(1, int(min(_full_round(targets.dim), allowed) // STRATA))
 
 
 def numbers_each(dim: int) -> int:
     """In the largest tensors that one target needs."""
-    parameters = free_parameters(dim)
-    return _WINDOW * max(512, 12 * parameters) * (_MOST_COMPONENTS + parameters)
+    return _WINDOW * _full_round(dim) * (_MOST_COMPONENTS + free_parameters(dim))
+
+
+def _full_round(dim: int) -> int:
+    return max(_SMALLEST_ROUND, _DRAWS_EACH * free_parameters(dim))
 
 
 class _Batch(NamedTuple):
@@ -75,9 +85,9 @@ def by_rounds(targets: Targets) -> Found:
     for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
         pools, power = _fitted(targets, batch)
         # Another round pays while the estimate would take several rounds' draws.
-        is_cheap = _draws_for(targets, batch.variance) < _PAYS * size
+        is_cheap = _draws_for(targets, batch.variance) < PAYS * size
         ready = batch.settled >= torch.where(is_cheap, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR)
-        ready |= not targets.affords(_PAYS * size * len(ready))
+        ready |= not targets.affords(PAYS * size * len(ready))
         if ready.any():
             done = batch.rows(ready)
             estimate = _estimated(targets, done.which, pools.rows(ready), done.history)
@@ -94,7 +104,9 @@ def _from_the_prior(targets: Targets, size: int) -> _Batch:
     which = torch.arange(len(targets.rows), device=targets.rows.device)
     points = targets.evaluate(which, targets.from_prior(len(which), size))
     ones = torch.ones_like(points.log_prior[:, 0])
-    batch = _Batch(which, _with_round([], points, None), 0.3 * ones, math.inf * ones, 0 * which)
+    batch = _Batch(
+        which, _with_round([], points, None), _FIRST_SINGLE * ones, math.inf * ones, 0 * which
+    )
     return batch.rows(points.log_likelihood.isfinite().any(1))
 
 
@@ -102,10 +114,13 @@ def _fitted(targets: Targets, batch: _Batch) -> tuple[Pools, Tensor]:
     """Each target's pool, and the power of the likelihood that it is for."""
     (x, _, log_likelihood), log_base = _pooled(batch.history)
     log_base = log_base.where(log_likelihood.isfinite(), -math.inf)
-    log_likelihood, ess = log_likelihood.nan_to_num(neginf=-1e200), _FIT_SHARE * round_size(targets)
-    power = highest_power(log_likelihood, log_base, 0.0, ess, math.ceil(ess / 10))
+    log_likelihood, ess = (
+        log_likelihood.nan_to_num(neginf=-1 / TINY_ROOT),
+        _FIT_SHARE * round_size(targets),
+    )
+    power = highest_power(log_likelihood, log_base, 0.0, ess, math.ceil(_CLIPPED * ess))
     log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=ess)
-    supported = int(ess * min(len(batch.history) + 1, 4)) // free_parameters(targets.dim)
+    supported = int(ess * min(len(batch.history) + 1, _WINDOW - 1)) // free_parameters(targets.dim)
     count = min(_MOST_COMPONENTS, max(2, supported))
     return Pools.fitted(x, log_weights, count, batch.single), power
 
@@ -115,7 +130,7 @@ def _after_a_round(targets: Targets, batch: _Batch, pools: Pools) -> _Batch:
     points = targets.evaluate(batch.which, pools.draw(targets, size))
     history = _with_round(batch.history, points, pools)
     log_weights = zero_if_undefined(points.log_density() - history[-1].log_cover[..., -1])
-    single = pools.earned(points.x, clipped(log_weights, 8))
+    single = pools.earned(points.x, clipped(log_weights, _OUTLIERS))
     variance = size / effective_size(log_weights) - 1
     return batch._replace(history=history, single=single, variance=variance)
 
@@ -139,7 +154,7 @@ def _with_round(history: list[_Drawn], points: Points, pools: Pools | None) -> l
 
 def _pooled(history: list[_Drawn]) -> tuple[Points, Tensor]:
     """All points, and their log-weights for the prior."""
-    points = map_fields(lambda *parts: torch.cat(parts, 1), *(part.points for part in history))
+    points = concatenated([part.points for part in history], 1)
     log_cover = torch.cat([part.log_cover.logsumexp(2) for part in history], 1)
     return points, zero_if_undefined(points.log_prior - log_cover)
 
@@ -168,12 +183,12 @@ def _estimated(targets: Targets, which: Tensor, pools: Pools, history: list[_Dra
         second[going] = second[going].logaddexp((2 * log_weights).logsumexp(1))
         count[going] += size
         variance = (count * (second - 2 * first).exp() - 1).clamp(min=0).nan_to_num(math.inf)
-        going = ((count < _draws_for(targets, variance)) & (variance < _POOR_FIT)).nonzero()[:, 0]
+        going = indices_of((count < _draws_for(targets, variance)) & (variance < _POOR_FIT))
     log_z, ess = first - count.log(), count / (1 + variance)
     error = (variance / count + count**-2).sqrt()
     # The rounds reach further than their last pool. Mass that only they found is missing here.
     points, log_base = _pooled(history)
-    too_high = log_z + (count * error / 2).clamp(min=3).log()
+    too_high = log_z + (count * error / 2).clamp(min=BOUNDED).log()
     beyond = points.log_density() - pools.log_density(points) > too_high[:, None]
     lacking = (
         (log_base + points.log_likelihood).where(beyond, -math.inf).logsumexp(1) - log_z

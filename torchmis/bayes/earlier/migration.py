@@ -29,6 +29,7 @@ from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.priors.space import Space
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task
+from torchmis.ops.shapes import indices_of
 from torchmis.results.result import Result
 from torchmis.results.tally import Tally, Usage
 from torchmis.running.checkpoint import EARLIER
@@ -129,7 +130,7 @@ def warm_start(model: Model, earlier: Earlier, begin: Callable[[], Start]) -> St
     guesses: tuple[Gaussians, ...] = ()
     if proposal.mixture is not None:
         guess = proposal.mixture.converted(inner.space, model.space)
-        inside = model.log_prior(guess.means).isfinite().nonzero()[:, 0]
+        inside = indices_of(model.log_prior(guess.means).isfinite())
         guesses = (guess.select(inside),) if len(inside) else ()
     return traits, exploration._replace(
         visits=(*exploration.visits, *visits), guesses=(*exploration.guesses, *guesses)

@@ -1,26 +1,25 @@
 """Climbing from given starts, confirming where the climbs end, and adding those summits."""
 
 import dataclasses
-import math
 
 import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.explore.derivatives import inverse_curvature
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend, merged, without_repeats
+from torchmis.bayes.explore.newton import finish
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import exact_symmetries, worth_sorting
+from torchmis.bayes.settings import FEWEST_POINTS
 
-_LARGEST_GROUP = 512
+LEADS = 24  # the points of a sample that are climbed from
+
+_LARGEST_GROUP = 512  # of climbs; later groups end early on the summits of earlier ones
 # The curvature is measured at the highest few, and at all within this log-mass of the best.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
-_RESTARTS = 5
-_BENT = 300  # a ridge's squared length over its width, at which differences along it go wrong
 _UNCLIMBED, _LIKENESS = 0.05, 5  # a log-density, and how much nearer sorting brings two copies
-_TYPICAL_POINTS = 256  # of the best summit, on which a symmetry is judged
 
 
 def climb_from(
@@ -48,7 +47,8 @@ def climb_from(
         starts, shapes, hits = starts[hits > 0], shapes[hits > 0], hits[hits > 0]
         known, ends, strays = ascend(terrain, known, starts, shapes, hits)
         if typical and not model.traits.differentiable:  # the rounds have given the shape
-            known, ends = known.plus(model, ends.distinct(model)), Summits.none(model)
+            known = known.plus(model, ends.select(ends.smooth).distinct(model))
+            ends = ends.select(~ends.smooth)
         summits, strayed = _settled(terrain, known, ends, strays)
         exploration = exploration._replace(summits=summits, strays=exploration.strays + strayed)
         exploration = _with_symmetry(model, exploration)
@@ -63,73 +63,26 @@ def tests_starts(model: Model, exploration: Exploration) -> bool:
 def _settled(
     terrain: Terrain, known: Summits, ends: Summits, strays: Summits
 ) -> tuple[Summits, int]:
-    """All summits, and how many climbs led to none.
-
-    Standard coordinates have no walls, but they bend a thin ridge. So a climb that ended on one
-    goes on in the flat ones.
-    """
-    model, flat = terrain.model, terrain.flat
-    limit = math.inf if torch.equal(flat.plain, model.plain) else _BENT
-    (ends, bent), (strays, lost) = _split(ends, limit), _split(strays, limit)
-    # Several climbs that stuck on one hill may have met a cliff, which its curvature gets past.
-    known, strays = without_repeats(terrain, known, strays)
-    known = _confirm(terrain, known, ends.plus(model, strays.select(strays.hits > 1)))
-    strayed, rest = int((strays.hits == 1).sum()), bent.plus(model, lost)
-    # One that ran into a wall cannot go on there.
-    moved = rest.converted(model, flat)
-    walled = ~moved.log_mass.isfinite()
-    known, rest = known.plus(model, rest.select(walled)), moved.select(~walled)
-    if not len(rest.x):
-        return known, strayed
-    there = terrain._replace(model=flat)
-    found = ascend(there, known.converted(model, flat), rest.x, rest.factors, rest.hits)
-    summits, more = _settled(there, *found)
-    summits = summits.converted(flat, model)
-    # One that ended against a wall has no place in standard coordinates.
-    summits = Summits.none(model).plus(model, summits.select(summits.log_mass.isfinite()))
-    return summits, strayed + more
-
-
-def _split(ends: Summits, limit: float) -> tuple[Summits, Summits]:
-    widths = torch.linalg.svdvals(ends.factors)
-    # A climb that did not converge has not seen how long its ridge is.
-    bent = widths[:, 0].where(ends.smooth, 1).square() > limit * widths[:, -1]
-    return ends.select(~bent), ends.select(bent)
-
-
-def _confirm(terrain: Terrain, known: Summits, ends: Summits) -> Summits:
-    """BFGS can stop short where its curvature is wrong. So measure that, and climb on with it."""
+    """All summits, and how many climbs led to none. Those that could matter are finished."""
     model = terrain.model
-    for remaining in reversed(range(_RESTARTS + 1)):
-        if not len(ends.x):
-            break
-        ends = ends.folded(terrain.symmetry).distinct(model)
-        best = torch.cat([known.log_mass, ends.log_mass]).max()
-        matters = ends.log_mass > best - _MAY_MATTER - model.dim
-        matters[:_ALWAYS_MEASURED] = True
-        known, ends = known.plus(model, ends.select(~matters)), ends.select(matters)
-        ends = ends._replace(factors=inverse_curvature(model, ends.x, ends.heights, ends.factors))
-        if remaining:
-            known, further, low = ascend(terrain, known, ends.x, ends.factors, ends.hits, True)
-            # One that is still far too low goes on only if this brought it most of the way.
-            before = ends.log_likelihood[ends.nearest(model, low.x)[0]]
-            rising = terrain.least - low.log_likelihood < (terrain.least - before) / 2
-            known, further = (
-                known.plus(model, low.select(~rising)),
-                further.plus(model, low.select(rising)),
-            )
-            stayed = ends.containing(model, further.x, further.heights)
-            settled = ends._replace(hits=0 * ends.hits).hit(stayed, further.hits)
-            known = known.plus(model, settled.select(settled.hits > 0))
-            ends = further.select(stayed < 0)
-    return known.plus(model, ends)
+    known, strays = without_repeats(terrain, known, strays)
+    # Several climbs that stuck on one hill may have met a cliff, which its curvature gets past.
+    doubted = (strays.hits > 1) | strays.are_stuck(model)
+    ends = ends.plus(model, strays.select(doubted)).folded(terrain.symmetry).distinct(model)
+    if not len(ends.x):
+        return known, int((~doubted).sum())
+    best = torch.cat([known.log_mass, ends.log_mass]).max()
+    matters = (ends.log_mass > best - _MAY_MATTER - model.dim) | ~ends.smooth
+    matters[:_ALWAYS_MEASURED] = True
+    known = known.plus(model, ends.select(~matters))
+    return finish(terrain, known, ends.select(matters)), int((~doubted).sum())
 
 
 def _with_symmetry(model: Model, exploration: Exploration) -> Exploration:
     summits, before = exploration.summits, exploration.symmetry
     if len(summits.x) < 2 or (before is not None and len(before.columns) == 1):
         return exploration
-    noise = torch.randn(_TYPICAL_POINTS, model.dim, dtype=summits.x.dtype, device=summits.x.device)
+    noise = torch.randn(FEWEST_POINTS, model.dim, dtype=summits.x.dtype, device=summits.x.device)
     typical = summits.x[0] + noise @ summits.factors[0].mT
     if (exact := exploration.symmetries) is None:
         has_twins = _has_twins(summits)

@@ -6,10 +6,12 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import shortest
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.settings import ENOUGH_HITS
 from torchmis.ops.shapes import by_pieces
 
 _DEEP = 2.0  # in log-density, below the lower of two tops
-_NEIGHBOURS, _MOST_SUMMITS, _MOST_ROUNDS = 3, 256, 4
+_NEIGHBOURS, _MOST_ROUNDS = 3, 4  # that each summit tries to join, and how often
+_MOST_SUMMITS = 256  # the heaviest, since every path costs calls
 _STOPS = (0.08, 0.24, 0.47, 0.76)  # uneven, so that they do not fall on a lattice of other modes
 
 
@@ -59,10 +61,10 @@ def uphill(model: Model, points: Points, rows: Tensor) -> Tensor:
 
 
 def with_shared_hits(model: Model, summits: Summits, shares: Tensor) -> Summits:
-    """A flat ridge has many summits, and a hit on any of them found it. Three hits are plenty."""
+    """A flat ridge has many summits, and a hit on any of them found it."""
     basin = basins(model, summits, shares)
     totals = torch.zeros_like(summits.hits).index_add(0, basin, summits.hits)
-    return summits._replace(hits=summits.hits.maximum(totals[basin].clamp(max=3)))
+    return summits._replace(hits=summits.hits.maximum(totals[basin].clamp(max=ENOUGH_HITS)))
 
 
 def _gaps(model: Model, x: Tensor, others: Tensor) -> Tensor:

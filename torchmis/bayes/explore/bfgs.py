@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import free_parameters
-from torchmis.bayes.explore.derivatives import with_curvature, with_differences
-from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.explore.derivatives import with_differences
+from torchmis.bayes.model.model import FLOOR_MARGIN, FLOOR_RANGES, Model, Points
 from torchmis.ops.shapes import choose
 
-_FULL_BATCH = 320  # points
+_BACKTRACK = (0.1, 0.5)  # the least and the most that is kept of a step that failed
+
+_AS_PROMISED = 0.25  # the share of its gain that a step may lack, and still earn a longer one
+_FLATTEST_FIRST, _FLATTEST_LATER = 1e-4, 0.7  # curvatures that a step may give to all directions
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
 _SHEER = 1e3  # a slope that grows by this factor at once was measured across a cliff
 _DAMPED = 0.2  # Powell's bound on the curvature that one step may report
@@ -32,16 +34,19 @@ class Climbers(NamedTuple):
     unscaled: Tensor  # whether the root is still of the wrong size
 
     @property
+    def points(self) -> Points:
+        return Points(self.x, self.log_prior, self.log_likelihood)
+
+    @property
     def heights(self) -> Tensor:
         return self.log_prior + self.log_likelihood
 
 
-def set_out(model: Model, x: Tensor, roots: Tensor, scaled: bool) -> Climbers:
+def set_out(model: Model, x: Tensor, roots: Tensor) -> Climbers:
     """Climbers at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their summits."""
     points, slope = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
-    sheer = _SHEER * (1 + points.log_density().abs().sqrt()[:, None]) if scaled else math.inf
-    ones, slope = torch.ones_like(x[:, 0]), slope.where(slope.abs() < sheer, 0)
-    return Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, 0 * ones, ones.bool() ^ scaled)
+    ones, slope = torch.ones_like(x[:, 0]), slope.nan_to_num(0, 0, 0)
+    return Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
 
 
 def step_up(model: Model, old: Climbers) -> Climbers:
@@ -52,37 +57,28 @@ def step_up(model: Model, old: Climbers) -> Climbers:
     step = length[:, None] * old.slope
     promised = (step * old.slope).sum(1)
     needed = old.heights + _ARMIJO * promised
-    # The prior may fall a long way in all, but no faster than geometrically.
-    floor = old.log_prior - 30 - 4 * (model.traits.typical - old.log_prior).clamp(min=0) - model.dim
     x = model.wrap(old.x + length[:, None] * newton)
-    points, roots, slope = _learn(model, old, x, step, needed, floor)
+    points, slope = _measure(model, x, old.roots, needed, floor_of_a_step(model, old.log_prior))
+    sheer = slope.abs() >= _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
+    roots, slope = _update(old, step, slope.where(slope.isfinite() & ~sheer, old.slope))
 
     shortfall = promised - (points.log_density() - old.heights)
-    radius = torch.where((longest < old.length) & (shortfall < promised / 4), 2, 1) * old.radius
+    radius = (
+        torch.where((longest < old.length) & (shortfall < _AS_PROMISED * promised), 2, 1)
+        * old.radius
+    )
     ones, accepted = torch.ones_like(length), points.log_density() > needed
     accepted &= roots.isfinite().all(2).all(1)
     moved = Climbers(*points, roots, slope, ones, radius, 0 * ones, old.successes + 1, ~ones.bool())
     # After a failure, aim at the top of the parabola through what was seen.
-    shorter = length * (promised / (2 * shortfall)).nan_to_num(0).clamp(0.1, 0.5)
+    shorter = length * (promised / (2 * shortfall)).nan_to_num(0).clamp(*_BACKTRACK)
     return choose(accepted, moved, old._replace(length=shorter, failures=old.failures + 1))
 
 
-def _learn(
-    model: Model, old: Climbers, x: Tensor, step: Tensor, needed: Tensor, floor: Tensor
-) -> tuple[Points, Tensor, Tensor]:
-    """The points, and new roots and slopes. A few climbers fill a batch by Newton's method."""
-    turn = None
-    if model.traits.differentiable or len(x) * free_parameters(model.dim) > _FULL_BATCH:
-        points, slope = _measure(model, x, old.roots, needed, floor)
-    else:
-        points, slope, turn = with_curvature(model, x, old.roots, old.heights, floor)
-    sheer = slope.abs() >= _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
-    roots, new_slope = _update(old, step, slope.where(slope.isfinite() & ~sheer, old.slope))
-    if turn is None:
-        return points, roots, new_slope
-    measured = turn.isfinite().all(2).all(1) & ~sheer.any(1)
-    roots = torch.where(measured[:, None, None], old.roots @ turn, roots)
-    return points, roots, torch.where(measured[:, None], (slope[:, None] @ turn)[:, 0], new_slope)
+def floor_of_a_step(model: Model, log_prior: Tensor) -> Tensor:
+    """The prior may fall a long way in all, but no faster than geometrically."""
+    fallen = (model.traits.typical - log_prior).clamp(min=0)
+    return log_prior - FLOOR_MARGIN - FLOOR_RANGES * fallen - model.dim
 
 
 def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,9 +86,8 @@ def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]
     change, squared = old.slope - slope, step.square().sum(1, keepdim=True)
     bend = (step * change).sum(1, keepdim=True) / squared
     # The first step sets the scale of all directions. Later ones may only widen them.
-    scale = torch.where(
-        old.unscaled[:, None] & (bend > 0), bend.clamp(min=1e-4), bend.clamp(0.7, 1)
-    )
+    first = old.unscaled[:, None] & (bend > 0)
+    scale = torch.where(first, bend.clamp(min=_FLATTEST_FIRST), bend.clamp(_FLATTEST_LATER, 1))
     change, bend = change / scale, bend / scale
     # A step that met almost no curvature, or the wrong kind, says only to go further that way.
     flat = bend < _DAMPED

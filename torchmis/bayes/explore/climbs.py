@@ -10,42 +10,41 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.ascent import climb_from, tests_starts
+from torchmis.bayes.explore.ascent import LEADS, climb_from, tests_starts
 from torchmis.bayes.explore.basins import basins, with_shared_hits
 from torchmis.bayes.explore.derivatives import ROUGHEST, SMOOTH
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
-from torchmis.bayes.explore.summits import Summits, most_summits, reach
+from torchmis.bayes.explore.summits import Summits, most_summits
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import ENOUGH_HITS
+from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import by_pieces
 
-_FIRST_BATCH = 6
+_FIRST_BATCH = 6  # few, since later climbs are quicker for the shape that these find
 # The fewest starts: if each must be climbed, if most need only a test, and among several modes.
 _FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
-_RANKED = 36  # of a batch of starts at most, since a ranking can favour one basin throughout
-_TYPICAL = 24  # points of the rounds
+# The ranked starts of a batch, and those at most if they are only tested. The rest are random,
+# since a ranking can favour one basin throughout.
+_RANKED_SHARE, _RANKED = 0.75, 36
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
-_GRADIENTS = 500_000  # that the batches may cost
-_ENOUGH_HITS = 3  # a summit of the same basin size is then missed about once in e³ = 20
-_TOO_THIN = 1e-4  # a width, in deviations of the prior
+_CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
 _FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
 
 
 def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
-    """Go on until every summit that matters was hit three times, while there is hope of that."""
+    """Go on until every summit that matters has hits enough, while there is hope of that."""
     size, total, calls = _FIRST_BATCH, 0, model.ledger.spent
-    allowed = _GRADIENTS * model.effort * (1 if model.traits.differentiable else 3)
+    allowed = _CALLS[model.traits.differentiable] * model.effort
     used, visit, several = exploration.draws.x[:0], exploration.tempered, False
     if visit is not None and visit.fit is not None and not len(exploration.summits.x):
         # First the tops of what the rounds have found, so that the rest can be told from them.
-        x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(_TYPICAL).unique()]])
+        x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(LEADS).unique()]])
         homes = visit.fit.select(visit.fit.log_terms(x).argmax(0))
         yield (exploration := climb_from(model, exploration, x, homes, typical=True))
         size = _fewest(model, exploration, several)
     while True:
         before, starts = exploration.summits, _starts(model, exploration, size, used)
-        if visit is not None and not total and len(before.x):
-            starts = torch.cat([starts, _nearer(model, before, starts[: size // 4])])
         # The best summit's shape speeds a climb, and the prior's lets it go its own way.
         alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
         follows = len(before.x) and (alone or exploration.roughness > SMOOTH)
@@ -96,18 +95,15 @@ def _several(model: Model, exploration: Exploration) -> bool:
 
 def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
     """A stall, if climbs gave up on a slope too thin for differences. Its top could be anywhere."""
-    summits = exploration.summits.select(
-        ~(exploration.summits.smooth | _rivals(model, exploration))
-    )
-    widths = torch.linalg.svdvals(summits.factors / model.traits.spread[:, None])
-    count = int(summits.hits[widths[:, -1] < _TOO_THIN].sum())
-    if model.traits.differentiable or count < _ENOUGH_HITS:
+    summits = exploration.summits
+    count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
+    if model.traits.differentiable or count < ENOUGH_HITS:
         return ()
     return (f"{count} climbs without gradients stuck on thin ridges, away from the known modes",)
 
 
 def _saturated(model: Model, summits: Summits) -> bool:
-    return summits.share_hit_less_than(_ENOUGH_HITS) < model.tolerance / 2
+    return summits.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
 
 
 def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:
@@ -122,26 +118,16 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
     """Unused draws: the most surprising, the highest, and some at random."""
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
-    ranked = min(3 * size // 4, _RANKED) if tests_starts(model, exploration) else 3 * size // 4
+    ranked = min(int(_RANKED_SHARE * size), _RANKED if tests_starts(model, exploration) else size)
     rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
     if len(exploration.summits.x):
         rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
     chosen = torch.zeros_like(fresh)
     for score, count in rankings:
         count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
-        score = score.nan_to_num(-1e300).masked_fill(~fresh | chosen, -math.inf)
+        score = score.nan_to_num(-1 / TINY).masked_fill(~fresh | chosen, -math.inf)
         chosen[score.topk(count).indices] = True
     return draws.x[chosen]
-
-
-def _nearer(model: Model, summits: Summits, x: Tensor) -> Tensor:
-    """Points part of the way from the best summit to `x`, at every scale down to its width.
-
-    From far away a close neighbour looks like the same hill.
-    """
-    distances = summits.select(slice(1)).laplace(model).distances(x).mT
-    shares = (distances / reach(model.dim)).clamp(min=1) ** (-torch.rand_like(distances) / 2)
-    return summits.x[:1].lerp(x, shares)
 
 
 def _surprise(model: Model, exploration: Exploration) -> Tensor:

@@ -12,9 +12,8 @@ from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.bayes.settings import FAR_TOO_HIGH
 
-# By Markov's inequality, an unbiased estimate is this log-factor too high in under 1% of runs.
-FAR_TOO_HIGH = 5.0
 TEMPERING = "tempering"
 
 
@@ -46,6 +45,11 @@ class Exploration(NamedTuple):
     plain: Tensor | None = None  # [d], the coordinates in which the rounds ended
     roughness: float = 0.0  # see `Model`
     symmetries: tuple[Symmetry, ...] | None = None  # all that hold, once they have been looked for
+
+    @classmethod
+    def blank(cls, model: Model) -> "Exploration":
+        """Before any draw."""
+        return cls(Summits.none(model).points, 0, Summits.none(model))
 
     @property
     def rough_log_z(self) -> float:

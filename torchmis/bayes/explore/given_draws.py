@@ -10,13 +10,13 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration, Visit
-from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.ledger import LimitReachedError
-from torchmis.bayes.model.model import Model, Points, Traits, floor_below
+from torchmis.bayes.model.model import Model, Traits, floor_below
 from torchmis.bayes.model.probe import probe
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import select
 
-_KERNELS, _EVALUATED = 256, 16
+_EVALUATED = 16  # draws, among which the probe needs a few of density above 0
 
 
 def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration]:
@@ -25,7 +25,7 @@ def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration
     traits = model.traits._replace(
         spread=x.std(0), typical=float(log_jacobian.mean()), extreme=floor_below(log_jacobian)
     )
-    chosen = torch.randperm(len(x), device=x.device)[: min(_KERNELS, model.room(model.dim**2))]
+    chosen = torch.randperm(len(x), device=x.device)[: min(FEWEST_POINTS, model.room(model.dim**2))]
     with contextlib.suppress(LimitReachedError):
         points = model.evaluate(x[chosen[:_EVALUATED]])
         if (alive := points.log_density().isfinite()).any():
@@ -35,7 +35,6 @@ def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration
     log_mass = torch.zeros_like(log_jacobian[chosen]).log_softmax(0)
     guess = Gaussians(log_mass, kernels.mean[chosen], kernels.scale_tril[chosen])
     # The target is not evaluated at the draws. To the fit they are all equally high.
-    sample = Sample.of(x, -log_jacobian).thinned(max(256, 2 * model.room(model.dim)))
-    summits = Summits.none(model)
+    sample = Sample.of(x, -log_jacobian).thinned(model.sample_size(len(x), model.dim))
     visits = (Visit("the given draws", sample),)
-    return traits, Exploration(Points(*summits[:3]), 0, summits, None, visits, (guess,))
+    return traits, Exploration.blank(model)._replace(visits=visits, guesses=(guess,))

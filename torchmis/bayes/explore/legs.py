@@ -6,23 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import triangular
+from torchmis.bayes.densities.gaussians import free_parameters, triangular
 from torchmis.bayes.explore.basins import uphill
 from torchmis.bayes.explore.bfgs import Climbers, set_out, step_up
-from torchmis.bayes.explore.derivatives import resolution
+from torchmis.bayes.explore.derivatives import CONVERGED, SMALL_BATCH, least_gain
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import concatenated, indices_of, select
 
-_CONVERGED = 0.02  # the gain in log-density that is still to be had
 _CREEPS = 0.15  # the gain in two legs, below which differences are not worth their calls
 _MAX_FAILURES = 10  # of the line search, in a row
 _FEWEST_STEPS, _STEPS_EACH, _COUNTED_DIMENSIONS = 100, 10, 40  # BFGS needs some for each dimension
 # Without gradients and with: the steps of a leg, and those for each dimension that a pace may last.
 _LEG, _HORIZON = {False: 3, True: 16}, {False: 3, True: 20}
-_LANDMARKS = 256
 
 
 class Terrain(NamedTuple):
@@ -38,10 +37,10 @@ class Terrain(NamedTuple):
     def of(cls, model: Model, exploration: Exploration) -> "Terrain":
         """From the exploration so far."""
         flat, least = model.flattened(), exploration.least_likelihood(model.tolerance)
-        terrain = cls(model, flat, Points(*Summits.none(model)[:3]), exploration.symmetry, least)
+        terrain = cls(model, flat, Summits.none(model).points, exploration.symmetry, least)
         if (visit := exploration.tempered) is None or not len(exploration.summits.x):
             return terrain
-        rows = visit.sample.resampled(_LANDMARKS).unique()
+        rows = visit.sample.resampled(FEWEST_POINTS).unique()
         x, _, log_likelihood = (part[rows] for part in visit.sample)
         return terrain._replace(landmarks=terrain.on_the_flat(x, log_likelihood))
 
@@ -56,14 +55,14 @@ class Terrain(NamedTuple):
 
 
 def ascend(
-    terrain: Terrain, known: Summits, x: Tensor, roots: Tensor, hits: Tensor, scaled: bool = False
+    terrain: Terrain, known: Summits, x: Tensor, roots: Tensor, hits: Tensor
 ) -> tuple[Summits, Summits, Summits]:
     """The known summits with their new hits, the ends of the other climbs, and the strays."""
     model, smooth = terrain.model, terrain.model.traits.differentiable
     ends, strays, leg = [Summits.none(model)], [Summits.none(model)], _LEG[smooth]
     if not len(x):
         return known, ends[0], strays[0]
-    climbers = set_out(model, x, roots, scaled)
+    climbers = set_out(model, x, roots)
     steps = _FEWEST_STEPS + _STEPS_EACH * min(model.dim, _COUNTED_DIMENSIONS)
     hits, earlier = hits * climbers.heights.isfinite(), climbers.heights[:, None].repeat(1, 2)
     for step in range(steps + 1):
@@ -73,13 +72,11 @@ def ascend(
         index = index.masked_fill(climbers.unscaled | (climbers.failures > 0), -1)
         known, hits = known.hit(index, hits), hits * (index < 0)
 
-        noise = 4 * resolution(model) * climbers.heights.abs() + model.roughness * (
-            2 + model.dim / 4
-        )
-        converged = climbers.slope.square().sum(1) / 2 < _CONVERGED / 4**climbers.unscaled + noise
+        noise = least_gain(model, climbers.heights) - CONVERGED
+        converged = climbers.slope.square().sum(1) / 2 < CONVERGED / 4**climbers.unscaled + noise
         lost, level = torch.zeros_like(converged), converged.clone()
         if step and step % leg == 0:
-            points, pace = Points(*climbers[:3]), climbers.heights - earlier[:, 0]
+            points, pace = climbers.points, climbers.heights - earlier[:, 0]
             due = (climbers.successes > leg / 2) | (climbers.failures >= leg)
             if (step // leg).bit_count() == 1:  # a test takes a batch, and few pass it late
                 known, hits = merged(terrain, known, points, hits, due & ~converged)
@@ -96,7 +93,10 @@ def ascend(
             strays.append(_as_summits(climbers, hits, level, over & low))
         if len(going := indices_of((hits > 0) & ~over)) < len(hits):
             climbers, hits, earlier = select(climbers, going), hits[going], earlier[going]
-        if not len(hits):
+        # Once the valleys have been tested, a few climbers fill a batch better by Newton's method.
+        few = len(hits) * free_parameters(model.dim) <= SMALL_BATCH and not smooth
+        if not len(hits) or (few and step >= 2 * leg):
+            ends.append(_as_summits(climbers, hits, hits < 0, hits > 0))
             break
         climbers = step_up(model, climbers)
     tops, rest = concatenated(ends), concatenated(strays)
@@ -107,12 +107,14 @@ def ascend(
 
 def without_repeats(terrain: Terrain, known: Summits, ends: Summits) -> tuple[Summits, Summits]:
     """Only the highest of the ends on each hill, unless that hill is known."""
-    known, hits = merged(terrain, known, Points(*ends[:3]), ends.hits, ends.hits > 0)
+    known, hits = merged(terrain, known, ends.points, ends.hits, ends.hits > 0)
     return known, ends._replace(hits=hits).select(hits > 0)
 
 
 def _as_summits(climbers: Climbers, hits: Tensor, smooth: Tensor, rows: Tensor) -> Summits:
-    ends = Summits(*climbers[:4], hits, smooth, torch.zeros_like(smooth)).select(rows)
+    ends = Summits(*climbers.points, climbers.roots, hits, smooth, torch.zeros_like(smooth)).select(
+        rows
+    )
     return ends._replace(factors=triangular(ends.factors))
 
 
@@ -120,7 +122,7 @@ def merged(
     terrain: Terrain, known: Summits, points: Points, hits: Tensor, due: Tensor
 ) -> tuple[Summits, Tensor]:
     """Points that are `due` hand their hits to a higher one on the same hill."""
-    count, rows = len(known.x), len(known.x) + (due & (hits > 0)).nonzero()[:, 0]
+    count, rows = len(known.x), len(known.x) + indices_of(due & (hits > 0))
     if not len(rows):
         return known, hits
     log_likelihood = torch.cat(

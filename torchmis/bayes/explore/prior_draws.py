@@ -3,32 +3,30 @@
 import dataclasses
 import math
 
-import torch
-
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.ledger import LimitReachedError
-from torchmis.bayes.model.model import Model, Points, Traits
+from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.model.probe import probe
+from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import concatenated, map_fields, select
 
 PRIOR_DRAWS = "draws from the prior"
 
 # A region with 1% of the prior escapes this many draws once in 2,000 runs.
-_FIRST_DRAWS, _PIECE = 768, 256
-_FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20
+_FIRST_DRAWS = 768
+_SHARE, _PACING = 0.25, 8  # of the limit on calls at most, and the draws that show the pace
+_FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20  # starts for the climbs, and the draws to look for them in
 
 
 def begin(model: Model) -> tuple[Traits, Exploration]:
     """Draw until enough points have a likelihood above 0, and probe the model at them."""
-    summits, traits, stalls = Summits.none(model), model.traits, ()
-    exploration = Exploration(Points(*summits[:3]), 0, summits)
-    size = min(math.ceil(_FIRST_DRAWS * model.effort), model.ledger.calls_left() // 4)
+    exploration, traits, stalls = Exploration.blank(model), model.traits, ()
+    size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.ledger.calls_left()))
     try:
         # The first few show the pace, which a limit on time needs to know.
         if model.ledger.max_seconds is not None:
-            exploration = with_draws(model, exploration, min(size, 8))
-        exploration = with_draws(model, exploration, max(8, size - exploration.num_draws))
+            exploration = with_draws(model, exploration, min(size, _PACING))
+        exploration = with_draws(model, exploration, max(_PACING, size - exploration.num_draws))
         while len(exploration.draws.x) < min(_FEWEST_ALIVE, size // 2):
             if exploration.num_draws > min(_MOST_DRAWS * model.effort, model.ledger.calls_left()):
                 break
@@ -56,9 +54,9 @@ def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration
         x = model.space.sample(min(room, size - start))
         # The first draws are a large part of a short run, so a checkpoint gets them in pieces.
         # A black box may have workers to fill.
-        whole = exploration.num_draws >= _PIECE or model.ledger.function.box is not None
-        pieces = x.split(len(x) if whole else _PIECE)
-        points = map_fields(lambda *columns: torch.cat(columns), *map(model.evaluate, pieces))
+        whole = exploration.num_draws >= FEWEST_POINTS or model.ledger.function.box is not None
+        pieces = x.split(len(x) if whole else FEWEST_POINTS)
+        points = concatenated([model.evaluate(piece) for piece in pieces])
         alive = points.log_density().isfinite()
         parts.append(select(points, alive))
     draws = concatenated(parts)

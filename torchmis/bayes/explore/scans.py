@@ -1,7 +1,8 @@
 """Scans of one coordinate at a time across its prior, from the best summits.
 
 They find modes that differ from a known one in a single parameter, such as the period of a signal,
-even when the slopes are far too narrow for a random start. They fail where all must change at once.
+or in one labelled part, even when the slopes are far too narrow for a random start. They fail where
+all must change at once.
 """
 
 import dataclasses
@@ -11,16 +12,20 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.ascent import LEADS, climb_from
 from torchmis.bayes.explore.exploration import Exploration, Search
+from torchmis.bayes.explore.summits import HEIGHT_SLACK
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.ops.shapes import indices_of
 
-_GRIDS = (64, 512, 8192)
+_GRIDS = (64, 512, 8192)  # points along an axis; each is tried only if the last was too coarse
 _RESOLVED = 16  # points for each bump, below which a grid is refined
-_RIPPLE = 6  # deviations of the roughness
+_RIPPLE = 2 * SIGNIFICANT  # deviations of the roughness, from a trough to a crest
 _BUMPS = 12  # climbed from, for each summit
 _WINDOW = 64  # of the finest grid, from which one point is kept when angles turn too
-_MOST_SCANS = 24
+_MOST_SCANS = 24  # among a multitude of modes every scan finds more
 # How many scans in a row may find nothing, by whether the finest grid was needed.
 _PATIENCE = {False: 1, True: 5}
 _INTERVALS = 64  # of equal prior mass, within which a grid is even
@@ -39,11 +44,12 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         if summits.scanned.all() or (tired and not lucky.any()):
             return
         index = (lucky if lucky.any() else ~summits.scanned).nonzero()[0]
-        starts, finest = _bumps(model, summits.x[index][0], summits.heights[index], quantiles)
+        x, height = summits.x[index][0], summits.heights[index]
+        starts, finest = _bumps(model, x, height, quantiles)
         if model.periods is not None and len(finest):
-            starts = torch.cat(
-                [starts, _with_angles(model, summits.x[index][0], finest, quantiles)]
-            )
+            starts = torch.cat([starts, _with_angles(model, x, finest, quantiles)])
+        if (symmetry := exploration.symmetry or exploration.overlapping) is not None:
+            starts = torch.cat([starts, _recombined(model, x, height, summits.x[:LEADS], symmetry)])
         marked = summits._replace(scanned=summits.scanned.index_fill(0, index, True))
         exploration = exploration._replace(summits=marked)
         if len(starts):
@@ -54,10 +60,8 @@ def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         # Among a multitude of modes every scan adds some. Only a heavier one is news then.
         if index > 2 and exploration.summits.abound:
             gain = exploration.summits.log_mass.max() - summits.log_mass.max()
-        fruitless, rugged = (
-            0 if gain > model.tolerance / 2 else fruitless + 1,
-            rugged or bool(len(finest)),
-        )
+        fruitless = 0 if gain > model.tolerance / 2 else fruitless + 1
+        rugged |= len(finest) > 0
 
 
 def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +99,7 @@ def _with_angles(model: Model, x: Tensor, axes: Tensor, quantiles: Tensor) -> Te
 
     A period shows only at the right phase, which need not be that of the known summit.
     """
-    angles, size, best = model.traits.periods.nonzero()[:, 0], _GRIDS[-1], []
+    angles, size, best = indices_of(model.traits.periods > 0), _GRIDS[-1], []
     for axis, values in zip(axes, _grid(quantiles[axes], size), strict=True):
         for part in values.split(_WINDOW * max(1, model.room(model.dim) // _WINDOW)):
             turned = angles[torch.randint(len(angles), (len(part), 1), device=x.device)]
@@ -109,6 +113,20 @@ def _with_angles(model: Model, x: Tensor, axes: Tensor, quantiles: Tensor) -> Te
             best.append((moved[rows], heights.masked_fill(own, -math.inf)))
     starts, heights = map(torch.cat, zip(*best, strict=True))
     return starts[heights.topk(_BUMPS).indices]
+
+
+def _recombined(
+    model: Model, x: Tensor, height: Tensor, others: Tensor, symmetry: Symmetry
+) -> Tensor:
+    """The points above `x` at which one label has the values of a label of another summit.
+
+    Two planets may each have been found, but only ever beside a false one.
+    """
+    places, parts = symmetry.columns.mT, others[:, symmetry.columns.mT].flatten(0, 1)
+    index = places.repeat_interleave(len(parts), 0)
+    mixed = x.repeat(len(index), 1).scatter(1, index, parts.repeat(len(places), 1))
+    heights, best = model.evaluate(mixed).log_density().topk(min(_BUMPS, len(mixed)))
+    return mixed[best[heights > height + HEIGHT_SLACK]]
 
 
 def _groups(model: Model, count: int, size: int) -> list[slice]:

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, heavy_tailed, triangular
 from torchmis.bayes.model.frozen import storable
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.shapes import by_pieces, concatenated, select
 
 _TOO_MANY_UNSEEN = 0.1  # the share of the mass on summits hit once
-_MAX_SUMMITS = 1536
-_HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
+_MOST, _FEWEST = 1536, 4  # that are kept; every draw of a pool is weighed against each
+_TABLES = 8  # of distances, that `nearest` holds at once
+_THIN = 1e-4  # a width, in deviations of the prior
+HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
 
 
 @storable
@@ -37,6 +39,11 @@ class Summits(NamedTuple):
         return cls(x, x[:, 0], x[:, 0], x.diag_embed(), flags.long(), flags, flags)
 
     @property
+    def points(self) -> Points:
+        """Their tops."""
+        return Points(self.x, self.log_prior, self.log_likelihood)
+
+    @property
     def heights(self) -> Tensor:
         """The log-densities."""
         return self.log_prior + self.log_likelihood
@@ -55,6 +62,11 @@ class Summits(NamedTuple):
         """Laplace's approximation to the posterior."""
         return Gaussians(self.log_mass.log_softmax(0), self.x, self.factors, model.periods)
 
+    def are_stuck(self, model: Model) -> Tensor:
+        """`[K]`: whether a climb gave up on a ridge so thin that its top could be anywhere."""
+        widths = torch.linalg.svdvals(self.factors / model.traits.spread[:, None])
+        return ~self.smooth & (widths[:, -1] < _THIN)
+
     def select(self, index: Tensor | slice) -> "Summits":
         """Some of them."""
         return select(self, index)
@@ -67,8 +79,11 @@ class Summits(NamedTuple):
         """`[B]`: for points of these heights, the first summit whose top each lies on, or -1."""
         if not len(self.x):
             return torch.full_like(heights, -1, dtype=torch.long)
-        near = self.laplace(model).distances(x) < 2 + model.dim / 2
-        near &= heights <= self.heights[:, None] + _HEIGHT_SLACK
+        # Standard coordinates would bend a thin ridge out of its own Gaussian.
+        (means, slopes), x = model.unbent(self.x), model.unbent(x)[0]
+        straight = Gaussians(self.heights, means, slopes[..., None] * self.factors, model.periods)
+        near = straight.distances(x) < 2 + model.dim / 2
+        near &= heights <= self.heights[:, None] + HEIGHT_SLACK
         return torch.where(near.any(0), near.byte().argmax(0), -1)
 
     def hit(self, index: Tensor, times: Tensor) -> "Summits":
@@ -76,6 +91,11 @@ class Summits(NamedTuple):
         if not len(self.x):
             return self
         return self._replace(hits=self.hits.index_add(0, index.clamp(min=0), times * (index >= 0)))
+
+    def plus_hits(self, model: Model, others: "Summits") -> tuple["Summits", "Summits"]:
+        """Both sets, after those others that lie on one of these have handed it their hits."""
+        index = self.containing(model, others.x, others.heights)
+        return self.hit(index, others.hits), others._replace(hits=others.hits * (index < 0))
 
     def distinct(self, model: Model) -> "Summits":
         """Each summit once, with the hits of all that are the same."""
@@ -122,13 +142,13 @@ class Summits(NamedTuple):
             index = (heavy_tailed(distances, model.dim) + self.heights[:, None]).argmax(0, True)
             return torch.cat([index, distances.gather(0, index)])
 
-        index, distances = by_pieces(among, model.room(8 * len(self.x)), x)
+        index, distances = by_pieces(among, model.room(_TABLES * len(self.x)), x)
         return index.long(), distances
 
 
 def most_summits(model: Model) -> int:
     """How many are kept."""
-    return min(math.ceil(_MAX_SUMMITS * model.effort), max(4, model.room(model.dim**2)))
+    return min(math.ceil(_MOST * model.effort), max(_FEWEST, model.room(model.dim**2)))
 
 
 def reach(dim: int) -> float:

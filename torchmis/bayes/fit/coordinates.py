@@ -9,8 +9,10 @@ from torch import Tensor
 from torchmis.bayes.densities.em import matched, moments
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.curvature import to_the_wall
 from torchmis.bayes.fit.quadratic import foresee
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import TINY_ROOT
 
 # A coordinate is plain where the data fix it this well, so that the prior's shape does not matter.
 _BOX, _LINE = 0.35, 0.2
@@ -18,7 +20,7 @@ _BOX, _LINE = 0.35, 0.2
 # box that the data narrow to this width is worth this much log-density for being plain.
 _INFORMED, _STRAIGHT = 0.7, 0.25
 _LEAP = 10  # how much further quadratics must see in other coordinates, for those to be taken
-_JUDGED_POINTS = 1000
+_JUDGED_POINTS = 1000  # which give a mean log-density well within that credit
 
 
 def optional(model: Model) -> tuple[Tensor, Tensor]:
@@ -34,8 +36,7 @@ def plain_where_narrow(model: Model, fit: Gaussians) -> Tensor:
     """`[d]`: plain where the likelihood decides the shape of `fit`, which is in standard form."""
     (boxes, lines), mass = optional(model), fit.log_mass.softmax(0)
     given_the_rest = fit.whiteners().norm(dim=1).reciprocal()
-    # The edge of a box is about 1 / (|u| + 0.8) away, in deviations of its standard form.
-    clear_of_edges = mass @ (given_the_rest * (fit.means.abs() + 0.8) < _BOX).to(mass) > 0.5
+    clear_of_edges = mass @ (given_the_rest < _BOX * to_the_wall(fit.means)).to(mass) > 0.5
     informed = mass @ (given_the_rest < _LINE).to(mass) > 0.5
     return (model.traits.periods > 0) | (boxes & clear_of_edges) | (lines & informed)
 
@@ -73,7 +74,7 @@ def most_normal(
     if len(distinct) == 1:
         return options[0]
     sample = sample.thinned(_JUDGED_POINTS)
-    shares = fit.log_terms(sample.x).softmax(0) * sample.log_weights.exp() + 1e-200
+    shares = fit.log_terms(sample.x).softmax(0) * sample.log_weights.exp() + TINY_ROOT
     masses = shares.sum(1)
 
     def normality(plain: Tensor) -> float:

@@ -16,8 +16,8 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.counting import invert_cumulative
 
-_MOST_COMPONENTS, _FEWEST_DISTINCT = 240, 4
-_POINTS, _PASSES = 8000, 2
+_MOST_COMPONENTS, _FEWEST_DISTINCT = 240, 4  # with their copies, and without: up to four labels
+_POINTS, _PASSES = 8000, 2  # that are relabelled, and how often
 
 
 def fit_copies(

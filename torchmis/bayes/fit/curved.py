@@ -23,13 +23,21 @@ from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Family
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.ops.floats import TINY_ROOT
+from torchmis.ops.shapes import indices_of
 
 _MAX_DIM, _MAX_CROSSED = 64, 24  # beyond the second, products of different coordinates are left out
-_SIGNIFICANT = 3.0  # the t-statistic that a curved term needs
-_MAX_LOG_SCALE = 30.0
-_ITERATIONS, _TURNS, _TURNED = 3, 5, 32
+_MAX_LOG_SCALE, _FARTHEST = 30.0, 1e8  # beyond which a change of basis cannot be undone
+_CROSSED_EACH, _SPARE_POINTS = 2.5, 20  # effective points: for each product, and beyond two a term
+_FITTED_POINTS, _FITTED_EACH = 3000, 12  # at least, and for each term
+_LOG_CHI = -0.635  # the mean of log |z|, for a standard normal z
+_SQUARES = (1e-6, 100)  # the least and the most that a residual's counts for, relative to the mean
+_RIDGE = 1e-12  # relative to a diagonal, which keeps collinear terms solvable
+_ITERATIONS = 3  # of location and deviation in turn
+_TURNS, _TURNED = 5, 32  # steps on a basis, and the dimensions beyond which they are too dear
 _AFRESH = 0.2  # the chance of trying new bases while tempering, which refines the last one
-_WORTHWHILE, _OUTCLASSED = 0.02, 1.0  # gains in mean log-density
+_WORTHWHILE, _TIED, _OUTCLASSED = 0.02, 0.1, 1.0  # gains in mean log-density
 
 
 @storable
@@ -64,8 +72,8 @@ class Curved(NamedTuple):
             location, log_scale = self.given(y, axis)
             y[:, axis] = location + log_scale.exp() * noise[:, axis]
         offsets = y @ self.basis.mT
-        # Squares of squares soon pass what a change of basis can undo.
-        lost = ~(y.abs().amax(1) < 1e8) | (offsets != shortest(offsets, self.periods)).any(1)
+        # Squares of squares grow fast.
+        lost = ~(y.abs().amax(1) < _FARTHEST) | (offsets != shortest(offsets, self.periods)).any(1)
         return (self.centre + offsets).masked_fill(lost[:, None], math.nan)
 
     def given(self, y: Tensor, axes: int | slice) -> tuple[Tensor, Tensor]:
@@ -82,12 +90,14 @@ def fit_curved(
     """One component for each promising basis."""
     dim, device = model.dim, sample.x.device
     pairs = torch.triu_indices(dim, dim, device=device)
-    if dim > _MAX_CROSSED or sample.ess < 2.5 * pairs.shape[1]:
+    if dim > _MAX_CROSSED or sample.ess < _CROSSED_EACH * pairs.shape[1]:
         pairs = torch.arange(dim, device=device).repeat(2, 1)
     terms = 1 + dim + pairs.shape[1]
-    if not 2 <= dim <= _MAX_DIM or sample.ess < 2 * terms + 20:
+    if not 2 <= dim <= _MAX_DIM or sample.ess < 2 * terms + _SPARE_POINTS:
         return []
-    sample = sample.thinned(min(max(3000, 12 * terms), max(256, 2 * model.room(terms + dim**2))))
+    sample = sample.thinned(
+        model.sample_size(max(_FITTED_POINTS, _FITTED_EACH * terms), terms + dim**2)
+    )
     centre, weights = _centre(model, sample), sample.log_weights.exp()
     offsets = shortest(sample.x - centre, model.periods)
     in_basis = functools.partial(_in_basis, model, sample, centre, pairs)
@@ -103,7 +113,7 @@ def fit_curved(
     gaussian = float(mixture.log_prob(sample.x) @ weights)
     for fit in turned:
         # Turning is dear, and is only a refinement.
-        leads = merit(fit) > max([gaussian + _OUTCLASSED / 2, *map(merit, fits)]) - _OUTCLASSED / 10
+        leads = merit(fit) > max([gaussian + _OUTCLASSED / 2, *map(merit, fits)]) - _TIED
         for _turn in range((leads and dim <= _TURNED) * (_TURNS if fits else 1)):
             before, fit = fit, in_basis(_sheared(fit, offsets, weights))
             if not merit(fit) > merit(before) + _WORTHWHILE:
@@ -174,7 +184,7 @@ def _regress(sample: Sample, y: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor, 
     location, log_scale = y.new_zeros(dim, len(latest)), y.new_zeros(dim, 1 + dim)
     promising = _screened(terms, y, weights, latest, sample.ess)
     for axis in range(dim):
-        earlier = promising[axis].nonzero()[:, 0]
+        earlier = indices_of(promising[axis])
         found = _regress_one(terms[:, earlier], y[:, axis], weights, 1 + axis, sample.ess)
         location[axis, earlier], log_scale[axis, : 1 + axis] = found
     used = location.any(0)
@@ -191,7 +201,7 @@ def _screened(terms: Tensor, y: Tensor, weights: Tensor, latest: Tensor, ess: fl
     explained = (inverse @ (weighted.mT @ y)).mT * earlier
     noise = (weights @ y.square() - explained.square().sum(1)).clamp(min=0)
     variances = noise[:, None] * (earlier.to(y) @ inverse.square()) / ess
-    kept = ~((explained @ inverse).square() < (_SIGNIFICANT / 3) ** 2 * variances)
+    kept = ~((explained @ inverse).square() < variances)
     return (earlier & (kept | (order <= y.shape[1])))[:, order.argsort()]
 
 
@@ -204,11 +214,11 @@ def _regress_one(
         precision = (-2 * (first @ log_scale).clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)).exp()
         location = _sparse_fit(terms, y, weights * precision, linear, ess)
         squares = (y - terms @ location).square()
-        # Logs of squares give a start that outliers cannot upset. The mean of log χ² is -1.27.
-        target = (squares + 1e-6 * (weights @ squares) + 1e-200).log() / 2 + 0.635
+        # Logs of squares give a start that outliers cannot upset.
+        target = (squares + _SQUARES[0] * (weights @ squares) + TINY_ROOT).log() / 2 - _LOG_CHI
         log_scale = _sparse_fit(first, target, weights, 1, ess)
         ratios = squares * (-2 * first @ log_scale).exp()
-        log_scale[0] += ((weights @ ratios.clamp(max=100)).clamp(min=1e-12)).log() / 2
+        log_scale[0] += ((weights @ ratios.clamp(max=_SQUARES[1])).clamp(min=_RIDGE)).log() / 2
         if not log_scale[1:].any():
             break
     return location, log_scale
@@ -220,7 +230,7 @@ def _sparse_fit(terms: Tensor, y: Tensor, weights: Tensor, always: int, ess: flo
     gram, moment, total = weighted.mT @ terms, weighted.mT @ y, weights @ y.square()
     kept = torch.arange(terms.shape[1], device=y.device)
     # Correlated terms hide each other, so the bar is raised in steps.
-    for bar in (2 * _SIGNIFICANT / 3, _SIGNIFICANT, 0):
+    for bar in (SIGNIFICANT - 1, SIGNIFICANT, 0):
         inverse = _inverse(gram[kept][:, kept])
         coefficients = inverse @ moment[kept]
         if not bar or len(kept) == always:
@@ -231,5 +241,5 @@ def _sparse_fit(terms: Tensor, y: Tensor, weights: Tensor, always: int, ess: flo
 
 
 def _inverse(gram: Tensor) -> Tensor:
-    ridge = (1e-12 * gram.diagonal() + 1e-200).diag()
+    ridge = (_RIDGE * gram.diagonal() + TINY_ROOT).diag()
     return torch.linalg.inv_ex(gram + ridge).inverse.nan_to_num(0, 0, 0)

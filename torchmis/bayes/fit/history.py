@@ -16,7 +16,7 @@ from torchmis.bayes.densities.sample import Sample, clipped, log_chances
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
-from torchmis.ops.shapes import concatenated, select
+from torchmis.ops.shapes import concatenated, indices_of, select
 
 _KEPT_EACH, _FEWEST_KEPT = 8, 8000  # points: for each effective one that a fit needs, and in all
 _FORGOTTEN = 0.03  # the share of the mass below which a pool is left out of later denominators
@@ -82,13 +82,13 @@ class History(NamedTuple):
             *(pool for pool in self.pools[:-1] if masses[pool[0]] > _FORGOTTEN),
             self.pools[-1],
         )
-        size = min(max(_FEWEST_KEPT, int(_KEPT_EACH * ess)), max(256, 2 * model.room(model.dim)))
+        size = model.sample_size(max(_FEWEST_KEPT, int(_KEPT_EACH * ess)), model.dim)
         log_chance = log_chances(log_weights, size)
         lighter = self._replace(pools=pools, log_copies=self.log_copies - log_chance)
         return lighter._rows(torch.rand_like(log_chance).log() < log_chance)
 
     def _rows(self, kept: Tensor) -> "History":
-        kept = kept.nonzero()[:, 0]
+        kept = indices_of(kept)
         return self._replace(
             points=select(self.points, kept),
             log_cover=self.log_cover[kept],

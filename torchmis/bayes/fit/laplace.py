@@ -13,10 +13,12 @@ from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.counting import systematic_indices
+from torchmis.ops.floats import TINY
 
 # Laplace's approximation can understate a mode's mass, but hardly by this log-factor.
 _UNDERSTATED = 9.0
-_WIDENED, _MAX_RUNGS = 4, 6
+_WIDENED, _MAX_RUNGS = 4, 6  # summits, and the copies of each
+_CROWDING = 1.3  # a power that puts more of them near the summit, where a skirt is likelier
 _FLOOR_DRAWS = 10  # for each number that describes a component, which leaves room for a few
 _MIRROR_DRAWS = 64  # of each summit
 _RUNG = 0.7  # the log of the factor, about 2, between the widths of neighbouring copies
@@ -34,14 +36,14 @@ def widened(model: Model, laplace: Gaussians) -> Gaussians:
 
     They find a skirt: a wide, low part of a mode that the curvature at its top does not show.
     """
-    spread, room = model.traits.spread[:, None], max(1, model.room(model.dim**2) // 4)
+    spread, room = model.traits.spread[:, None], model.room(_WIDENED * model.dim**2)
     top = laplace.heaviest(min(_WIDENED, room))
     directions, widths, _ = torch.linalg.svd(top.factors / spread)
     # The geometric mean of how far the widths are from the prior's.
-    gap = max(_RUNG, -float(widths[0].clamp(1e-30, 1).log().mean()))
+    gap = max(_RUNG, -float(widths[0].clamp(TINY, 1).log().mean()))
     count = max(1, min(_MAX_RUNGS, math.floor(gap / _RUNG), room // top.size))
     steps = torch.arange(1, count + 1, dtype=widths.dtype, device=widths.device)
-    powers = (-2 * gap * (steps / (count + 0.5)) ** 1.3).exp()[:, None, None]
+    powers = (-2 * gap * (steps / (count + 0.5)) ** _CROWDING).exp()[:, None, None]
     wider = (powers / widths.square() + 1 - powers).rsqrt().maximum(widths)
     factors = triangular((spread * directions * wider[:, :, None]).flatten(0, 1))
     log_mass = top.log_mass.repeat(count).log_softmax(0)

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import moments
-from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, shortest, triangular
+from torchmis.bayes.densities.gaussians import (
+    Gaussians,
+    free_parameters,
+    is_scant,
+    shortest,
+    triangular,
+)
 from torchmis.bayes.densities.growth import refit
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores
@@ -16,7 +22,8 @@ from torchmis.bayes.fit.shares import Entry, Kind
 from torchmis.bayes.model.model import Model
 
 _LOSES, _SURVIVES = 0.12, 0.25  # shares of the pool
-_SMALL_MIXTURE = 12
+_SMALL_MIXTURE = 12  # components, which take little time to grow
+# Shares of a trial: for a new kind, for one that lost, and what the mixture always keeps.
 _FIRST_CHANCE, _LEAST_CHANCE, _MIXTURE_RESERVE = 0.3, 0.08, 0.1
 _SCOUTS, _SCOUTING = 12, (0.15, 0.02)  # how many, and their chance and reserve
 # A scout's width is a random walk's best step, and a part of its way from the mean.
@@ -59,7 +66,7 @@ def refit_mixture(
 ) -> Gaussians:
     """`scores` are points and the slopes at them."""
     mixture = before or moments(sample, model.periods)
-    few = sample.ess < 4 * free_parameters(model.dim) and mixture.size == 1
+    few = is_scant(sample.ess, free_parameters(model.dim)) and mixture.size == 1
     if scores is not None and few and model.traits.differentiable and model.periods is None:
         return match_scores(mixture, *scores)
     # A large mixture that loses to the other kinds would only take time to grow.

@@ -12,13 +12,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.explore.derivatives import CUBIC
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 
 _BEYOND = (0.04, 0.12, 0.3, 1.0)  # the knots past the outermost points, in units of their range
 _SPARE_POINTS = 0.3  # in every bin, so that none is empty
 _PENALTY = 5.0  # times Akaike's, because points from chains are worth less than they seem
-_SMOOTH_BINS, _TAIL_STRETCH = 160, 1.4
+_SMOOTH_BINS, _TAIL_STRETCH = 160, 1.4  # and a factor on the tails, where too thin is worst
+_FREE_BINS, _FEWEST_BINS = 1.5, 3  # times the cube root of the ESS, which balances bias and noise
+_MOST_GAIN = 20  # in log-density, for one point that the smooth histogram misses
+_LEAST_RANK, _LEAST_WIDTH = 1e-6, 1e-9  # the second in deviations of the prior
+_STRAY = 0.25  # of one effective point: outliers of less weight must not stretch the even knots
+_LEAST_SLOPE = 0.25  # of the cubic in a tail, relative to that in the middle
 _FITTED, _REACH = 2.8, 6.0  # in deviations of a normal: where the cubic ends, and the tails
 
 
@@ -58,7 +64,9 @@ def fit_product(model: Model, sample: Sample, *_: object) -> tuple[Product]:
     weights = sample.log_weights.exp()[order]
     free = _free(model, values, weights.cumsum(1), sample.ess)
     smooth = _smooth(values, weights, max(_SMOOTH_BINS, free.masses.shape[1]))
-    gain = ((free.log_heights(values) - smooth.log_heights(values)).clamp(max=20) * weights).sum(1)
+    gain = (
+        (free.log_heights(values) - smooth.log_heights(values)).clamp(max=_MOST_GAIN) * weights
+    ).sum(1)
     rough = (~(gain < _PENALTY * free.masses.shape[1] / sample.ess) | (model.traits.periods > 0))[
         :, None
     ]
@@ -69,15 +77,17 @@ def fit_product(model: Model, sample: Sample, *_: object) -> tuple[Product]:
 
 def _smooth(values: Tensor, weights: Tensor, bins: int) -> Product:
     """Quantiles that are a cubic in those of a normal, and go straight on in the tails."""
-    scores = torch.special.ndtri((weights.cumsum(1) - weights / 2).clamp(1e-6, 1 - 1e-6))
-    degrees = torch.arange(4, device=values.device)
+    scores = torch.special.ndtri(
+        (weights.cumsum(1) - weights / 2).clamp(_LEAST_RANK, 1 - _LEAST_RANK)
+    )
+    degrees = torch.arange(CUBIC, device=values.device)
     terms = scores[..., None] ** degrees
     weighted = terms.mT * weights[:, None]
     cubic = torch.linalg.solve_ex(weighted @ terms, weighted @ values[..., None]).result[..., 0]
     grid = torch.linspace(-_REACH, _REACH, bins + 1, dtype=values.dtype, device=values.device)
     inner = grid.clamp(-_FITTED, _FITTED)[:, None]
     slopes = (cubic[:, 1:] * degrees[1:]) @ (inner ** degrees[:-1]).mT
-    slopes = slopes.maximum(cubic[:, 1:2] / 4)
+    slopes = slopes.maximum(_LEAST_SLOPE * cubic[:, 1:2])
     knots = cubic @ (inner**degrees).mT + _TAIL_STRETCH * slopes * (grid - inner[:, 0])
     knots = knots.nan_to_num(0, 0, 0).sort(1).values
     return Product(knots, torch.special.ndtr(grid).diff().expand(len(knots), -1))
@@ -90,12 +100,10 @@ def _free(model: Model, values: Tensor, cumulative: Tensor, ess: float) -> Produ
         index = torch.searchsorted(cumulative, levels.repeat(model.dim, 1))
         return values.gather(1, index.clamp(max=values.shape[1] - 1))
 
-    # Bins that balance bias and noise grow in number as the cube root of the sample.
-    count = max(3, math.ceil(1.5 * ess ** (1 / 3)))
+    count = max(_FEWEST_BINS, math.ceil(_FREE_BINS * math.cbrt(ess)))
     levels = torch.linspace(0, 1, count + 1, dtype=values.dtype, device=values.device)
-    # Outliers of no weight must not stretch the even knots.
-    low, high = quantiles(levels.new_tensor([0.25 / ess, 1 - 0.25 / ess])).split(1, 1)
-    width = (high - low).maximum(1e-9 * model.traits.spread[:, None])
+    low, high = quantiles(levels.new_tensor([_STRAY / ess, 1 - _STRAY / ess])).split(1, 1)
+    width = (high - low).maximum(_LEAST_WIDTH * model.traits.spread[:, None])
     beyond = width * values.new_tensor(_BEYOND)
     parts = [low - beyond, low + width * levels, quantiles(levels[1:-1]), high + beyond]
     knots = torch.cat(parts, 1).sort(1).values

@@ -10,14 +10,17 @@ from torch.distributions import Categorical
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.frozen import storable
-from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.model.model import FEWEST_ROWS, Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.ops.floats import BELOW_ONE
 from torchmis.ops.logspace import Power, log_power, log_sum_exp, zero_if_undefined
-from torchmis.ops.shapes import by_pieces, join
+from torchmis.ops.shapes import by_pieces, indices_of, join
 from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 
 POORLY_SERVED, _ANNEAL_ABOVE = 3.0, 12  # variances of one plain weight
+_CACHED = 2**17  # numbers
 LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
 
 
@@ -106,7 +109,7 @@ class FittedPool(Components):
         shares, first = self.proposal.shares, cube[..., 0].contiguous()
         ends = shares.cumsum(0)
         labels = torch.searchsorted(ends[:-1], first, right=True)
-        within = ((first - ends[labels]) / shares[labels] + 1).clamp(0, 1 - 2**-53)
+        within = ((first - ends[labels]) / shares[labels] + 1).clamp(0, BELOW_ONE)
         return self.from_cube(labels, torch.cat([within[..., None], cube[..., 1:]], -1)), labels
 
     def sample(self, labels: Tensor) -> Tensor:
@@ -118,12 +121,12 @@ class FittedPool(Components):
         flat, cube, start = labels.flatten(), cube.flatten(0, -2), 0
         x, symmetry = torch.empty_like(cube[:, 1:]), self.proposal.symmetry
         for family in self.proposal.families:
-            if len(rows := ((flat >= start) & (flat < start + family.size)).nonzero()[:, 0]):
+            if len(rows := indices_of((flat >= start) & (flat < start + family.size))):
                 x[rows] = self.model.wrap(family.draw(flat[rows] - start, cube[rows]))
             start += family.size
         if symmetry is not None:
             x = symmetry.shuffle(x).masked_fill(~symmetry.is_sorted(x)[:, None], math.nan)
-        if len(rows := (flat >= start).nonzero()[:, 0]):
+        if len(rows := indices_of(flat >= start)):
             x[rows] = self.model.space.sample(len(rows))
         return x.view(*labels.shape, -1)
 
@@ -163,4 +166,5 @@ class FittedPool(Components):
     @property
     def chunk_size(self) -> int:
         """For how many points a table stays within the cache and the budget."""
-        return max(16, min(self.model.room(2 * self.size), max(256, 2**17 // self.size)))
+        cached = max(FEWEST_POINTS, _CACHED // self.size)
+        return max(FEWEST_ROWS, min(self.model.room(2 * self.size), cached))

@@ -10,13 +10,15 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, triangular
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import TINY
 from torchmis.ops.logspace import effective_size
 
 LEAP = 100  # a rise, as a multiple of the power
 
-_CAUTION = 10
+_CAUTION = 10  # by which a leap falls short of what quadratics can see
 _POINTS_EACH = (1.3, 5)  # the fewest and the most, for each coefficient
-_MAX_DIM, _MOST_COMPONENTS = 80, 12
+_MAX_DIM, _MOST_COMPONENTS = 80, 12  # a regression takes time as the sixth power of the first
+_FEWEST_ROWS = 200  # of a regression, so that its misfit is known too
 _FLATTEST = 0.4  # a curvature, relative to that of the component
 _FARTHEST = 3.0  # the deviations that a mean may move, along each axis
 _MISFIT = 1.5  # the deviation in log-density that a step ahead may add
@@ -28,7 +30,7 @@ def fit_quadratic(
     """The mixture, corrected by a quadratic in what each component leaves unexplained."""
     heights = model.log_prior(sample.x) + sample.log_likelihood - mixture.log_prob(sample.x)
     found = _regress(model, sample, mixture, heights)
-    return () if found is None else (_tilted(mixture, *found[:3]),)
+    return () if found is None else (_tilted(mixture, *found[:-1]),)
 
 
 def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians, float]:
@@ -38,7 +40,7 @@ def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians
         return mixture, 0.0
     index, slopes, curvatures, misfits = found
     misfit = float(mixture.log_mass[index].softmax(0) @ misfits)
-    rise = _MISFIT / max(misfit, 1e-300)
+    rise = _MISFIT / max(misfit, TINY)
     # A leap leaves all earlier points behind, so its own must be good enough alone.
     rise = min(1 - model.power, rise / _CAUTION if rise > LEAP * model.power else rise)
     return _tilted(mixture, index, rise * slopes, rise * curvatures), rise
@@ -49,7 +51,7 @@ def _regress(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     """The components with points enough, and their whitened slopes, curvatures and misfits."""
     dim, count = model.dim, free_parameters(model.dim)
-    size = min(len(sample.x), max(200, int(_POINTS_EACH[1] * count)))
+    size = min(len(sample.x), max(_FEWEST_ROWS, int(_POINTS_EACH[1] * count)))
     room = min(_MOST_COMPONENTS, mixture.size, model.room(count * size))
     if dim > _MAX_DIM or model.room(count) < count // 4 or size < _POINTS_EACH[0] * count:
         return None

@@ -4,10 +4,9 @@ from functools import partial
 
 from torch import Tensor
 
-from torchmis.bayes.densities.sample import Sample, clipped
+from torchmis.bayes.densities.sample import OUTLIERS, Sample, clipped
 from torchmis.bayes.fit.copies import fit_copies
 from torchmis.bayes.fit.curved import fit_curved
-from torchmis.bayes.fit.frontier import Frontier
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, scouts
 from torchmis.bayes.fit.product import fit_product
@@ -18,8 +17,7 @@ from torchmis.bayes.model.model import Model, floor_below
 KINDS = (fit_quadratic, fit_product, fit_curved)
 
 _CLIPPED = 0.25  # times the root of the number of points
-_OUTLYING = 0.2  # the most weight that the frontier gets
-_KEPT_POINTS = 24_000
+_KEPT_POINTS = 24_000  # of chains; more would only slow the fits
 _REGULAR = 3  # Gaussians, which are enough for any shape whose tails hold no surprise
 _WARMTH, _WARMEST = 1.2, 0.5  # a deviation of log-weights, and a power of the density
 
@@ -30,20 +28,13 @@ def refitted(
     history: History,
     last: Offer,
     scores: tuple[Tensor, Tensor] | None = None,
-    frontier: Frontier | None = None,
 ) -> tuple[Proposal, Offer]:
-    """`scores` are points and the slopes at them. `frontier` is mass that chains found."""
+    """`scores` are points and the slopes at them."""
     drawn = history.sample()
     drawn = drawn._replace(x=proposal.fold(drawn.x))
     log_weights = clipped(drawn.log_weights, round(_CLIPPED * len(drawn.x) ** 0.5))
     parts = [Sample.of(drawn.x, drawn.log_likelihood, log_weights)] if history.rounds else []
     sample = Sample.pooled(parts if proposal.sample is None else [*parts, proposal.sample])
-    if frontier is not None:
-        # Well above its true share, so that the next fit overshoots the tail.
-        share = min(_OUTLYING, 4 * frontier.found + 2 * frontier.escaped + 0.03)
-        sample = sample.mixed(frontier.sample, share)
-        kept = frontier.sample.thinned(max(16, int(share * sample.ess)))
-        proposal = with_sample(model, proposal, kept)
     mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
     copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
     offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
@@ -56,8 +47,7 @@ def refitted(
 def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
     """With more points that are not in the history, such as the states of chains."""
     pooled = sample if proposal.sample is None else Sample.pooled([sample, proposal.sample])
-    size = max(128, min(_KEPT_POINTS, 2 * model.room(model.dim)))
-    return proposal._replace(sample=pooled.thinned(size))
+    return proposal._replace(sample=pooled.thinned(model.sample_size(_KEPT_POINTS, model.dim)))
 
 
 def _warmed(model: Model, sample: Sample) -> Sample:
@@ -65,5 +55,5 @@ def _warmed(model: Model, sample: Sample) -> Sample:
     heights, weights = model.log_prior(sample.x) + sample.log_likelihood, sample.log_weights.exp()
     heights = heights - weights @ heights
     tilt = (_WARMTH * (weights @ heights.square()).rsqrt()).clamp(max=_WARMEST)
-    log_weights = clipped(sample.log_weights - tilt * heights, count=3)
+    log_weights = clipped(sample.log_weights - tilt * heights, count=OUTLIERS)
     return Sample.of(sample.x, sample.log_likelihood, log_weights)

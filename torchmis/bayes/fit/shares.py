@@ -10,13 +10,15 @@ from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Family, FittedPool
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import LEAST_LOG
 from torchmis.ops.shapes import join
 
 Kind = Callable[[Model, Sample, Gaussians, Family | None], Sequence[Family]]
 """A way to fit components to a sample, given a mixture fitted to it, and their own last winner."""
 
-_PRIOR_SHARE = 0.02
-_ITERATIONS, _MOST_POINTS = 25, 4000
+_PRIOR_SHARE = 0.02  # which bounds every weight, at next to no cost
+_ITERATIONS, _MOST_POINTS = 25, 4000  # enough for shares to a percent or two
+_FIRST_WORTH = 5  # points, for the first shares, so that a poor sample cannot overturn them
 
 
 class Entry(NamedTuple):
@@ -47,15 +49,14 @@ def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor
 
 def fit_shares(pool: FittedPool, reserved: Tensor, sample: Sample) -> Tensor:
     """Maximise the weighted likelihood, which is concave in the shares, by EM."""
-    sample = sample.thinned(max(128, min(_MOST_POINTS, 2 * pool.model.room(pool.size))))
+    sample = sample.thinned(pool.model.sample_size(_MOST_POINTS, pool.size))
     start, parts = pool.proposal.shares, []
     for x in sample.x.split(pool.chunk_size):
         table = pool.table(x)
         parts.append(table.sub_(log_total(table + start.log()[:, None])))
-    densities = join(parts, 1).nan_to_num_(0).clamp_(-200, 200).exp_()
+    densities = join(parts, 1).nan_to_num_(0).clamp_(LEAST_LOG, -LEAST_LOG).exp_()
     weights, spare = sample.log_weights.exp(), 1 - reserved.sum()
-    # The first shares count as a few points, so that a poor sample cannot overturn them.
-    trust, free = sample.ess / (sample.ess + 5), start
+    trust, free = sample.ess / (sample.ess + _FIRST_WORTH), start
     for _ in range(_ITERATIONS):
         free = free * (densities @ (weights / ((reserved + spare * free) @ densities)))
         free = free / free.sum()

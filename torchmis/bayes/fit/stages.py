@@ -5,34 +5,31 @@ from collections.abc import Iterator
 
 from torchmis.bayes.densities.chains import sweep_cost
 from torchmis.bayes.densities.gaussians import free_parameters
-from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.densities.sample import OUTLIERS, Sample
 from torchmis.bayes.densities.scores import variational
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.fit.frontier import (
-    fewest_draws,
-    frontier_of,
-    has_chains,
-    planned_limit,
-    probe_frontier,
-)
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.offers import Offer
 from torchmis.bayes.fit.proposal import POORLY_SERVED, FittedPool, Proposal
+from torchmis.bayes.fit.reach import beyond_reach, fewest_draws, has_chains
 from torchmis.bayes.fit.refits import refitted, with_sample
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
 from torchmis.bayes.fit.start import choose_plain, start_from
-from torchmis.bayes.fit.trial import CHECKED_ESS, Trial, enough_points, follow, try_out
+from torchmis.bayes.fit.trial import Trial, enough_points, follow, try_out
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
+from torchmis.bayes.settings import CHECKED_ESS, PAYS
+from torchmis.ops.floats import capped_exp
 from torchmis.results.pareto import INFINITE_VARIANCE
 
 _SHARE = 0.75  # of the limits on calls and time
-_SMALLEST_TRIAL, _FIRST_TRIAL, _GROWTH, _LARGEST_TRIAL = 128, 512, 1.3, 32_000
-_PAYS = 3  # stages are run while the estimate would cost this many times as much as they do
+# Draws: to judge a pool, to learn a shape, and the most that the history can take in at once.
+_SMALLEST_TRIAL, _FIRST_TRIAL, _LARGEST_TRIAL = 128, 512, 32_000
+_GROWTH, _EACH_COMPONENT, _EACH_PARAMETER = 1.3, 8, 3  # from one trial to the next, and draws
+_OF_THE_SEARCH = {False: 20, True: 8}  # its calls for one draw, by whether a tail is suspected
 _LEAST_VARIANCE = 0.2  # of a weight: what reserved shares and heavy tails cost any fit
 _PATIENCE, _MOST_STAGES = 5, 24  # stages that may fail to improve on the best, and all of them
 _JUDGING = 3  # learning a shape takes this many times the calls that judging it does
-_FRONTIER_SWEEPS = 400  # of all its chains together, at least
 _ONE_GAUSSIAN_ABOVE = 200  # dimensions, in which a sample is too small for anything more
 _IMPROVES = 0.8  # the share of the best variance that a stage must beat
 _TRUSTED_ESS = 50  # a trial that rests on fewer points understates the variance
@@ -64,8 +61,8 @@ def _stages(
 ) -> Iterator[tuple[Proposal, History]]:
     """Each proposal that has been tried. While one is `suspect`, it may lack a tail."""
     # What was hard to find is judged on more draws.
-    offer, size = Offer(), model.ledger.spent // (8 if suspect else 20)
-    size = max(size, _SMALLEST_TRIAL, 8 * len(proposal.shares))
+    offer, size = Offer(), model.ledger.spent // _OF_THE_SEARCH[suspect]
+    size = max(size, _SMALLEST_TRIAL, _EACH_COMPONENT * len(proposal.shares))
     best, idle, with_chains = math.inf, list[int](), False
     if proposal.sample is not None or history.rounds:
         proposal, offer = refitted(model, proposal, history, offer)
@@ -77,7 +74,7 @@ def _stages(
         proposal = proposal._replace(families=tuple(part.family for part in entries), shares=shares)
         if proposal.variance == math.inf:
             yield proposal, history
-        size = min(size, _LARGEST_TRIAL, max(_SMALLEST_TRIAL, 2 * model.room(model.dim)))
+        size = min(size, model.sample_size(_LARGEST_TRIAL, model.dim))
         pool = FittedPool(model.above(proposal.floor), proposal)
         # Where chains teach one Gaussian, draws only have to judge it.
         count = size // _JUDGING if with_chains and proposal.num_gaussians == 1 else size
@@ -87,9 +84,8 @@ def _stages(
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
         proposal = proposal._replace(shares=fit_shares(pool, reserved, trial.sample))
         proposal = _measured(model, proposal, trial)
-        too_high = planned_limit(model, trial, proposal.variance)
-        frontier = frontier_of(history, FittedPool(model, proposal), too_high)
-        yield (proposal := proposal._replace(lacking=frontier.found)), history
+        lacking, ahead = beyond_reach(history, FittedPool(model, proposal), trial)
+        yield (proposal := proposal._replace(lacking=lacking)), history
 
         huge = model.dim > _ONE_GAUSSIAN_ABOVE and model.traits.differentiable
         if huge and proposal.suits_annealing:
@@ -102,22 +98,14 @@ def _stages(
         improved = proposal.variance < _IMPROVES * best
         best, idle = (proposal.variance, []) if improved else (best, [*idle, size])
         size = max(int(_GROWTH * size), _FIRST_TRIAL)
-        size = max(size, min(3 * free_parameters(model.dim), _LARGEST_TRIAL // 4))
+        size = max(size, min(_EACH_PARAMETER * free_parameters(model.dim), _LARGEST_TRIAL // 4))
         poor = proposal.variance > POORLY_SERVED and proposal.mixture is not None
         with_chains = poor and _chains_pay(model, proposal, trial, suspect)
         cost = size * (1 + with_chains) + sum(idle)
         pays = len(idle) < _PATIENCE and _pays(model, proposal, trial, history, cost)
         # The checks would send back a poor fit with a heavy tail.
         pays |= poor and trial.pareto_k > INFINITE_VARIANCE and len(idle) < 2
-        doubtful, outlying = poor or suspect or trial.is_heavy or proposal.irregular, None
-        if doubtful and has_chains(model) and not (pays or frontier.lacks(model.tolerance)):
-            # As long a look as the checks will take, which could only send the fit back.
-            calls = max(2 * size, int(fewest_draws(model)))
-            calls = size // _JUDGING if proposal.num_gaussians == 1 else calls
-            calls = max(calls, _FRONTIER_SWEEPS * sweep_cost(model))
-            outlying = probe_frontier(pool, trial.weighted, too_high, calls)
-        lacks = (outlying or frontier).lacks(model.tolerance)
-        if not (pays or lacks):
+        if not pays and ahead <= model.tolerance / 2:
             return
 
         suspect, scores = suspect or not pays, None
@@ -128,9 +116,7 @@ def _stages(
             scores = chains.x, slopes
         proposal = proposal._replace(irregular=proposal.irregular or not pays)
         offer = offer._replace(earned=proposal.totals[len(standing) :])
-        proposal, offer = refitted(
-            model, proposal, history, offer, scores, outlying if lacks else None
-        )
+        proposal, offer = refitted(model, proposal, history, offer, scores)
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
@@ -138,7 +124,7 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
     floor = min(proposal.floor, floor_below(log_prior))
     variance = trial.variance(FittedPool(model, proposal))
     if model.dim > _ONE_GAUSSIAN_ABOVE:  # a trial is then too small to meet the heavy weights
-        variance = max(variance, math.expm1(min(trial.spread**2, 50)))
+        variance = max(variance, capped_exp(trial.spread**2) - 1)
     return proposal._replace(floor=floor, variance=variance, spread=trial.spread)
 
 
@@ -148,10 +134,10 @@ def _pays(model: Model, proposal: Proposal, trial: Trial, history: History, call
     if proposal.variance > _UNEVEN and not has_chains(model):
         # The rounds alone must show its tails, and the more so, the harder it was to find.
         wanted = min(max(_SHOWS_TAILS, fewest_draws(model) / 2), 2 * _SHOWS_TAILS)
-        if history.sample(count=3).ess < wanted:
+        if history.sample(count=OUTLIERS).ess < wanted:
             return True
     unsure = trial.size < _TRUSTED_ESS * (1 + proposal.variance)
-    return unsure or min(saving, model.ledger.calls_left()) > _PAYS * calls
+    return unsure or min(saving, model.ledger.calls_left()) > PAYS * calls
 
 
 def _chains_pay(model: Model, proposal: Proposal, trial: Trial, suspect: bool) -> bool:

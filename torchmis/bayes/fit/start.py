@@ -1,30 +1,23 @@
 """The first proposal, from all that the searches found, carried into the chosen coordinates."""
 
-import contextlib
-import dataclasses
 import functools
 
-import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.em import moments
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.derivatives import inverse_curvature
 from torchmis.bayes.explore.exploration import Exploration, Visit
-from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
 from torchmis.bayes.fit.laplace import floor_under, weighty, widened, with_mirrors
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.model.symmetry import evened
+from torchmis.bayes.settings import FAR_TOO_HIGH
 
 _MANY = 8  # summits, which may stand on a floor
 _SEEDS = 24  # the summits from which the Gaussian mixture grows
-# A search whose own log Z is this far below the summits' has lost the mass.
-_LOST = 5.0
 # The first share and the least share of each standing family.
 _GUESS, _LAPLACE, _WIDENED, _FLOOR = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03), (0.7, 0.06)
 
@@ -38,7 +31,8 @@ def start_from(
     standing = [Entry(guess._replace(periods=inner.periods), *_GUESS) for guess in guesses]
     seeds, reached = [], []
     if len(exploration.summits.x):
-        laplace = _carried(model, inner, exploration).laplace(inner)
+        summits = exploration.summits.converted(model, inner)
+        laplace = weighty(inner, summits.select(summits.log_mass.isfinite())).laplace(inner)
         mirrored = with_mirrors(laplace, symmetry)
         standing += [Entry(mirrored, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(mirrored.heaviest(_SEEDS))
@@ -74,19 +68,6 @@ def start_from(
     )
 
 
-def _carried(model: Model, inner: Model, exploration: Exploration) -> Summits:
-    """The summits in other coordinates. A ridge that those straighten is longer than it seemed."""
-    summits = exploration.summits.converted(model, inner)
-    summits = weighty(inner, summits.select(summits.log_mass.isfinite()))
-    if torch.equal(model.plain, inner.plain) or not 1 < len(summits.x) <= _SEEDS:
-        return summits
-    inner = dataclasses.replace(inner, roughness=exploration.roughness)
-    with contextlib.suppress(LimitReachedError):
-        factors = inverse_curvature(inner, summits.x, summits.heights, summits.factors)
-        summits = summits._replace(factors=factors)
-    return summits
-
-
 def choose_plain(model: Model, exploration: Exploration) -> Tensor:
     """`[d]`: the coordinates that suit the latest visit, or else the summits."""
     visits, summits, plain = _useful_visits(exploration), exploration.summits, model.plain
@@ -102,11 +83,12 @@ def choose_plain(model: Model, exploration: Exploration) -> Tensor:
 
 
 def _useful_visits(exploration: Exploration) -> list[Visit]:
+    """A search whose own log Z is far below the best has lost the mass."""
     known = [visit.log_z for visit in exploration.visits if visit.log_z is not None]
     if not exploration.summits_mislead:
         known.append(exploration.laplace_log_z)
     return [
         visit
         for visit in exploration.visits
-        if len(visit.sample.x) and (visit.log_z is None or visit.log_z > max(known) - _LOST)
+        if len(visit.sample.x) and (visit.log_z is None or visit.log_z > max(known) - FAR_TOO_HIGH)
     ]

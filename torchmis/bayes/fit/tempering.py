@@ -14,7 +14,7 @@ import torch
 
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample, highest_power
-from torchmis.bayes.explore.ascent import climb_from
+from torchmis.bayes.explore.ascent import LEADS, climb_from
 from torchmis.bayes.explore.derivatives import roughness_at
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import with_draws
@@ -32,8 +32,8 @@ from torchmis.bayes.model.model import Model, floor_below
 
 _KINDS = (fit_product, fit_curved)
 _SHARE = 0.5  # of the limits on calls and time
-_MOST_ROUNDS, _RECENT = 200, 15
-_CLIMBS = 24
+_MOST_ROUNDS, _RECENT = 200, 15  # and those over which their pace is measured
+_LEAST_ESS = 32  # of a fit, however small the budget
 _DRAWS_EACH = 2.5  # in a round, for each effective point that a fit needs
 _RECHOSEN = 4  # the factor in power between two choices of coordinates
 _LEAST_AHEAD = 0.1  # half the chance of the foreseen mixture
@@ -94,9 +94,7 @@ def _is_stuck(powers: list[float]) -> bool:
 
 def _handed_over(model: Model, exploration: Exploration, last: _Round) -> Exploration:
     """With climbs from where the rounds had got to."""
-    x = last.model.space.convert(
-        last.sample.x[last.sample.resampled(_CLIMBS).unique()], model.space
-    )
+    x = last.model.space.convert(last.sample.x[last.sample.resampled(LEADS).unique()], model.space)
     return climb_from(model, exploration.after("the first rounds"), x)
 
 
@@ -107,7 +105,7 @@ def _rounds(base: Model, exploration: Exploration) -> Iterator[_Round]:
     chosen_at = 0.0
     for _ in range(_MOST_ROUNDS):
         needed = breadth * enough_points(model, offer.num_gaussians)
-        needed = min(needed, max(32, model.room(model.dim) // 2))
+        needed = min(needed, max(_LEAST_ESS, model.room(model.dim) // 2))
         power = _next_power(history, model.power, needed)
         slow, model = power < _SLOW * model.power, dataclasses.replace(model, power=power)
         breadth = min(_WIDEST * max(1, base.effort), breadth * _GROWTH) if slow else breadth

@@ -13,15 +13,13 @@ from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import FittedPool
 from torchmis.bayes.model.model import Model, Points
+from torchmis.ops.floats import capped_exp
 from torchmis.ops.shapes import select
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.results.pareto import pareto_shape
 
-CHECKED_ESS = 600  # what the checks need of an estimate, however loose the tolerance
-
-_SPARE_POINTS = 40
-_SWEEPS, _FEWEST_CHAINS = 12, 64
-_HEAVY_SHAPE, _HEAVY_WEIGHT = 0.4, 8  # a Pareto k near 1/2, and the highest weight over the mean
+_SPARE_POINTS = 40  # beyond those for the parameters, which in few dimensions are too few
+_SWEEPS, _WARM_UP, _FEWEST_CHAINS = 12, 4, 64  # short chains do, since they start from the weights
 _UPPER_RANKS = (0.691, 0.933)  # those of a normal at 0.5 and 1.5 deviations
 
 
@@ -55,12 +53,6 @@ class Trial(NamedTuple):
         return float(self.log_weights.logsumexp(0)) - math.log(self.size)
 
     @property
-    def is_heavy(self) -> bool:
-        """Whether the weights have a tail that stands out, so that their variance is in doubt."""
-        stands_out = float(self.log_weights.max()) - self.log_z > math.log(_HEAVY_WEIGHT)
-        return self.pareto_k > _HEAVY_SHAPE and stands_out
-
-    @property
     def pareto_k(self) -> float:
         """The shape of the weights' tail."""
         return pareto_shape(self.log_weights.sort(descending=True).values.cpu(), len(self.points.x))
@@ -76,7 +68,7 @@ class Trial(NamedTuple):
         """The variance that one normalised weight would have under this or another pool."""
         others = pool.log_weights(self.points)
         log_ratio = (self.log_weights + others).logsumexp(0) - 2 * self.log_weights.logsumexp(0)
-        return max(0.0, self.size * math.exp(min(50.0, float(log_ratio))) - 1)
+        return max(0.0, self.size * capped_exp(float(log_ratio)) - 1)
 
 
 def enough_points(model: Model, components: int = 1) -> int:
@@ -105,7 +97,7 @@ def follow(pool: FittedPool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:
     starts = trial.sample.resampled(min(max(_FEWEST_CHAINS, affordable), model.room(model.dim)))
     points = select(trial.points, starts)
     walk = wander(model, proposal.mixture, points, allowed=lambda at: proposal.is_sorted(at.x))
-    later = itertools.islice(walk, _SWEEPS // 3, _SWEEPS)
+    later = itertools.islice(walk, _WARM_UP, _SWEEPS)
     states = [(state.points.x, state.points.log_likelihood, state.slope) for state in later]
     x, log_likelihood, slopes = map(torch.cat, zip(*states, strict=True))
     return Sample.of(x, log_likelihood), slopes

@@ -9,23 +9,30 @@ import torch
 from torchmis.annealing.modified import AnnealedSMC
 from torchmis.annealing.moves import HMC, Move, RandomWalk
 from torchmis.bayes.densities.chains import sweep_cost, wander
-from torchmis.bayes.fit.frontier import fewest_draws
 from torchmis.bayes.fit.proposal import FittedPool
-from torchmis.bayes.fit.trial import CHECKED_ESS, Trial, draw
+from torchmis.bayes.fit.reach import fewest_draws
+from torchmis.bayes.fit.trial import Trial, draw
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.settings import CHECKED_ESS
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task, Weighted
+from torchmis.ops.floats import capped_exp
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 
-_REPLICATES, _MIN_DRAWS, _LARGEST_REPLICATE = 24, 768, 4096
+_REPLICATES = 24  # whose scatter gives an error bar to 15%
+_SMALLEST_REPLICATE, _LARGEST_REPLICATE = 32, 4096  # for Sobol points to pay, and to fit a block
 _FULL_BATCH = 4096  # points, below which a round is not cut into blocks
-_MAX_VARIANCE = 100
-_MANY_DIMENSIONS = 80  # in which a sample badly underestimates the variance of a weight
-_ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8
-_MIN_STEPS, _MAX_STEPS = 8, 400
+_MAX_VARIANCE, _HOPELESS = 100, 1e6  # of a weight: the most to plan draws for, and temperatures
+# Below the first, a better fit beats annealing. Above the second, a sample badly underestimates
+# the variance of a weight.
+_FEW_DIMENSIONS, _MANY_DIMENSIONS = 20, 80
+_ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8  # the first in each replicate
+_MIN_STEPS, _MAX_STEPS = 8, 400  # temperatures
+_CROWDING = 1.5  # a power that puts more of them at the start, where the weights spread most
+_FEWEST_CALLS, _OVERHEAD = 3, 4  # of a move, and the moves that a unit of the path's length costs
 
 
 class Design(NamedTuple):
@@ -62,17 +69,16 @@ class SobolRaoBlackwell(Estimator):
 def plain_draws(pool: FittedPool, max_calls: int) -> int:
     """For a first round: about half the draws that independent ones would need."""
     model, proposal = pool.model, pool.proposal
-    needed = min(proposal.variance, _MAX_VARIANCE) / model.tolerance**2 / 2
-    draws = max(_MIN_DRAWS, CHECKED_ESS * (1 + min(proposal.variance, _MAX_VARIANCE)), needed)
+    variance = min(proposal.variance, _MAX_VARIANCE)
+    needed = variance / model.tolerance**2 / 2
+    draws = max(_REPLICATES * _SMALLEST_REPLICATE, CHECKED_ESS * (1 + variance), needed)
     return max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
 
 
 def plain_design(pool: FittedPool, draws: int) -> Design:
     """Importance sampling."""
     model = pool.model
-    largest = min(
-        _LARGEST_REPLICATE, max(1, model.room(model.width) // 4), max(1, draws // _REPLICATES)
-    )
+    largest = min(_LARGEST_REPLICATE, model.room(4 * model.width), max(1, draws // _REPLICATES))
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
     task = Task(model.target, pool.mixture(), size, sobol=True)
     return Design(task, SobolRaoBlackwell(pool), None, draws // size, size)
@@ -81,14 +87,14 @@ def plain_design(pool: FittedPool, draws: int) -> Design:
 def annealing_steps(pool: FittedPool, max_calls: int) -> int:
     """The temperatures that annealing needs, or 0 if plain weights should take fewer calls."""
     model, proposal, cost = pool.model, pool.proposal, _move_cost(pool.model)
-    if not proposal.suits_annealing or not _MANY_DIMENSIONS // 4 < model.dim == model.width:
+    if not proposal.suits_annealing or not _FEW_DIMENSIONS < model.dim == model.width:
         return 0
     # The variance of the log-weights is the squared length of the path.
-    length = max(proposal.spread**2, math.log1p(min(proposal.variance, 1e6)))
-    plain = max(proposal.variance, math.exp(min(length, 50)) if model.dim > _MANY_DIMENSIONS else 0)
+    length = max(proposal.spread**2, math.log1p(min(proposal.variance, _HOPELESS)))
+    plain = max(proposal.variance, capped_exp(length) if model.dim > _MANY_DIMENSIONS else 0)
     affordable = max_calls / (_TUNED_CHAINS + _REPLICATES * _ANNEALED_SAMPLES) / cost
     steps = int(min(max(2 * length, _MIN_STEPS), _MAX_STEPS, affordable - _TUNING_SWEEPS))
-    return 0 if steps < _MIN_STEPS or plain < 4 * length * cost else steps
+    return 0 if steps < _MIN_STEPS or plain < _OVERHEAD * length * cost else steps
 
 
 def tuned_step(pool: FittedPool) -> float | None:
@@ -117,7 +123,7 @@ def annealed_design(pool: FittedPool, steps: int, step_size: float) -> Design:
         move = HMC(1, cost, step_size, covariance)
     alone = pool.proposal._replace(families=(mixture,), shares=torch.ones_like(mixture.log_mass))
     task = Task(model.target, FittedPool(model, alone).mixture(), _ANNEALED_SAMPLES)
-    schedule = [(step / steps) ** 1.5 for step in range(steps + 1)]
+    schedule = [(step / steps) ** _CROWDING for step in range(steps + 1)]
     estimator = AnnealedSMC(BalanceHeuristic("stratified"), schedule, move=move)
     calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
     return Design(task, estimator, estimator.prepare(task), _REPLICATES, calls)
@@ -125,4 +131,4 @@ def annealed_design(pool: FittedPool, steps: int, step_size: float) -> Design:
 
 def _move_cost(model: Model) -> int:
     """Half a sweep: more temperatures with shorter moves do better."""
-    return max(3, math.ceil(sweep_cost(model) / 2))
+    return max(_FEWEST_CALLS, math.ceil(sweep_cost(model) / 2))

@@ -26,7 +26,8 @@ from torchmis.running.blocks import run_replicates
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _MARGIN = 1.2  # on the number of draws that the tolerance seems to need
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
-_FEWEST_KEPT, _MOST_KEPT = 256, 40_000  # points, for the checks and the modes
+_KEPT = 40_000  # points, for the checks and the modes
+_GROWTH = 2  # of the replicates in one round at most, since one heavy weight overstates the need
 
 
 class Estimate(NamedTuple):
@@ -104,7 +105,7 @@ def _rounds(
         if may_give_up and _is_surprising(model, design, tally):
             return 0
         done, affordable = len(tally.log_z), ledger.allowance() // design.calls_per_replicate
-        return max(0, min(_wanted(model, design, tally) - done, 3 * done, affordable))
+        return max(0, min(min(_wanted(model, design, tally), _GROWTH * done) - done, affordable))
 
     while replicates:
         stage = f"{name}, round {len(parts) + 1}"
@@ -132,7 +133,7 @@ def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
     wanted, cost, ledger = _wanted(model, design, tally), design.calls_per_replicate, model.ledger
     far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.spent
-    return far_more and ledger.allowance() > max(4 * len(tally.log_z) * cost, ledger.spent)
+    return far_more and ledger.allowance() > max(_GROWTH**2 * len(tally.log_z) * cost, ledger.spent)
 
 
 def _blocks(model: Model, design: Design, replicates: int) -> int:
@@ -151,9 +152,7 @@ def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:
         corrected = log_weights.maximum(tally.log_priorities.min().to(pool.device))
     else:
         corrected = log_weights
-    sample = Sample.of(x, log_weights, corrected).thinned(
-        max(_FEWEST_KEPT, min(_MOST_KEPT, 2 * pool.model.room(x.shape[1])))
-    )
+    sample = Sample.of(x, log_weights, corrected).thinned(pool.model.sample_size(_KEPT, x.shape[1]))
     if design.plan is not None or not len(x):
         return sample._replace(log_likelihood=sample.log_likelihood * math.nan)
     log_prior = pool.model.log_prior(sample.x)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.latent.joint import Frame, Joint, Span
 from torchmis.bayes.latent.newton import Effort, find_peaks
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.probe import AGREEING_DIGITS
 
 _PLACES, _STARTS = 8, 4  # of the shared values, and of the latent ones at each
 _SPANNED, _SPARE = 20, 3  # Hessians that are measured, and of those that must add nothing new
@@ -32,7 +32,7 @@ def _agrees(model: Model, frame: Frame, draws: Tensor, places: int, repeats: int
     peaks = find_peaks(Joint(model, frame), shared, starts, Effort(1))
     masses = peaks.log_mass.view(repeats, places)
     gains = (peaks.slope * (peaks.w - starts)).sum(1).view_as(masses).amax(0)
-    return bool((masses.std(0) < _AGREE + resolution(model) ** 0.6 * gains).all())
+    return bool((masses.std(0) < _AGREE + model.resolution**AGREEING_DIGITS * gains).all())
 
 
 def _spanned(model: Model, frame: Frame) -> Frame | None:
@@ -40,13 +40,15 @@ def _spanned(model: Model, frame: Frame) -> Frame | None:
     columns = Joint(model, frame).measure(frame.shared_near(_REACH, _SPANNED), zeros)[2]
     flat = torch.nn.functional.normalize(columns.flatten(1).nan_to_num(0, 0, 0))
     _, values, axes = torch.linalg.svd(flat, full_matrices=False)
-    columns = axes[values > resolution(model) ** 0.6].unflatten(1, columns.shape[1:])
+    columns = axes[values > model.resolution**AGREEING_DIGITS].unflatten(1, columns.shape[1:])
     if not 0 < len(columns) <= _SPANNED - _SPARE:
         return None
     # In a balanced design, one gradient can show two of them only as their sum.
     mixes = torch.randn_like(columns[0, :, :_SPARE].mT)
     for count in range(1, min(len(mixes), frame.price - 2) + 1):
         shown = (mixes[:count] @ columns).flatten(1)
-        if torch.linalg.matrix_rank(shown, rtol=resolution(model) ** 0.4) == len(columns):
+        if torch.linalg.matrix_rank(shown, rtol=model.resolution ** (1 - AGREEING_DIGITS)) == len(
+            columns
+        ):
             return frame._replace(span=Span(columns, mixes[:count], shown.pinverse()))
     return None

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.latent.layout import Layout
+from torchmis.ops.floats import TINY_ROOT
 
 # Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
 _FLATTEST, _FLATTEST_EXACT, _FLATTEST_ROTATED = 1e-3, 1e-8, 0.7
-_STEEPEST = 1e150
+_STEEPEST = 1 / TINY_ROOT  # a curvature that can still be squared
+_DOMINANT = 1.05  # a diagonal entry over the rest of its row, with a margin for rounding
 
 
 class Factor(NamedTuple):
@@ -106,7 +108,7 @@ def _dominant(band: np.ndarray) -> np.ndarray:
     """With each diagonal entry above the rest of its row, which makes a matrix positive."""
     sizes = abs(band[:, 1:])
     rest = sizes.sum(1) + sum(np.roll(part, gap) for gap, part in enumerate(sizes.T, 1))
-    return np.column_stack([np.maximum(band[:, 0], 1.05 * rest), band[:, 1:]])
+    return np.column_stack([np.maximum(band[:, 0], _DOMINANT * rest), band[:, 1:]])
 
 
 def _solve(band: Tensor, right: Tensor, transpose: str) -> Tensor:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.latent.layout import Layout
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
@@ -71,7 +70,7 @@ class Joint:
     @functools.cached_property
     def steps(self) -> Tensor:
         """`[n]`, for differences of slopes. Those of a Gaussian are exact however wide."""
-        return self.frame.widths * (1 if self.frame.linear else resolution(self.model) ** 0.3)
+        return self.frame.widths * (1 if self.frame.linear else self.model.resolution**0.3)
 
     @functools.cached_property
     def log_jacobian(self) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchmis.bayes.latent.links import Links
 from torchmis.bayes.model.frozen import storable
+from torchmis.ops.shapes import indices_of
 
 _CUTS = 1.5  # the factor between the numbers of links at which coordinates are tried as hubs
 
@@ -112,7 +113,7 @@ class Layout(NamedTuple):
 def _banded(links: Links, corner: Tensor) -> Layout:
     from scipy.sparse import csgraph, csr_array
 
-    rest, pairs = (~corner).nonzero()[:, 0], links.pairs[:, ~corner[links.pairs].any(0)]
+    rest, pairs = indices_of(~corner), links.pairs[:, ~corner[links.pairs].any(0)]
     pairs = ((~corner).cumsum(0) - 1)[pairs]
     ends = pairs.int().cpu().numpy()
     graph = csr_array(((ends[0] >= 0), tuple(ends)), shape=(len(rest),) * 2)
@@ -122,6 +123,6 @@ def _banded(links: Links, corner: Tensor) -> Layout:
     gaps = order.argsort()[pairs].diff(dim=0).abs()
     bandwidth = int(gaps.max()) if gaps.numel() else 0
     places = torch.arange(len(rest), device=rest.device) - (sizes.cumsum(0) - sizes)[blocks]
-    colours, hubs = places % (2 * bandwidth + 1), corner.nonzero()[:, 0]
+    colours, hubs = places % (2 * bandwidth + 1), indices_of(corner)
     colours = torch.cat([colours, colours.max() + 1 + torch.arange(len(hubs), device=rest.device)])
     return Layout(rest[:0], torch.cat([rest[order], hubs]), blocks, colours, bandwidth)

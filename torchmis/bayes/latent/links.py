@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.model.model import Model
 
 _ONE_BY_ONE = 128  # coordinates, for which groups would save nothing
-_GROUPS, _MOST_CHECKS, _MOST_CANDIDATES = 32, 8, 2**21
+_GROUPS = 32  # that move in one round, which gives one digit of a partner's number
+_MOST_CHECKS, _MOST_CANDIDATES = 8, 2**21  # further rounds, and the pairs that they may sift
 _SINGLES, _HUB_SHARE = 48, 0.25  # a hub feels this share of the coordinates that are moved alone
 _SATURATED = 0.7  # the share of groups at which a slope says too little about its partners
 _STEP, _ROUNDING = 0.2, 200  # in deviations of the prior, and in the spacing of floats
@@ -38,7 +38,7 @@ def find_links(model: Model, x: Tensor) -> Links | None:
         steps = _STEP * model.traits.spread * (1 + torch.rand_like(x[0])) * members
         moved = model.evaluate_with_slope((x[:, None] + steps).flatten(0, 1))[1]
         moved, sizes = moved.view(len(x), count, dim), slopes.abs()[:, None]
-        rounding = _ROUNDING * resolution(model) * (sizes + sizes.mean(2, keepdim=True))
+        rounding = _ROUNDING * model.resolution * (sizes + sizes.mean(2, keepdim=True))
         return ((moved - slopes[:, None]).abs() > rounding).any(0).mT
 
     if dim <= _ONE_BY_ONE:

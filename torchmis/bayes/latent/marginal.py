@@ -12,6 +12,8 @@ from torchmis.bayes.latent.plan import LatentPlan
 from torchmis.bayes.model.model import Model, Points, Traits
 from torchmis.bayes.priors.codings import Coding
 from torchmis.bayes.priors.space import Parameter, Space
+from torchmis.ops.floats import BELOW_ONE
+from torchmis.ops.shapes import indices_of
 
 _SCALE = 0.6  # of a logistic law that is about as wide as a standard normal
 _FAR = 6.0  # deviations of the prior, beyond which a failure of the likelihood means 0
@@ -30,7 +32,7 @@ class _StandIn(Coding):
         return u, -(away + 2 * (-away).exp().log1p() + self.scale.log()).sum(1)
 
     def sample(self, like: Tensor) -> Tensor:
-        return self.centre + self.scale * torch.rand_like(like).logit(1e-16)
+        return self.centre + self.scale * torch.rand_like(like).logit(1 - BELOW_ONE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,7 +111,7 @@ class Marginal(Model):
         table = x.new_full((len(x), width), math.nan)
         for chosen, traits in ((wanted & ~far, self.whole.traits), (wanted & far, lenient)):
             joint = Joint(dataclasses.replace(self.whole, traits=traits), frame, direct)
-            for rows in chosen.nonzero()[:, 0].split(self.room(self.plan.numbers)):
+            for rows in indices_of(chosen).split(self.room(self.plan.numbers)):
                 table[rows] = work(joint, x[rows]) if len(rows) else table[rows]
         table[:, 0] = (table[:, 0] - log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
         return log_prior, table

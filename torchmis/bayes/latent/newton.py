@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.derivatives import resolution
 from torchmis.bayes.latent.factor import Factor
 from torchmis.bayes.latent.joint import Joint
 from torchmis.bayes.model.frozen import storable
 from torchmis.ops.shapes import indices_of
 
 _LONGEST = 3.0  # step, in deviations of the prior
+_SHORTEST, _AFTER_A_FALL = 0.1, 0.2  # the share that is kept of a step that overshot, or met a 0
+_LEVEL = 1e-8  # a gain that is only rounding
 _OVERSHOT = 0.6  # the slope at a step's end, against that at its start
 # The error allowed in a marginal log-density: at the top, and for each unit below it.
 _ERROR, _ERROR_BELOW = 0.1, 0.05
@@ -26,7 +27,7 @@ class Effort(NamedTuple):
     top: float = -math.inf  # of the marginal log-density. Far below it, a rough value will do.
 
 
-PATIENT = Effort(50)
+PATIENT = Effort(50)  # for the few peaks that a plan is made from
 
 
 class Peaks(NamedTuple):
@@ -56,7 +57,7 @@ def find_peaks(
         if linear:
             log_mass = log_mass + gain
             # Where scales differ vastly, rounding in the curvature could promise a false mode.
-            if not joint.direct and len(far := indices_of(gain > resolution(joint.model) ** -0.5)):
+            if not joint.direct and len(far := indices_of(gain > joint.model.resolution**-0.5)):
                 there = joint.heights(shared[far], (w + step)[far])
                 log_mass[far] = there + factor.log_volumes[far] @ free
             return Peaks(w + step, factor, log_mass, slope, torch.ones_like(rows))
@@ -84,9 +85,9 @@ def find_peaks(
 def _shrinkage(parts: Tensor, first: Tensor, last: Tensor, alive: Tensor) -> Tensor:
     """1 where a step may stand. The density is only a sum, but slopes tell of each part alone."""
     first, last = (_over_parts(parts, terms, "sum") for terms in (first, last))
-    shrink = (first / (first - last)).nan_to_num(0).clamp(0.1, 0.6)
-    stands = (last >= -_OVERSHOT * first) | (first < 1e-8)
-    return shrink.masked_fill(stands, 1).where(alive[:, None], 0.2)
+    shrink = (first / (first - last)).nan_to_num(0).clamp(_SHORTEST, _OVERSHOT)
+    stands = (last >= -_OVERSHOT * first) | (first < _LEVEL)
+    return shrink.masked_fill(stands, 1).where(alive[:, None], _AFTER_A_FALL)
 
 
 def _limited(parts: Tensor, step: Tensor) -> Tensor:

@@ -10,18 +10,17 @@ from torchmis.bayes.densities.em import moments
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend
 from torchmis.bayes.explore.prior_draws import with_draws
-from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.marginal import Marginal
 from torchmis.bayes.latent.newton import Effort
 from torchmis.bayes.latent.plan import LatentPlan, Trend
-from torchmis.bayes.model.model import Model, Points
+from torchmis.bayes.model.model import Model
 
 ORDINARY = 0.3  # how far from the prior's centre to look first, in its deviations
 
-_STARTS, _PRIOR_DRAWS, _SAMPLE = 16, 64, 24
-_ROUGH = Effort(8)
+_STARTS, _PRIOR_DRAWS, _SAMPLE = 16, 64, 24  # few, since each point takes Newton's method
+_ROUGH = Effort(8)  # enough to rank places
 _ANCHORS, _WIDER = 24, 1.5  # places for eigenvectors, and their spread against the posterior's
 
 
@@ -48,11 +47,11 @@ def find_pilot(model: Model, frame: Frame, last: SharedPeak | None) -> SharedPea
     start = frame.layout.unturned(at, plan.peaks(joint, at).w)[0]
     plan = plan._replace(start=Trend.constant(start, len(shared)))
     marginal = Marginal.over(model, plan if plan.holds_afar else plan._replace(effort=_ROUGH))
-    none, root = Summits.none(marginal), ORDINARY * frame.spread[shared].diag()
-    blank, size, sample = Exploration(Points(*none[:3]), 0, none), _SAMPLE + 2 * len(shared), None
+    blank, root = Exploration.blank(marginal), ORDINARY * frame.spread[shared].diag()
+    size, sample = _SAMPLE + 2 * len(shared), None
     if plan.holds_afar:
         hits = torch.ones_like(shared[:1])
-        _, ends, strays = ascend(Terrain.of(marginal, blank), none, at, root[None], hits)
+        _, ends, strays = ascend(Terrain.of(marginal, blank), blank.summits, at, root[None], hits)
         if len((ends := ends.plus(marginal, strays)).x):
             at, root = ends.x, ends.factors[0]
         root = root / (root.norm(dim=1) / frame.spread[shared]).clamp(min=1)[:, None]

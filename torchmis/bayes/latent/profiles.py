@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import Effort, find_peaks
 from torchmis.bayes.model.frozen import storable
+from torchmis.ops.floats import LEAST_LOG, TINY_ROOT
 
 # Nodes, and the cells between two of them. The first are about a peak, the rest across the prior.
 GRIDS = (
@@ -24,6 +25,7 @@ GRIDS = (
     (tuple(math.sinh(step / 24) * 1.4 for step in range(-52, 53)), 4),
 )
 _TAIL, _SLOWEST_FALL = 1000.0, 0.3  # the length of the outer cells, and their least slope
+_LEVEL = 1e-9  # the least drop over a cell, which keeps its formulas from 0 / 0
 _ITERATIONS = 4  # for the rest of a block
 
 
@@ -42,18 +44,18 @@ class Pieces(NamedTuple):
         left, right = (ends - _TAIL * falls).split(1, -1)
         knots = torch.cat([knots[:1] - _TAIL, knots, knots[-1:] + _TAIL])
         heights = torch.cat([left, heights, right], -1)
-        drops = heights.diff().abs_().clamp_(min=1e-9)
+        drops = heights.diff().abs_().clamp_(min=_LEVEL)
         shares = (-drops).expm1_().div_(drops).mul_(-knots.diff()).log_()
         return cls(knots, heights, shares.add_(heights[..., 1:].maximum(heights[..., :-1])))
 
     def draw(self) -> tuple[Tensor, Tensor]:
         """A point for each block, and its log-density."""
         top = self.log_masses.amax(-1, keepdim=True)
-        totals = (self.log_masses - top).clamp_(min=-100).exp_().cumsum_(-1)
+        totals = (self.log_masses - top).clamp_(min=LEAST_LOG).exp_().cumsum_(-1)
         cells = torch.searchsorted(totals, torch.rand_like(top) * totals[..., -1:])
         cells = cells.clamp(max=totals.shape[-1] - 1)
         left, right = self.heights.gather(-1, cells), self.heights.gather(-1, cells + 1)
-        drops = (right - left).abs().clamp(min=1e-9)
+        drops = (right - left).abs().clamp(min=_LEVEL)
         down = -(torch.rand_like(top) * (-drops).expm1()).log1p() / drops
         places = self.knots[cells].lerp(self.knots[cells + 1], down.where(left > right, 1 - down))
         log_density = left.maximum(right) - down * drops - top - totals[..., -1:].log()
@@ -127,7 +129,7 @@ class Profiles(NamedTuple):
             volumes = volumes.index_add(1, blocks, peaks.factor.log_volumes).unflatten(0, batch).mT
             heights = (volumes - volumes[..., len(nodes) // 2, None]) @ values
         slopes = slope[:, self.leads].unflatten(0, batch).mT * widths[:, self.leads, None]
-        heights = (heights + slopes @ integrals).nan_to_num(0).clamp(-1e100, 1e100)
+        heights = (heights + slopes @ integrals).nan_to_num(0).clamp(-1 / TINY_ROOT, 1 / TINY_ROOT)
         return Pieces.of(knots, heights), log_mass.view(batch)[:, len(nodes) // 2]
 
     def __str__(self) -> str:

@@ -7,14 +7,17 @@ from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.layout import Bases, Layout
 from torchmis.bayes.latent.links import find_links
 from torchmis.bayes.model.model import Model
+from torchmis.ops.floats import ROUNDING
+from torchmis.ops.shapes import indices_of
 
-_FEW_HUBS, _MOST_SHARED = 8, 32
+_FEW_HUBS, _MOST_SHARED = 8, 32  # that are all taken as shared, and that the rounds can fit
 _LATENT_EACH = 4  # for each shared coordinate, at least
-_MOST_COLOURS = 200
+_MOST_COLOURS = 200  # each costs a gradient for every Hessian
 _SMALL = 200  # dimensions, in which the searches cope without any shared coordinates
 _DENSE_CORNER, _MOST_DENSE = 128, 4000  # latent values
-_ROTATED_COLOURS = 4
-_PROBES, _STEP = 12, 0.05
+_ROTATED_COLOURS = 4  # for eigenvectors that have begun to mix
+_PROBES, _STEP = 12, 0.05  # pairs of points for third derivatives, and their step in deviations
+_FINE_STEP = 0.005  # for second derivatives, in deviations of the prior
 # A shared coordinate changes the log-determinant by this much over its prior, and stands out.
 _SWAY, _STANDS_OUT = 3.0, 8.0
 
@@ -43,7 +46,7 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
     dense = Layout.dense(shared, every[~torch.isin(every, shared)])
     hessians, places = (_columns(model, frame, at, dense) for at in x[1:]), dense.colours
     vectors = torch.stack([torch.linalg.eigh(one + one.mT)[1] for one in hessians])
-    spreads = x[1:, shared].std(0, correction=0).clamp(min=1e-12)
+    spreads = x[1:, shared].std(0, correction=0).clamp(min=ROUNDING)
     basis = Bases(vectors, x[1:, shared], spreads.reciprocal().diag())
     rotated = dense._replace(blocks=places, colours=0 * places, basis=basis)
     # Neighbours in the spectrum are the first to mix when the shared values change.
@@ -72,7 +75,7 @@ def _shared(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
             # Where all is linked, the prior's small entries are the next best guess.
             chosen |= small & (not is_sparse and small.sum() < _MOST_SHARED / 2)
     # With nothing to share, any one coordinate can stand for the small problem.
-    return layout.latent[-1:] if model.dim > _SMALL and not chosen.any() else chosen.nonzero()[:, 0]
+    return layout.latent[-1:] if model.dim > _SMALL and not chosen.any() else indices_of(chosen)
 
 
 def _sway(model: Model, x: Tensor, widths: Tensor) -> Tensor:
@@ -84,7 +87,7 @@ def _sway(model: Model, x: Tensor, widths: Tensor) -> Tensor:
 
 def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
     """`[colours, n]`: sums of the Hessian's columns, in deviations of the prior."""
-    steps = torch.full_like(x[layout.latent], _STEP / 10)
+    steps = torch.full_like(x[layout.latent], _FINE_STEP)
     frame = frame._replace(layout=layout, widths=steps, linear=True, span=None)
     shared = x[None, layout.shared]
     return (

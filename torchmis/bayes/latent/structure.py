@@ -11,7 +11,7 @@ from torchmis.bayes.model.model import Model
 
 LARGE = 1000  # dimensions, in which any plan is better than none
 
-_FEWEST_DIMENSIONS = 10
+_FEWEST_DIMENSIONS = 10  # below which the whole model is cheap enough
 _SHARE = 0.5  # of the limits on calls and time
 _USELESS = 4.0  # the variance of a log-weight
 

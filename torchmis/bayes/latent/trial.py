@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchmis.bayes.fit.trial import CHECKED_ESS
 from torchmis.bayes.latent.annealed import AnnealedGaussian, mean_shift
 from torchmis.bayes.latent.exact import as_gaussian
 from torchmis.bayes.latent.joint import Frame, Joint
@@ -17,11 +16,15 @@ from torchmis.bayes.latent.plan import LatentPlan, Trend
 from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import CHECKED_ESS
+from torchmis.ops.floats import LEAST_LOG
 
 _CENTRING, _RESTARTS = 256, 32  # draws of the prior
 _WORTH_A_TRIAL = 24  # dimensions
 _TURNS = 3  # of a basis of eigenvectors
 _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
+_SPARE_STEPS = 4  # of Newton's, beyond twice the usual number
+_SEARCHES = 3  # their calls, in those of the least estimate
 _GOOD = 1.0  # the variance of a log-weight
 
 
@@ -69,9 +72,8 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     joint = Joint(model, frame := frame._replace(widths=frame.widths * widths))
     peaks = find_peaks(joint, shared, frame.latent(shared, x[1].expand(len(shared), -1)), PATIENT)
     line = Trend(at[0], root.inverse(), at)
-    effort = Effort(
-        min(PATIENT.iterations, 4 + 2 * int(peaks.iterations.double().quantile(0.75))), top
-    )
+    usual = int(peaks.iterations.double().quantile(3 / 4))
+    effort = Effort(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
     plain = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), effort)
 
     same = at.expand(len(draws[:_RESTARTS]), -1)
@@ -82,11 +84,11 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     best = plain._replace(variance=math.inf, stalls=("latent values have several modes",) * several)
 
     def calls(plan: LatentPlan) -> float:
-        growth = math.exp(min(plan.variance, 100))
+        growth = math.exp(min(plan.variance, -LEAST_LOG))
         price = plan.proposal.price(frame) + frame.price * float(peaks.iterations.double().mean())
         # Profiles across the prior serve the searches too.
         draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
-        return price * (draws + 3 * CHECKED_ESS * plan.is_across)
+        return price * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
 
     for proposal in _proposals(joint, shared, peaks, several):
         plan = plain._replace(proposal=proposal)

@@ -15,7 +15,7 @@ from torchmis.running.function import UserFunction
 from torchmis.running.run import Run
 
 DEFAULT_MAX_CALLS = 5_000_000
-_MIN_CALLS = 100
+_MIN_CALLS = 100  # fewer would not pay for the probes and the first draws
 
 
 class Limits(NamedTuple):

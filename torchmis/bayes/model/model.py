@@ -11,12 +11,16 @@ from torch import Tensor
 from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.priors.space import Space
+from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
-from torchmis.ops.shapes import join, rows_of
+from torchmis.ops.shapes import indices_of, join, rows_of
 
-_FLOOR_RANGES, _FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
-_MEASURING_DRAWS = 256
+FLOOR_RANGES, FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
+_ROUNDINGS = 4  # that add up in a difference
+FEWEST_ROWS = 16  # of a chunk, however small the budget
+_QUARTILES = 1.35  # the deviations between those of a normal
 _CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and large temporaries
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
 
@@ -108,10 +112,19 @@ class Model:
         assert self.space.plain is not None
         return self.space.plain
 
+    @property
+    def resolution(self) -> float:
+        """The relative precision of the likelihood."""
+        return max(self.ledger.usage.epsilon, torch.finfo(self.space.dtype).eps)
+
     @functools.cached_property
     def periods(self) -> Tensor | None:
         """`[d]`, or `None` if nothing wraps."""
         return self.traits.periods if self.traits.periods.any() else None
+
+    def rounding(self, heights: Tensor) -> Tensor:
+        """What rounding may add to a difference of log-densities like these."""
+        return _ROUNDINGS * self.resolution * heights.abs()
 
     def in_plain(self, plain: Tensor) -> Self:
         """The same model with these coordinates plain, and its prior measured in them."""
@@ -122,10 +135,20 @@ class Model:
             traits = self.traits._replace(**measure_prior(space))
         return dataclasses.replace(self, space=space, traits=traits, floor=traits.extreme)
 
+    @functools.cached_property
+    def walls(self) -> Tensor:
+        """`[d]`: the boxes that are in standard form."""
+        return self.space.mask(lambda of: of.example.plain == "box") & ~self.plain
+
     def flattened(self) -> "Model":
         """The same model with every box plain too."""
-        boxes = self.space.mask(lambda of: of.example.plain == "box")
-        return self.in_plain(self.plain | boxes) if (boxes & ~self.plain).any() else self
+        return self.in_plain(self.plain | self.walls) if self.walls.any() else self
+
+    def unbent(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` with its rank in each box in place of its standard form, and the slopes of that."""
+        ranks = torch.special.erfc(-x / math.sqrt(2)) / 2
+        density = (-x.square() / 2).exp() / math.sqrt(math.tau)
+        return ranks.where(self.walls, x), density.where(self.walls, 1)
 
     def above(self, floor: float) -> Self:
         """The same model with this floor."""
@@ -134,6 +157,10 @@ class Model:
     def room(self, numbers_each: int) -> int:
         """How many items of this size a step may hold, leaving space for its temporaries."""
         return max(1, self.ledger.run.budget.num_bytes // (_BYTES_EACH * numbers_each))
+
+    def sample_size(self, wanted: int, numbers_each: int) -> int:
+        """As many of the `wanted` points as may be kept. They have fewer temporaries."""
+        return max(FEWEST_POINTS, min(wanted, 2 * self.room(numbers_each)))
 
     def wrap(self, x: Tensor) -> Tensor:
         """`x` with its angles brought back into their ranges."""
@@ -192,14 +219,14 @@ class Model:
         else:
             log_likelihood = torch.full_like(log_prior, -math.inf)
             for chosen, call in ((ordinary, function), (wanted & ~ordinary, function.leniently)):
-                if len(rows := chosen.nonzero()[:, 0]):
+                if len(rows := indices_of(chosen)):
                     log_likelihood = log_likelihood.index_put((rows,), call(rows_of(values, rows)))
         return log_prior, log_likelihood
 
     @property
     def _chunk_size(self) -> int:
         most = min(self.ledger.function.chunk_size, self.room(self.dim), _CHUNK_NUMBERS // self.dim)
-        return max(16, most)
+        return max(FEWEST_ROWS, most)
 
     def answer(self, x: Tensor, query: Query) -> Tensor:
         """A row for each point, outside the ledger: log prior, log-likelihood, and any slope."""
@@ -232,15 +259,15 @@ class Model:
 def floor_below(log_prior: Tensor) -> float:
     """A log prior far beneath those of these points."""
     lowest, highest = torch.stack(log_prior.aminmax()).tolist()
-    return lowest - _FLOOR_RANGES * (highest - lowest) - _FLOOR_MARGIN
+    return lowest - FLOOR_RANGES * (highest - lowest) - FLOOR_MARGIN
 
 
 def measure_prior(space: Space) -> dict[str, Any]:
     """The fields of `Traits` that follow from the prior's draws."""
-    x = space.sample(_MEASURING_DRAWS)
+    x = space.sample(FEWEST_POINTS)
     log_prior = space.decode(x)[1]
     x, log_prior = x[log_prior.isfinite()].sort(0).values, log_prior[log_prior.isfinite()]
-    # Quartiles, because a prior may have no variance. Those of a normal are 1.35 deviations apart.
-    spread = (x[3 * len(x) // 4] - x[len(x) // 4]).clamp(min=1e-300) / 1.35
+    # Quartiles, because a prior may have no variance.
+    spread = (x[3 * len(x) // 4] - x[len(x) // 4]).clamp(min=TINY) / _QUARTILES
     typical = float(log_prior.sort().values[len(x) // 2])
     return {"spread": spread, "typical": typical, "extreme": floor_below(log_prior)}

@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.model import Model, Points, Traits
-from torchmis.ops.shapes import rows_of, shown
+from torchmis.ops.shapes import indices_of, rows_of, shown
 
-_PROBES = 3
+AGREEING_DIGITS = 0.6  # the share of their digits that two ways to one number have in common
+
+_PROBES = 3  # points, so that one odd place is outvoted
+_SLOPE_ERROR = 0.05  # of a difference, relative to the slope
+_EDGE = 8.2  # of a box, in standard coordinates and to the precision of float64
 
 
 def probe(model: Model, points: Points) -> Traits:
@@ -33,8 +37,9 @@ def probe(model: Model, points: Points) -> Traits:
 
 def agree(model: Model, first: Tensor, second: Tensor) -> Tensor:
     """Whether log-densities are finite, and equal but for rounding."""
-    epsilon = max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
-    return (first - second).abs() <= epsilon**0.6 * (1 + first.abs().minimum(second.abs()))
+    return (first - second).abs() <= model.resolution**AGREEING_DIGITS * (
+        1 + first.abs().minimum(second.abs())
+    )
 
 
 def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
@@ -43,12 +48,11 @@ def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
         return False
     if noisy:
         return True
-    epsilon = max(model.ledger.usage.epsilon, torch.finfo(model.space.dtype).eps)
-    step = epsilon**0.4 * model.traits.spread * torch.randn_like(x)
+    step = model.resolution ** (1 - AGREEING_DIGITS) * model.traits.spread * torch.randn_like(x)
     up, down = model.evaluate(torch.cat([x + step, x - step])).log_density().chunk(2)
     slope = model.evaluate_with_slope(x)[1]
     missed = ((up - down) / 2 - (slope * step).sum(1)).abs()
-    allowed = 0.05 * (slope * step).norm(dim=1) + 4 * epsilon * up.abs()
+    allowed = _SLOPE_ERROR * (slope * step).norm(dim=1) + model.rounding(up)
     # A kink or a cliff may lie beside one of the points.
     return int((missed > allowed).sum()) <= len(x) // 2
 
@@ -57,17 +61,16 @@ def _with_angles(model: Model, x: Tensor, middle: Tensor) -> Traits:
     """A uniform coordinate wraps if the likelihood depends on it, yet is the same at both ends."""
     space, traits = model.space, model.traits
     boxed = space.mask(lambda of: of.example.plain == "box" and not of.dependent)
-    candidates = boxed.nonzero()[:, 0]
-    far = 8.2  # the standard coordinate of a box's edge, to the precision of float64
+    candidates = indices_of(boxed)
     # The very edge is where likelihoods take the log of 0.
     lenient = dataclasses.replace(model, traits=traits._replace(extreme=math.inf), floor=-math.inf)
     for point, value in zip(x, middle, strict=True):
         if not len(candidates):
             return traits
         rows = point.repeat(len(candidates), 1)
-        ends = torch.cat([rows.scatter(1, candidates[:, None], edge) for edge in (-far, far)])
+        ends = torch.cat([rows.scatter(1, candidates[:, None], edge) for edge in (-_EDGE, _EDGE)])
         low, high = lenient.evaluate(ends).log_likelihood.chunk(2)
         candidates = candidates[agree(model, low, high) & ~agree(model, low, value)]
-    edges = space.convert(x.new_tensor([[-far], [far]]) * boxed, space.with_plain(boxed))
+    edges = space.convert(x.new_tensor([[-_EDGE], [_EDGE]]) * boxed, space.with_plain(boxed))
     wraps = torch.zeros_like(boxed).index_fill(0, candidates, True)
     return traits._replace(starts=edges[0] * wraps, periods=(edges[1] - edges[0]) * wraps)

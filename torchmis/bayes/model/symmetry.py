@@ -17,7 +17,7 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.probe import agree
 from torchmis.bayes.priors.codings import LogRatio
 
-_PROBES = 4
+_PROBES = 4  # points at which a symmetry must hold
 _APART = 0.7  # the share of a mode that must lie in one copy
 _SEARCHED_DIMENSIONS, _MOST_LABELS = 40, 8  # where names do not show the labels
 

@@ -11,11 +11,15 @@ from torch.distributions import Distribution, biject_to, constraints
 from torch.distributions.constraints import Constraint
 
 from torchmis.bayes.priors.transforms import PositiveDefinite, Sinh
+from torchmis.ops.floats import BELOW_ONE, TINY
 from torchmis.ops.shapes import constant_like, flatten_from
 from torchmis.proposals.support import draw, elementwise, log_density, log_gamma_draws, support_of
 
 _PUSHFORWARDS = (families.TransformedDistribution, families.LogNormal, families.InverseGamma)
 # What failed draws are set to: so far out that no coding decodes it.
+FAITHFUL = 0.1  # how far a coordinate may be from where its own value leads back to
+_USABLE = 0.9  # of a dtype's exponents, which leaves the user's arithmetic some room
+_TRIED_SCORES = (-4, 4, 17)  # from, to and how many, at which quantiles must be in order
 _NOWHERE = 1e6
 
 
@@ -73,7 +77,7 @@ class Bijection(Coding):
         x = self.transform(u)
         log_jacobian = _total(self.transform.log_abs_det_jacobian(u, x))
         # Where floats run out, many u share one x.
-        faithful = _total((self.transform.inv(x.detach()) - u.detach()).abs()) < 0.1
+        faithful = _total((self.transform.inv(x.detach()) - u.detach()).abs()) < FAITHFUL
         return x, log_jacobian.masked_fill(~faithful, -math.inf)
 
     def encode(self, x: Tensor) -> Tensor:
@@ -126,7 +130,7 @@ class _Gaussian(_Exact):
             return (x - law.loc) / law.scale, -law.scale.log().expand_as(x)
         width = law.high - law.low
         inside = (x > law.low) & (x < law.high)
-        quantile = torch.where(inside, (x - law.low) / width, 0.5).clamp(1e-300, 1 - 2**-53)
+        quantile = torch.where(inside, (x - law.low) / width, 0.5).clamp(TINY, BELOW_ONE)
         u = torch.special.ndtri(quantile)
         log_slope = (u.square() + math.log(2 * math.pi)) / 2 - width.log()
         return u, log_slope.masked_fill(~inside, -math.inf)
@@ -158,7 +162,7 @@ class Quantiles(Coding):
         """Whether this law has quantiles that can be trusted."""
         if law.event_shape:
             return False
-        scores = torch.linspace(-4, 4, 17, dtype=torch.float64, device=device)
+        scores = torch.linspace(*_TRIED_SCORES, dtype=torch.float64, device=device)
         scores = scores.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)
         try:
             x = cls(law, law.batch_shape, law.support)._values(scores)
@@ -180,7 +184,7 @@ class Quantiles(Coding):
     def _values(self, u: Tensor) -> Tensor:
         if hasattr(self.law, "at_score"):
             return self.law.at_score(u)
-        return self.law.icdf((torch.special.erfc(-u / math.sqrt(2)) / 2).clamp(1e-300, 1 - 2**-53))
+        return self.law.icdf((torch.special.erfc(-u / math.sqrt(2)) / 2).clamp(TINY, BELOW_ONE))
 
 
 class _LogGamma(_Exact):
@@ -276,13 +280,13 @@ def interior(x: Tensor, support: Constraint, dtype: torch.dtype) -> Tensor:
         constant_like(getattr(inner, name, default), x).detach()
         for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     )
-    above_low = torch.where(low == 0, torch.finfo(dtype).tiny ** 0.9, low.nextafter(high))
+    above_low = torch.where(low == 0, torch.finfo(dtype).tiny ** _USABLE, low.nextafter(high))
     return x.clamp(above_low, high.nextafter(low))
 
 
 def bounded(x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x` with what would overflow `dtype` set to a huge number, so that its mass is not lost."""
-    huge = torch.finfo(dtype).max ** 0.9
+    huge = torch.finfo(dtype).max ** _USABLE
     return x.clamp(-huge, huge)
 
 

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.shapes import first_entry, rows_of
+from torchmis.bayes.settings import ENOUGH_HITS, SIGNIFICANT
+from torchmis.ops.floats import TINY
+from torchmis.ops.shapes import first_entry, indices_of, rows_of
 from torchmis.results.result import Result
 from torchmis.running.blackbox import box_of
 
 ERROR_SHARE = 1 / 3  # of the tolerance, for the error of the mass
-_PIECE, _MOST_DRAWS, _FEWEST_INSIDE = 2**13, 2**23, 100
+_PIECE, _MOST_DRAWS = 2**13, 2**23  # of the prior, which cost no calls
+_FEWEST_INSIDE = 100  # which give the mass to a tenth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Cut:
         while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
             inside += int(self.allowed(self.shown(space.decode(space.sample(_PIECE))[0])).sum())
             total += _PIECE
-            if (inside + 3) * _MOST_DRAWS < _FEWEST_INSIDE * total:
+            if (inside + ENOUGH_HITS) * _MOST_DRAWS < _FEWEST_INSIDE * total:
                 raise ValueError(
                     f"{self.cause} leaves {inside} of {total} draws from the prior, too few to "
                     "renormalise it. Choose a prior that mostly meets it"
@@ -45,7 +48,7 @@ class Cut:
 
     def renormalised(self, result: Result, log_mass: float, error: float) -> Result:
         """The result under a prior that integrates to one."""
-        gain, mass = -log_mass, math.exp(min(log_mass, 700))
+        gain, mass = -log_mass, math.exp(min(log_mass, -math.log(TINY)))
         note = (
             f"The prior is renormalised, because {self.cause} leaves it a mass of {mass:.3g}. "
             f"That adds {gain:.3f} to log Z."
@@ -56,7 +59,7 @@ class Cut:
             std_error=math.hypot(result.std_error, error),
             replicate_log_z=result.replicate_log_z + gain,
             log_weights=result.log_weights + gain,
-            warnings=result.warnings + [note] * (abs(gain) > 3 * error),
+            warnings=result.warnings + [note] * (abs(gain) > SIGNIFICANT * error),
         )
 
 
@@ -73,7 +76,7 @@ class _Within:
     def __call__(self, values: Any) -> Tensor:
         values = self.shown(values)
         first = first_entry(values)
-        rows = self.allowed(values).to(first.device).nonzero()[:, 0]
+        rows = indices_of(self.allowed(values).to(first.device))
         found = torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
         if not len(rows):
             return found

@@ -1,5 +1,6 @@
 """`scipy.stats` distributions as torch ones. SciPy itself is never imported."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +10,12 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, MultivariateNormal, constraints
 
 from torchmis.bayes.priors.student import MultivariateStudent
+
+_TRIED_RANKS = (0.001, 0.999, 99)  # from, to and how many, at which values must be whole
+# Tails are heavy if the range without this mass at each end is so many half-quartile ranges wide.
+_TAIL, _HEAVY = 1e-4, 30
+_STEP = 1e-5  # of a central difference: the cube root of float64's precision
+_FAR, _END = 1e4, 7  # scales, within which a density has repeated, and the score of a turn's ends
 
 
 def is_scipy(entry: Any) -> bool:
@@ -88,7 +95,7 @@ class _Whole(Distribution):
 
     def __init__(self, ppf: Any, isf: Any, tensor: Any, listed: Any) -> None:
         self.ppf, self.isf, self.tensor, self.median = ppf, isf, tensor, tensor(ppf(0.5))
-        some = tensor([ppf(rank) for rank in np.linspace(0.001, 0.999, 99)])
+        some = tensor([ppf(rank) for rank in np.linspace(*_TRIED_RANKS)])
         self.is_integer = bool((some == some.round()).all() and (listed == np.round(listed)).all())
         super().__init__(self.median.shape, validate_args=False)
 
@@ -141,8 +148,8 @@ class _Univariate(Distribution):
         self.methods, self.tensor, self.low, self.high = methods, tensor, low, high
         self.loc = tensor(methods.ppf(0.5))
         self.scale = tensor(methods.ppf(0.75) - methods.ppf(0.25)) / 2
-        reach = (tensor(methods.ppf(0.9999)) - tensor(methods.ppf(0.0001))) / self.scale
-        self.heavy_tailed = self.support is constraints.real and bool((reach > 30).any())
+        reach = (tensor(methods.ppf(1 - _TAIL)) - tensor(methods.ppf(_TAIL))) / self.scale
+        self.heavy_tailed = self.support is constraints.real and bool((reach > _HEAVY).any())
         super().__init__(self.loc.shape, validate_args=False)
 
     @property
@@ -164,7 +171,7 @@ class _Univariate(Distribution):
             return self._call(self.methods.logpdf, x)
         # SciPy has no gradients, so the slope comes from a central difference.
         room = torch.minimum(x - self.low, self.high - x)
-        step = 1e-5 * room.minimum(self.scale + (x - self.loc).abs())
+        step = _STEP * room.minimum(self.scale + (x - self.loc).abs())
         at, above, below = self._call(self.methods.logpdf, torch.stack([x, x + step, x - step]))
         slope = (above - below) / ((x + step) - (x - step))
         return at + slope.nan_to_num(0, 0, 0) * (value - x)
@@ -185,10 +192,14 @@ class _Univariate(Distribution):
         """If the density repeats, as that of an angle does, the law on one turn of it."""
         if (
             self.support is not constraints.real
-            or not (self._call(self.methods.cdf, self.loc + 1e4 * self.scale + 10) > 1.5).any()
+            or not (
+                self._call(self.methods.cdf, self.loc + _FAR * self.scale + math.tau) > 1.5
+            ).any()
         ):
             return self
-        low, high = (self.at_score(torch.full_like(self.loc, far)[None])[0] for far in (-7, 7))
+        low, high = (
+            self.at_score(torch.full_like(self.loc, far)[None])[0] for far in (-_END, _END)
+        )
         return _Univariate(self.methods, low, high, self.tensor)
 
     def mass_beyond(self, low: Tensor, high: Tensor) -> float:

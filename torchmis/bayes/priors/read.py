@@ -16,15 +16,16 @@ from torchmis.bayes.priors.ordered import Increasing, Ordered
 from torchmis.bayes.priors.soundness import sound
 from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.bayes.priors.whole import Constant, Discrete
-from torchmis.ops.checks import kind_of
+from torchmis.ops.checks import kind_of, no_validation
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from, rows_of
 from torchmis.proposals.batched import placement
-from torchmis.proposals.parameters import no_validation, unvalidated
+from torchmis.proposals.parameters import unvalidated
 from torchmis.proposals.support import support_of
 from torchmis.running.slips import cast
 
 # An unlikely length for a parameter, so that it shows which dimension is the batch.
+_MODERATE = 1e12  # beyond this factor from 1, a parent may break its child by rounding alone
 _PROBE = 37
 
 
@@ -178,7 +179,7 @@ def _dependent_coding(
 def _validate(name: str, build: Callable[[Any], Any], probe: Any) -> None:
     """Let torch check the function's arguments once, at the draws that are not extreme."""
     sizes = torch.cat([flatten_from(value, 1) for value in probe.values()], 1).abs()
-    moderate = ((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e12))).all(1)
+    moderate = ((sizes == 0) | ((sizes > 1 / _MODERATE) & (sizes < _MODERATE))).all(1)
     try:
         if moderate.any():
             build(rows_of(probe, moderate))

@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 from torch.distributions import StudentT
 
-from torchmis.bayes.priors.codings import Coding, Generic, Pushforward, Quantiles
+from torchmis.bayes.priors.codings import FAITHFUL, Coding, Generic, Pushforward, Quantiles
 from torchmis.bayes.priors.ordered import Increasing
+from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.ops.floats import TINY
 from torchmis.proposals.support import log_density
 
-_DRAWS, _DRAWS_FOR_LOSSES = 512, 8192
+_DRAWS, _DRAWS_FOR_LOSSES, _MOST_NUMBERS = 512, 8192, 2**20  # the last in all of those draws
+# Grids by powers of ten, as from, to and how many: towards the ends of floats, and through a tail.
+_OUTWARD, _THROUGH_A_TAIL = (0, 3, 200), (-3, 2, 120)
+_HUGE = 1e270  # a value with which the user's arithmetic would soon overflow
+_FREEDOM, _WIDER = 5, 1.2  # of the Student's t that integrates a joint density
+_FEW_DIMENSIONS, _LEAST_ESS = 10, 500  # without which that cannot tell
 _LOST = 1e-5  # the mass that floats may fail to hold
 # A sound prior exceeds the second once in 10⁵ checks of 512 draws, by Kolmogorov's law.
 _TOTAL_OFF, _SHAPE_OFF = 0.04, 0.11
@@ -28,7 +35,9 @@ def sound(name: str, coding: Coding, device: torch.device) -> Coding:
     if is_scipy and (turn := law.once_round()) is not law:
         law, coding = turn, Generic(turn, coding.shape)
     size = (
-        _DRAWS if is_scipy else max(_DRAWS, min(_DRAWS_FOR_LOSSES, 2**20 // coding.shape.numel()))
+        _DRAWS
+        if is_scipy
+        else max(_DRAWS, min(_DRAWS_FOR_LOSSES, _MOST_NUMBERS // coding.shape.numel()))
     )
     u = coding.sample(torch.empty(size, *coding.latent_shape, dtype=torch.float64, device=device))
     held = coding.decode(u)[1].isfinite()
@@ -50,24 +59,26 @@ def sound(name: str, coding: Coding, device: torch.device) -> Coding:
 
 def _limits(coding: Generic, u: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest values that the coding can tell apart."""
-    reach = torch.logspace(0, 3, 200, dtype=u.dtype, device=u.device)
-    reach = torch.cat([reach, reach * 1e3 * u.abs().max().clamp(min=1)])
+    reach = torch.logspace(*_OUTWARD, dtype=u.dtype, device=u.device)
+    reach = torch.cat([reach, reach * reach[-1] * u.abs().max().clamp(min=1)])
     grid = torch.cat([-reach, reach]).view(-1, *[1] * (u.ndim - 1)).expand(-1, *u.shape[1:])
     x = coding.transform(grid)
-    unfaithful = ~((coding.transform.inv(x) - grid).abs() < 0.1) | (x.abs() > 1e270)
+    unfaithful = ~((coding.transform.inv(x) - grid).abs() < FAITHFUL) | (x.abs() > _HUGE)
     return x.masked_fill(unfaithful, math.inf).amin(0), x.masked_fill(unfaithful, -math.inf).amax(0)
 
 
 def _agrees_entrywise(coding: Generic, u: Tensor) -> bool:
     """Integrate each entry's density between its sorted draws, and on through both tails."""
     u, size = u.sort(0).values, len(u)
-    steps = torch.logspace(-3, 2, 120, dtype=u.dtype, device=u.device).view(-1, *[1] * (u.ndim - 1))
+    steps = torch.logspace(*_THROUGH_A_TAIL, dtype=u.dtype, device=u.device).view(
+        -1, *[1] * (u.ndim - 1)
+    )
     beyond = steps * (u[-size // 10] - u[size // 10])
     knots = torch.cat([u[:1] - beyond.flip(0), u, u[-1:] + beyond])
     middles = (knots[1:] + knots[:-1]) / 2
     x = coding.transform(middles)
     log_heights = log_density(coding.law, x) + coding.transform.log_abs_det_jacobian(middles, x)
-    faithful = (coding.transform.inv(x) - middles).abs() < 0.1
+    faithful = (coding.transform.inv(x) - middles).abs() < FAITHFUL
     below = (log_heights.exp().nan_to_num(0, 0) * faithful * knots.diff(dim=0)).cumsum(0)
     ranks = torch.arange(1, size + 1, device=u.device).view(-1, *[1] * (u.ndim - 1)) / size
     gaps = (below[len(steps) : len(steps) + size] - ranks).abs().amax(0)
@@ -80,10 +91,10 @@ def _agrees_entrywise(coding: Generic, u: Tensor) -> bool:
 
 def _agrees_jointly(coding: Generic, u: Tensor) -> bool:
     """Integrate the density by importance sampling, which can tell only in a few dimensions."""
-    wide = StudentT(5, u.mean(0), 1.2 * u.std(0).clamp(min=1e-300), validate_args=False)
-    points = wide.sample((_DRAWS_FOR_LOSSES if u[0].numel() <= 10 else 2,))
+    wide = StudentT(_FREEDOM, u.mean(0), _WIDER * u.std(0).clamp(min=TINY), validate_args=False)
+    points = wide.sample((_DRAWS_FOR_LOSSES if u[0].numel() <= _FEW_DIMENSIONS else 2,))
     log_weights = coding.decode(points)[1] - wide.log_prob(points).flatten(1).sum(1)
     weights = log_weights.exp().nan_to_num(0)
     error = weights.std() / math.sqrt(len(weights))
-    is_noisy = weights.sum().square() < 500 * weights.square().sum()
-    return bool(is_noisy or (weights.mean() - 1).abs() < _TOTAL_OFF + 6 * error)
+    is_noisy = weights.sum().square() < _LEAST_ESS * weights.square().sum()
+    return bool(is_noisy or (weights.mean() - 1).abs() < _TOTAL_OFF + 2 * SIGNIFICANT * error)

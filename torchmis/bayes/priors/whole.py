@@ -8,10 +8,15 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.priors.codings import Coding
+from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.support import elementwise, log_density
 
-_MOST_VALUES, _MISSING = 2**20, 1e-9
+_FIRST_VALUES, _GROWTH, _MOST_VALUES = 16, 4, 2**20  # of a table, until it holds all the mass
+_HOPELESS = 4096  # values, after which a law that has shown no mass is given up
+_MISSING, _ROUNDED = 1e-9, 1e-4  # the mass that a table's last half may hold, and its sum may lack
+_FARTHEST = 8  # score, beyond which ranks are all alike
+_LARGEST_RATE = 2.0**52  # beyond which floats skip whole numbers
 
 
 class Constant(Coding):
@@ -54,8 +59,8 @@ class Discrete(Coding):
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         log_normal = -flatten_from(u.square() + math.log(2 * math.pi), 1).sum(1) / 2
         if self.at_score is not None:
-            return self.at_score(u.clamp(-8, 8)), log_normal
-        ranks = torch.special.ndtr(u.detach()).clamp(min=1e-300)
+            return self.at_score(u.clamp(-_FARTHEST, _FARTHEST)), log_normal
+        ranks = torch.special.ndtr(u.detach()).clamp(min=TINY)
         if self.below.ndim > u.ndim:  # the law has the batch too
             index = torch.searchsorted(self.below, ranks[..., None].contiguous())[..., 0]
         else:
@@ -69,8 +74,11 @@ class Discrete(Coding):
 
 def _poisson_at_score(rate: Tensor, u: Tensor) -> Tensor:
     """By bisection, since a rate that has a prior of its own can be too large for a table."""
-    rate, ranks = rate.detach().nan_to_num(0).clamp(0, 2.0**52), torch.special.ndtr(u.detach())
-    reach = 9 * rate.sqrt() + 30  # beyond a score of 8
+    rate, ranks = (
+        rate.detach().nan_to_num(0).clamp(0, _LARGEST_RATE),
+        torch.special.ndtr(u.detach()),
+    )
+    reach = (_FARTHEST + 1) * rate.sqrt() + _FARTHEST**2 / 2  # the second for the skew
     low, high = (rate - reach).floor().clamp(min=-1), (rate + reach).ceil()
     for _ in range(int((high - low).max()).bit_length()):
         middle = ((low + high) / 2).ceil()
@@ -82,8 +90,8 @@ def _poisson_at_score(rate: Tensor, u: Tensor) -> Tensor:
 def _tabulate(name: str, law: Any, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
     """Values `[M]`, the distribution function `[..., M]` at them, and where that has any mass."""
     support, example = elementwise(law.support), law.sample()
-    lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), 16
-    while size * law.batch_shape.numel() <= 16 * _MOST_VALUES and size <= _MOST_VALUES:
+    lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), _FIRST_VALUES
+    while size * law.batch_shape.numel() <= _FIRST_VALUES * _MOST_VALUES and size <= _MOST_VALUES:
         values = lowest + torch.arange(size, dtype=torch.float64, device=example.device)
         grid = values.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)
         below = (
@@ -91,9 +99,9 @@ def _tabulate(name: str, law: Any, shape: torch.Size) -> tuple[Tensor, Tensor, T
         )
         # The probabilities may have been rounded, so the end shows by their running out.
         total, last_half = below[..., -1], below[..., -1] - below[..., size // 2]
-        whole = (total > 1 - 1e-4) & (last_half < _MISSING)
+        whole = (total > 1 - _ROUNDED) & (last_half < _MISSING)
         # In a hierarchy, a few extreme parents may put all the mass out of reach.
-        if (whole | (total == 0) & (size > 16**3) & (total.ndim > len(shape))).all():
+        if (whole | (total == 0) & (size > _HOPELESS) & (total.ndim > len(shape))).all():
             return values, (below / below[..., -1:]).nan_to_num(1).contiguous(), whole
-        size *= 4
+        size *= _GROWTH
     raise ValueError(f"{name} has too many likely values to list; give it as a SciPy distribution")

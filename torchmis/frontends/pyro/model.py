@@ -26,8 +26,9 @@ from torchmis.frontends.traced.model import (
     is_data,
     is_free,
 )
+from torchmis.ops.checks import no_validation
 from torchmis.ops.seeding import seeded
-from torchmis.proposals.parameters import no_validation, tensors_of
+from torchmis.proposals.parameters import tensors_of
 
 _PIECE = 1024
 
