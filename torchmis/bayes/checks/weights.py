@@ -11,10 +11,8 @@ from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.results.result import Result
 
 _POOR_FIT = 3  # how many draws are worth one
-_HARMLESS, _NEAR_THE_FLOOR = (
-    0.25,
-    0.1,
-)  # of an error bar; more may lie beyond the floor than near it
+_HARMLESS = 0.25  # of an error bar
+_NEAR_THE_FLOOR = 0.1  # of one too; more may lie beyond the floor than near it
 
 
 def has_gaps(result: Result) -> bool:

@@ -168,12 +168,11 @@ class Gaussians(NamedTuple):
 
     def colour(self, labels: Tensor, z: Tensor) -> Tensor:
         """Each row of `z[B, d]` times the factor of its labelled component."""
-        factors = self.factors
-        if len(factors) == 1:
-            return z @ factors[0].mT
-        step = max(1, tile_elements(z.device) // factors[0].numel())
+        if self.size == 1:
+            return z @ self.factors[0].mT
+        step = max(1, tile_elements(z.device) // self.factors[0].numel())
         pieces = zip(labels.split(step), z.split(step), strict=True)
-        return join([(factors[at] * part[:, None]).sum(2) for at, part in pieces])
+        return join([(self.factors[at] * part[:, None]).sum(2) for at, part in pieces])
 
 
 def shortest(offsets: Tensor, periods: Tensor | None) -> Tensor:

@@ -106,9 +106,8 @@ def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
     while len(kept) > max(1, room):
         shares = terms[kept]
         shares = shares.div_(shares.sum(0))
-        loss = -(
-            (1 - shares).clamp_(min=ROUNDING).log_() @ weights
-        )  # of log-likelihood, without it
+        # Of log-likelihood, without each component.
+        loss = -((1 - shares).clamp_(min=ROUNDING).log_() @ weights)
         redundant = loss < (_DISTINCT + sample.x.shape[1] / 4) * (shares @ weights)
         if not redundant.any() and len(kept) <= 2 * MAX_COMPONENTS:
             break

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import shortest
+from torchmis.bayes.explore.derivatives import heights_at
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import ENOUGH_HITS
@@ -115,7 +116,7 @@ def _along(model: Model, first: Tensor, chord: Tensor, bend: Tensor) -> Tensor:
     """`[E, stops]`: the log-density along parabolas, all in one batch."""
     stops = first.new_tensor(_STOPS)[:, None]
     x = first[:, None] + stops * chord[:, None] + 2 * stops * (1 - stops) * bend[:, None]
-    return model.evaluate(model.wrap(x.flatten(0, 1))).log_density().view(x.shape[:2])
+    return heights_at(model, x)
 
 
 def _corner(factors: Tensor, chord: Tensor) -> Tensor:

@@ -95,9 +95,11 @@ def _several(model: Model, exploration: Exploration) -> bool:
 
 def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
     """A stall, if climbs gave up on a slope too thin for differences. Its top could be anywhere."""
+    if model.traits.differentiable:
+        return ()
     summits = exploration.summits
     count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
-    if model.traits.differentiable or count < ENOUGH_HITS:
+    if count < ENOUGH_HITS:
         return ()
     return (f"{count} climbs without gradients stuck on thin ridges, away from the known modes",)
 

@@ -33,6 +33,7 @@ _CROSSED_EACH, _SPARE_POINTS = 2.5, 20  # effective points: for each product, an
 _FITTED_POINTS, _FITTED_EACH = 3000, 12  # at least, and for each term
 _LOG_CHI = -0.635  # the mean of log |z|, for a standard normal z
 _SQUARES = (1e-6, 100)  # the least and the most that a residual's counts for, relative to the mean
+_LEAST_RATIO = 1e-12  # of the residuals to their fitted variance, so that its log is finite
 _RIDGE = 1e-12  # relative to a diagonal, which keeps collinear terms solvable
 _ITERATIONS = 3  # of location and deviation in turn
 _TURNS, _TURNED = 5, 32  # steps on a basis, and the dimensions beyond which they are too dear
@@ -218,7 +219,9 @@ def _regress_one(
         target = (squares + _SQUARES[0] * (weights @ squares) + TINY_ROOT).log() / 2 - _LOG_CHI
         log_scale = _sparse_fit(first, target, weights, 1, ess)
         ratios = squares * (-2 * first @ log_scale).exp()
-        log_scale[0] += ((weights @ ratios.clamp(max=_SQUARES[1])).clamp(min=_RIDGE)).log() / 2
+        log_scale[0] += (
+            (weights @ ratios.clamp(max=_SQUARES[1])).clamp(min=_LEAST_RATIO)
+        ).log() / 2
         if not log_scale[1:].any():
             break
     return location, log_scale

@@ -38,14 +38,9 @@ class Trial(NamedTuple):
         return cls(Points(pool.proposal.fold(x), *rest[:2]), rest[2], size)
 
     @property
-    def weighted(self) -> Sample:
-        """As a sample of the posterior."""
-        return Sample.of(self.points.x, self.points.log_likelihood, self.log_weights)
-
-    @property
     def sample(self) -> Sample:
         """As a sample to fit to."""
-        return self.weighted.truncated()
+        return Sample.of(self.points.x, self.points.log_likelihood, self.log_weights).truncated()
 
     @property
     def log_z(self) -> float:

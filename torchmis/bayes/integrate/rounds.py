@@ -26,6 +26,7 @@ from torchmis.running.blocks import run_replicates
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _MARGIN = 1.2  # on the number of draws that the tolerance seems to need
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
+_ROOM_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
 _KEPT = 40_000  # points, for the checks and the modes
 _GROWTH = 2  # of the replicates in one round at most, since one heavy weight overstates the need
 
@@ -133,7 +134,9 @@ def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
     wanted, cost, ledger = _wanted(model, design, tally), design.calls_per_replicate, model.ledger
     far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.spent
-    return far_more and ledger.allowance() > max(_GROWTH**2 * len(tally.log_z) * cost, ledger.spent)
+    return far_more and ledger.allowance() > max(
+        _ROOM_TO_REFIT * len(tally.log_z) * cost, ledger.spent
+    )
 
 
 def _blocks(model: Model, design: Design, replicates: int) -> int:

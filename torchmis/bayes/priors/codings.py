@@ -16,10 +16,10 @@ from torchmis.ops.shapes import constant_like, flatten_from
 from torchmis.proposals.support import draw, elementwise, log_density, log_gamma_draws, support_of
 
 _PUSHFORWARDS = (families.TransformedDistribution, families.LogNormal, families.InverseGamma)
-# What failed draws are set to: so far out that no coding decodes it.
 FAITHFUL = 0.1  # how far a coordinate may be from where its own value leads back to
 _USABLE = 0.9  # of a dtype's exponents, which leaves the user's arithmetic some room
 _TRIED_SCORES = (-4, 4, 17)  # from, to and how many, at which quantiles must be in order
+# What failed draws are set to: so far out that no coding decodes it.
 _NOWHERE = 1e6
 
 

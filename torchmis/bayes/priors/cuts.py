@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.priors.space import Space
-from torchmis.bayes.settings import ENOUGH_HITS, SIGNIFICANT
+from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import first_entry, indices_of, rows_of
 from torchmis.results.result import Result
@@ -17,6 +17,7 @@ from torchmis.running.blackbox import box_of
 
 ERROR_SHARE = 1 / 3  # of the tolerance, for the error of the mass
 _PIECE, _MOST_DRAWS = 2**13, 2**23  # of the prior, which cost no calls
+_UNLUCKY = 3  # draws inside that chance may have withheld so far, by the rule of three
 _FEWEST_INSIDE = 100  # which give the mass to a tenth
 
 
@@ -39,7 +40,7 @@ class Cut:
         while total < _MOST_DRAWS and _error(inside, total) > ERROR_SHARE * tolerance:
             inside += int(self.allowed(self.shown(space.decode(space.sample(_PIECE))[0])).sum())
             total += _PIECE
-            if (inside + ENOUGH_HITS) * _MOST_DRAWS < _FEWEST_INSIDE * total:
+            if (inside + _UNLUCKY) * _MOST_DRAWS < _FEWEST_INSIDE * total:
                 raise ValueError(
                     f"{self.cause} leaves {inside} of {total} draws from the prior, too few to "
                     "renormalise it. Choose a prior that mostly meets it"

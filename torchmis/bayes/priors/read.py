@@ -24,8 +24,8 @@ from torchmis.proposals.parameters import unvalidated
 from torchmis.proposals.support import support_of
 from torchmis.running.slips import cast
 
-# An unlikely length for a parameter, so that it shows which dimension is the batch.
 _MODERATE = 1e12  # beyond this factor from 1, a parent may break its child by rounding alone
+# An unlikely length for a parameter, so that it shows which dimension is the batch.
 _PROBE = 37
 
 

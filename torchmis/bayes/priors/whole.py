@@ -13,6 +13,7 @@ from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.support import elementwise, log_density
 
 _FIRST_VALUES, _GROWTH, _MOST_VALUES = 16, 4, 2**20  # of a table, until it holds all the mass
+_MOST_ENTRIES = 2**24  # in the tables of a whole batch
 _HOPELESS = 4096  # values, after which a law that has shown no mass is given up
 _MISSING, _ROUNDED = 1e-9, 1e-4  # the mass that a table's last half may hold, and its sum may lack
 _FARTHEST = 8  # score, beyond which ranks are all alike
@@ -91,7 +92,7 @@ def _tabulate(name: str, law: Any, shape: torch.Size) -> tuple[Tensor, Tensor, T
     """Values `[M]`, the distribution function `[..., M]` at them, and where that has any mass."""
     support, example = elementwise(law.support), law.sample()
     lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), _FIRST_VALUES
-    while size * law.batch_shape.numel() <= _FIRST_VALUES * _MOST_VALUES and size <= _MOST_VALUES:
+    while size * law.batch_shape.numel() <= _MOST_ENTRIES and size <= _MOST_VALUES:
         values = lowest + torch.arange(size, dtype=torch.float64, device=example.device)
         grid = values.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)
         below = (
