@@ -13,7 +13,7 @@ _MOST_CHANGE = 2.0  # of a precision, in one round
 
 
 def match_scores(before: Gaussians, x: Tensor, slopes: Tensor) -> Gaussians:
-    """The Σ with Σ·Cov(slopes)·Σ = Cov(x), which has no sampling error on a Gaussian."""
+    """The Σ with Σ·Cov(slopes)·Σ = Cov(x), widened by its misfit. On a Gaussian it is exact."""
     (size, dim), factor = x.shape, before.factors[0]
     z = torch.linalg.solve_triangular(factor, x.mT, upper=False)
     # Directions that the points do not span keep the scale they had.
@@ -23,7 +23,12 @@ def match_scores(before: Gaussians, x: Tensor, slopes: Tensor) -> Gaussians:
     roots = vectors * values.clamp(min=TINY).sqrt().sqrt()
     half = factor @ torch.linalg.solve_triangular(curvature.mT, roots, upper=True)
     covariance = half @ half.mT
-    return Gaussians.single(x.mean(0) + covariance @ slopes.mean(0), covariance, before.periods)
+    mean = x.mean(0) + covariance @ slopes.mean(0)
+    # Whatever Σ leaves unexplained of the slopes makes Cov(x) larger, by about half as much. The
+    # weights have their least variance further out still.
+    unexplained = slopes @ half + torch.linalg.solve_ex(half, (x - mean).mT).result.mT
+    widening = 1 + unexplained.square().mean().nan_to_num(0).clamp(max=1)
+    return Gaussians.single(mean, widening * covariance, before.periods)
 
 
 def variational(model: Model, fit: Gaussians) -> Gaussians:
