@@ -14,7 +14,6 @@ import contextlib
 import importlib
 import math
 import multiprocessing
-import pkgutil
 import signal
 import sys
 import time
@@ -50,6 +49,13 @@ IDEAS = {
     "Newton's steps": ("explore.newton:_MOST_STEPS", 1),
     "tangents of ridges": ("explore.curvature:within_ridge", argument(3)),
     "curvature beside cliffs": ("explore.curvature:_SHEER", math.inf),
+    "starts off the walls": ("explore.newton:_off_the_walls", argument(1)),
+    "hits shared along a ridge": ("explore.basins:with_shared_hits", argument(1)),
+    "paths that follow ridges": ("explore.basins:_corner", lambda _, chord: chord / 2),
+    "matched slopes": ("fit.offers:is_scant", lambda *_: False),
+    "variational steps": ("densities.scores:variational", argument(1)),
+    "smooth histograms": ("fit.product:_PENALTY", -math.inf),
+    "the straightest basis": ("fit.curved:_straightest_first", argument(2)),
     "stuck rounds hand over": ("fit.tempering:_is_stuck", none),
     "foresight": ("fit.quadratic:foresee", lambda _, __, mixture: (mixture, 0.0)),
     "coordinates for a leap": ("fit.coordinates:plain_for_a_leap", none),
@@ -59,16 +65,14 @@ IDEAS = {
     "curved components": ("fit.curved:fit_curved", nothing),
     "sheared curves": ("fit.curved:_TURNED", 0),
     "permuted copies": ("fit.copies:fit_copies", nothing),
-    "a floor under summits": ("fit.start:_MANY", math.inf),
     "wider copies of summits": ("fit.laplace:widened", argument(1)),
-    "scouts": ("fit.offers:scouts", lambda mixture, _: _entry(mixture.heaviest(1), 1e-9)),
+    "scouts": ("fit.offers:scouts", lambda mixture, _: mixture.heaviest(1)),
     "splitting components": ("densities.growth:_split", argument(0)),
     "chains that teach the fit": ("fit.stages:_chains_pay", lambda *_: False),
-    "a closer look at hard shapes": ("attempts:_HARD_SHAPE", math.inf),
     "annealing": ("integrate.designs:annealing_steps", lambda *_: 0),
     "giving an estimate up": ("integrate.rounds:_is_surprising", lambda *_: False),
     "check of summits": ("checks.summits:check_summits", none),
-    "check of moves": ("checks.moves:check_moves", none),
+    "check beyond the pool's reach": ("checks.beyond:check_beyond", none),
     "check of unseen modes": ("checks.unseen:check_unseen", none),
     "check of searches": ("checks.searches:check_searches", none),
     "check of the tail": ("checks.weights:check_tail", none),
@@ -78,15 +82,24 @@ IDEAS = {
 # For an idea that few problems need: one that does, and the tolerance.
 OWN = {
     "scans": (needs.period, 0.03),
+    "scans that turn an angle": (needs.phase, 0.03),
     "recombined labels": (needs.pairs, 0.03),
     "surprising starts": (needs.small_basin, 0.03),
     "Newton's steps": (needs.needles, 0.03),
-    "tangents of ridges": (partial(needs.shell, 4), 0.03),
+    **dict.fromkeys(
+        ["tangents of ridges", "hits shared along a ridge", "paths that follow ridges"],
+        (partial(needs.shell, 4), 0.03),
+    ),
+    "starts off the walls": (lambda: generate(40393).problem, 0.05),
     "stuck rounds hand over": (lambda: generate(60120).problem, 0.05),
     "quadratic components": (lambda: needs.without_gradients(needs.skewed(20, 0.15)), 0.005),
     "product components": (needs.wells, 0.03),
-    "curved components": (needs.bananas, 0.03),
-    "sheared curves": (needs.bananas, 0.03),
+    "smooth histograms": (lambda: needs.without_gradients(needs.skewed(16, 0.6, False)), 0.02),
+    **dict.fromkeys(
+        ["curved components", "sheared curves", "the straightest basis"], (needs.bananas, 0.03)
+    ),
+    "matched slopes": (partial(needs.skewed, 50, 0.12), 0.03),
+    "variational steps": (partial(needs.skewed, 210, 0.35), 0.1),
     "wider copies of summits": (needs.skirt, 0.03),
     **dict.fromkeys(
         ["scouts", "warmed samples", "splitting components"],
@@ -100,10 +113,6 @@ RANKS = {"ok": 0, "flagged": 1, "slow": 1, "wrong": 2}
 HARD = ["peaks 16", "peaks 32", "switched 5", "lattice 6", "wells 8", "counts 50"]
 HARD += ["rastrigin 10", "rosenbrock 10", "planets 1"]
 BLACK_BOX = ["supernovae 0", "pelts 0", "log_gamma 10", "lines 2", "scales 16", "funnel 20"]
-
-
-def _entry(*arguments):
-    return pkgutil.resolve_name("torchmis.bayes.fit.shares:Entry")(*arguments)
 
 
 @cache

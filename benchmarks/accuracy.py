@@ -10,6 +10,7 @@ import numpy as np
 
 import torchmis as tm
 from benchmarks.models import data_sets
+from benchmarks.models.libraries import radon
 from torchmis.problems import bayesian
 
 PROBLEMS = {
@@ -22,6 +23,7 @@ PROBLEMS = {
     "eight_schools": bayesian.eight_schools,
     "centred_schools": lambda: bayesian.eight_schools(centred=True),
     "sonar": data_sets.sonar,
+    "radon": radon.in_torch,
     "egg_box": bayesian.egg_box,
     "shells": bayesian.shells,
     "funnel": bayesian.funnel,

@@ -123,6 +123,12 @@ BREAKS = {
         FIT,
     ),
     "the summit of a quadratic": ("bayes/fit/quadratic.py", "-(upper + upper.mT)", "-upper", FIT),
+    "the mass that scouts find": (
+        "bayes/checks/frontier.py",
+        " - math.log(calls)",
+        " - math.log(2 * calls)",
+        "bayes/test_checks.py",
+    ),
     "the history's earlier pools": (
         "bayes/fit/history.py",
         "cover.logsumexp(0)",

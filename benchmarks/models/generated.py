@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-import torchmis as tm
+from benchmarks.models.needs import black_box
 from torchmis.problems.bayesian import Problem, normal_log_density
 
 # How often a problem has each trait. One with gradients is never rough.
@@ -144,6 +144,6 @@ def generate(seed: int) -> Generated:
             value = value - normal_log_density(unit[:, :active], 0.5, -math.log(4)).sum(1)
         return value + height * (unit @ ripple).sin() if height else value
 
-    box = tm.BlackBox(lambda x: log_likelihood(torch.from_numpy(x)).numpy(), vectorized=True)
-    problem = Problem(log_likelihood if "gradients" in traits else box, prior, log_z)
+    likelihood = log_likelihood if "gradients" in traits else black_box(log_likelihood)
+    problem = Problem(likelihood, prior, log_z)
     return Generated(problem, dim, frozenset(traits), random.choice([0.05, 0.05, 0.02]).item())

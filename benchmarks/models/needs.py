@@ -25,9 +25,12 @@ def with_posterior(log_density, dim, scale):
     return Problem(lambda x: log_density(x) - prior.log_prob(x).sum(1), prior, 0.0)
 
 
+def black_box(likelihood):
+    return tm.BlackBox(lambda x: likelihood(torch.from_numpy(x)).numpy(), vectorized=True)
+
+
 def without_gradients(problem):
-    box = tm.BlackBox(lambda x: problem[0](torch.from_numpy(x)).numpy(), vectorized=True)
-    return Problem(box, *problem[1:])
+    return Problem(black_box(problem[0]), *problem[1:])
 
 
 def period(span=3000):
@@ -43,6 +46,23 @@ def period(span=3000):
     log_sum = float(log_likelihood(torch.cartesian_prod(frequencies, phases)).logsumexp(0))
     prior = Uniform(zeros(2), torch.tensor([10, math.tau], dtype=torch.float64))
     return Problem(log_likelihood, prior, log_sum + math.log(0.01 / span / 10 / 800))
+
+
+def phase():
+    """A period that shows only at its own phase and level, among ripples of another phase."""
+    place, log_width, log_level = 0.7317, math.log(1e-4), math.log(1e-3)
+
+    def log_likelihood(x):
+        frequency, angle, level = x.mT
+        ripples = 2 * (100 * math.tau * frequency).cos() + 8 * (angle - 1).cos() - 8
+        signal = normal(frequency, place, log_width) + 30 * (angle - 4).cos() - 30
+        return (ripples + normal(level, 0, math.log(0.05))).logaddexp(
+            signal + normal(level, 0, log_level)
+        )
+
+    prior = Uniform(*torch.tensor([[0, 0, -1], [1, math.tau, 1]], dtype=torch.float64))
+    mass = np.i0(2) * np.i0(8) * math.exp(-8) + np.i0(30) * math.exp(-30)
+    return Problem(log_likelihood, prior, math.log(mass / 2))
 
 
 def pairs():
@@ -92,9 +112,10 @@ def shell(dim):
     return with_posterior(log_density, dim, 3.0)
 
 
-def skewed(dim, skew):
-    """Independent skewed coordinates of unequal widths, rotated into each other."""
-    turn, widths = rotation(dim), torch.logspace(-1, -2, dim, dtype=torch.float64)
+def skewed(dim, skew, rotated=True):
+    """Independent skewed coordinates of unequal widths, which may be rotated into each other."""
+    turn = rotation(dim) if rotated else torch.eye(dim, dtype=torch.float64)
+    widths = torch.logspace(-1, -2, dim, dtype=torch.float64)
 
     def log_density(x):
         y = x @ turn / widths

@@ -7,9 +7,11 @@ import pytest
 import torch
 from torch import distributions as D
 
+from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
+from torchmis.bayes.checks.beyond import check_beyond
 from torchmis.bayes.checks.doubt import serious
-from torchmis.bayes.checks.moves import check_moves
+from torchmis.bayes.checks.frontier import by_scouts
 from torchmis.bayes.checks.review import CHECKS, check, learn
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
@@ -73,7 +75,23 @@ def test_moves_find_a_tail_that_the_weights_do_not_show():
         estimate = estimate_from(model, torch.zeros(12).double(), 0.01, variance=4)
         model.ledger.add(model.ledger.usage._replace(calls=200_000))  # which sizes the check
         assert estimate.result.log_z < -0.05
-        assert "a tail was missed" in check_moves(model, exploration, estimate).text
+        assert "a tail was missed" in check_beyond(model, exploration, estimate).text
+
+
+def test_scouts_measure_the_mass_beyond_a_weight():
+    """The posterior is 2.5 times as wide as the pool, and has no gradient."""
+    posterior = D.Independent(D.Normal(torch.zeros(1).double(), 0.25), 1)
+    likelihood = black_box(as_likelihood(posterior.log_prob, standard(1)))
+    grid, too_high = torch.linspace(-2, 2, 40_001).double()[:, None], math.log(3)
+    with begun((likelihood, standard(1))) as (model, _):
+        estimate = estimate_from(model, torch.zeros(1).double(), 0.1)
+        pool = estimate.pool
+        pool.proposal = pool.proposal._replace(irregular=True)  # so that nothing is guessed
+        far = pool.log_weights(model.evaluate(grid)) > too_high
+        found = torch.tensor([by_scouts(estimate, too_high, 256).found for _ in range(40)])
+    mass = float(posterior.log_prob(grid[far]).exp().sum()) * 1e-4
+    found *= math.exp(estimate.result.log_z)
+    assert abs(found.mean() - mass) < 4 * found.std() / 40**0.5 < mass / 2
 
 
 def test_modes_that_were_found_once_suggest_others():
@@ -100,7 +118,7 @@ def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):
     texts = [doubt.text for doubt in serious(check(model, exploration, estimate))]
     assert any("ran out before the estimate was checked" in text for text in texts)
     with pytest.raises(LimitReachedError, match="max_calls"):
-        check_moves(model, exploration, estimate)
+        check_beyond(model, exploration, estimate)
 
 
 @pytest.mark.parametrize(("variance", "doubted"), [(0.5, False), (10, True), (math.inf, True)])

@@ -7,12 +7,15 @@ import torch
 from torch import distributions as D
 
 from benchmarks.models import needs
+from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes, wells
 from tests.support import double
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import basins
 from torchmis.bayes.explore.curvature import along
+from torchmis.bayes.explore.exploration import TEMPERING
 from torchmis.bayes.explore.searches import CLIMBS, SCANS, SEARCHES, run_search
+from torchmis.ops.shapes import select
 from torchmis.problems import bayesian
 
 
@@ -133,3 +136,18 @@ def test_labels_switch_only_if_nothing_tells_them_apart(tilt):
     with begun((likelihood, standard(3))) as (model, exploration):
         found = run_search(CLIMBS, model, exploration)
     assert (found.symmetry is None, len(found.summits.x)) == ((True, 6) if tilt else (False, 1))
+
+
+def test_draws_of_the_prior_are_not_paid_for_again_as_starts():
+    seen = []
+
+    def likelihood(x):
+        seen.append(x.clone())
+        return two_modes()[0](x)
+
+    with begun((black_box(likelihood), standard(2))) as (model, exploration):
+        exploration, starts = exploration.after(TEMPERING), select(exploration.draws, slice(16))
+        seen.clear()
+        summits = climb_from(model, exploration, starts).summits
+    assert summits.hits.sum() == 16
+    assert torch.isin(starts.x[:, 0], torch.cat(seen)[:, 0]).sum() < 8  # those that climb

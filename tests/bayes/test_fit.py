@@ -10,9 +10,10 @@ from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, t
 from tests.support import assert_right, double
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.densities.scores import variational
+from torchmis.bayes.densities.scores import match_scores, variational
 from torchmis.bayes.fit.offers import Offer, refit_mixture
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
+from torchmis.bayes.fit.quadratic import fit_quadratic
 from torchmis.bayes.fit.refits import KINDS
 from torchmis.bayes.fit.shares import fit_shares
 from torchmis.bayes.integrate.rounds import integrate
@@ -106,6 +107,29 @@ def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
         model = type(model)(model.space, model.ledger, model.traits, tolerance=0.03)
         starved = pool_of(model, (both,), [0.98, 0.02]).proposal
         assert_right(integrate(model, starved, "estimate", False).result, 0, 0.03)
+
+
+def test_a_quadratic_corrects_a_wrong_gaussian_exactly():
+    law = D.MultivariateNormal(double([0.3, -0.2]), double([[0.5, 0.3], [0.3, 0.4]]))
+    wrong = Gaussians.single(double([0, 0]), 0.8 * torch.eye(2).double())
+    with begun((as_likelihood(law.log_prob, standard(2)), standard(2))) as (model, _):
+        x = torch.randn(300, 2).double()
+        (fit,) = fit_quadratic(model, Sample.of(x, model.evaluate(x).log_likelihood), wrong, None)
+    torch.testing.assert_close(fit.means[0], law.mean)
+    torch.testing.assert_close(fit.covariances()[0], law.covariance_matrix)
+
+
+def test_matched_slopes_keep_a_gaussian_as_it_is_and_cover_another_shape():
+    """The logistic law has variance π²/3 and information 1/3, which alone would give π."""
+    torch.manual_seed(0)
+    before = Gaussians.single(torch.zeros(10).double(), 3 * torch.eye(10).double())
+    x = 3**0.5 * torch.randn(30, 10).double()
+    torch.testing.assert_close(match_scores(before, x, -x / 3), before)
+    x = torch.rand(40_000, 10).double().logit()
+    variance = match_scores(before, x, -(x / 2).tanh()).covariances()[0].trace() / 10
+    misfit = 2 * (math.pi / 3 - 1)
+    assert variance.item() == pytest.approx(math.pi * (1 + misfit), rel=0.01)
+    assert variance > math.pi**2 / 3
 
 
 def test_the_variational_gaussian_of_a_skewed_density():

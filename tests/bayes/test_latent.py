@@ -8,6 +8,7 @@ from torch import distributions as D
 
 import torchmis as tm
 from benchmarks.models import hierarchies
+from benchmarks.models.libraries import radon
 from benchmarks.models.peaks import peaks
 from tests.bayes.parts import begun
 from tests.support import assert_right, double
@@ -286,3 +287,14 @@ def test_a_large_model_with_no_room_is_flagged_at_once():
     result = tm.evidence(*hierarchies.groups(2000)[:2], max_calls=200, seed=0)
     assert not result.reliable
     assert any("while looking for structure" in text for text in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data_models")
+def test_the_level_tail_of_a_scale_near_zero_is_not_lost():
+    """Radon's slopes may hardly vary. A run that misses that tail is low."""
+    *model, log_z = radon.in_torch()
+    results = [tm.evidence(*model, 0.03, seed=seed) for seed in range(24)]
+    scores = torch.tensor([(result.log_z - log_z) / result.std_error for result in results])
+    assert scores.abs().max() < 4
+    assert scores.mean().abs() < 4 / len(scores) ** 0.5

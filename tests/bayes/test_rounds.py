@@ -10,6 +10,7 @@ from torch import distributions as D
 
 import torchmis as tm
 from benchmarks.models.generated import generate
+from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
 from tests.support import assert_right, double
 from torchmis.bayes.densities.gaussians import Gaussians
@@ -22,10 +23,6 @@ from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.fit.trial import try_out
 from torchmis.ops.logspace import effective_size
-
-
-def black_box(likelihood):
-    return tm.BlackBox(lambda x: likelihood(torch.from_numpy(x)).numpy(), vectorized=True)
 
 
 def in_the_cube(widths, roughness=0.0):

@@ -10,7 +10,6 @@ from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
-from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import Proposal
@@ -18,11 +17,11 @@ from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.integrate.rounds import Estimate, integrate
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import SIGNIFICANT
 
 Doubts = tuple[Doubt, ...]
 
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
-_HARD_SHAPE = 20.0  # the variance of a weight at which the summits are plainly not the whole story
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than climbs and the stages of a fit
 
 
@@ -42,7 +41,7 @@ class Attempts:
     model: Model
     number: int = 1
     failures: int = 0
-    heaviest: float = -math.inf  # the log-mass of the best summits so far
+    surest: float = -math.inf  # the highest lower bound on log Z so far
     variance: float = math.inf  # of a weight, under the best pool so far
 
     def explore(
@@ -60,30 +59,20 @@ class Attempts:
 
     def fit(
         self, exploration: Exploration, history: History | None, earlier: Proposal | None
-    ) -> tuple[Exploration, History, Proposal]:
-        """A shape that the summits did not foretell calls for a closer look."""
-        model, before = self.model, exploration
-        proposal, history = self._fit("fit", exploration, history, earlier)
-        if exploration.is_tempered or exploration.stalls or not len(exploration.draws.x):
-            return exploration, history, proposal
-        if proposal.variance > _HARD_SHAPE and model.dim <= _TEMPERED_DIMENSIONS:
-            exploration, drawn = self._temper(exploration)
-            history = drawn or history
-        elif proposal.irregular and SCANS.name not in exploration.done:
-            exploration = explore(model, exploration._replace(wanted=(SCANS.name,)))
-        has_grown = exploration.laplace_log_z > before.laplace_log_z + model.tolerance / 2
-        if exploration.is_tempered or has_grown:
-            proposal, history = self._fit("refit", exploration, history, proposal)
-        return exploration, history, proposal
+    ) -> tuple[Proposal, History]:
+        """See `fit.stages`."""
+        work = partial(fit, self.model, exploration, history, earlier)
+        return self.model.ledger.step(f"fit {self.number}", work)
 
     def integrate(self, exploration: Exploration, proposal: Proposal) -> Estimate:
         """An estimate that another attempt is sure to replace gets no further rounds."""
-        self._count(exploration, proposal)
-        ledger, may_give_up = self.model.ledger, self.failures < _MOST_FAILURES
+        ledger, may_give_up = self.model.ledger, self.failures + 1 < _MOST_FAILURES
         will_search = ledger.run.processes.first(self._has_room) and bool(exploration.unfinished)
         settled = ledger.has(self._next) or will_search
         name = f"estimate of fit {self.number}"
-        return integrate(self.model, proposal, name, may_give_up, settled)
+        estimate = integrate(self.model, proposal, name, may_give_up, settled)
+        self._count(exploration, estimate)
+        return estimate
 
     def check(self, exploration: Exploration, estimate: Estimate) -> Doubts:
         """See `checks.review`."""
@@ -130,18 +119,13 @@ class Attempts:
         name = f"{TEMPERING}, as search {len(exploration.done) + 1}"
         return self.model.ledger.step(name, partial(temper, self.model, exploration))
 
-    def _fit(
-        self, name: str, exploration: Exploration, history: History | None, earlier: Proposal | None
-    ) -> tuple[Proposal, History]:
-        work = partial(fit, self.model, exploration, history, earlier)
-        return self.model.ledger.step(f"{name} {self.number}", work)
-
-    def _count(self, exploration: Exploration, proposal: Proposal) -> None:
-        log_mass = exploration.laplace_log_z
-        is_mended = log_mass > self.heaviest + 1 or proposal.variance < self.variance / 2
+    def _count(self, exploration: Exploration, estimate: Estimate) -> None:
+        """It mends by finding more mass, on a summit or down a tail, or by fitting far better."""
+        margin, variance = SIGNIFICANT * estimate.result.std_error, estimate.pool.proposal.variance
+        sure = estimate.result.log_z - margin
+        is_mended = sure > self.surest + margin or variance < self.variance / 2
         self.failures = (0 if is_mended else self.failures) + (not exploration.unfinished)
-        self.heaviest = max(self.heaviest, log_mass)
-        self.variance = min(self.variance, proposal.variance)
+        self.surest, self.variance = max(self.surest, sure), min(self.variance, variance)
 
     def _has_room(self) -> bool:
         return self.model.ledger.allowance() > self.model.ledger.spent

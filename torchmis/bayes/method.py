@@ -10,7 +10,7 @@ def run_method(model: Model, exploration: Exploration) -> Outcome:
     attempts, history, proposal = Attempts(model), None, None
     while True:
         exploration, history = attempts.explore(exploration, history)
-        exploration, history, proposal = attempts.fit(exploration, history, proposal)
+        proposal, history = attempts.fit(exploration, history, proposal)
         estimate = attempts.integrate(exploration, proposal)
         doubts = attempts.check(exploration, estimate)
         if not attempts.are_worth_another(exploration, estimate, doubts):

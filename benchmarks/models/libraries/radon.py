@@ -1,8 +1,11 @@
 """Radon in Minnesota, with an intercept and a slope for each county, as the manuals write it."""
 
 import numpy as np
+import torch
+from torch.distributions import Exponential, Normal
 
-from benchmarks.models.data_sets import DATA
+from benchmarks.models.data_sets import DATA, double
+from torchmis.problems.bayesian import Problem
 
 LOG_Z = -1098.785  # by quadrature over the scales, with the rest integrated exactly
 
@@ -10,6 +13,24 @@ LOG_Z = -1098.785  # by quadrature over the scales, with the rest integrated exa
 def houses() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     county, floor, log_radon = np.loadtxt(DATA / "radon.csv", delimiter=",", skiprows=1).T
     return county.astype(int), floor, log_radon
+
+
+def in_torch() -> Problem:
+    county, floor, log_radon = map(torch.from_numpy, houses())
+
+    def effect(name):
+        def each_county(p):
+            return Normal(p[f"mu_{name}"][:, None].expand(-1, 85), p[f"sigma_{name}"][:, None])
+
+        mean, scale = Normal(double(0), 10), Exponential(double(1))
+        return {f"mu_{name}": mean, f"sigma_{name}": scale, name: each_county}
+
+    def log_likelihood(p):
+        level = p["alpha"][:, county] + p["beta"][:, county] * floor
+        return Normal(level, p["sigma"][:, None]).log_prob(log_radon).sum(1)
+
+    prior = effect("alpha") | effect("beta") | {"sigma": Exponential(double(1))}
+    return Problem(log_likelihood, prior, LOG_Z)
 
 
 def in_pymc(centred: bool):

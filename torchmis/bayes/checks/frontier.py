@@ -1,8 +1,6 @@
-"""How much mass lies where a pool's weights are too high to be drawn? Chains at its edge tell.
+"""How much mass lies where a pool's weights are too high to be drawn? Two ways to measure it.
 
-They are confined to the region of high weights, of which the near part is well sampled. The time
-that they spend in the far part, against that in the near one, gives the far part's mass. They start
-in the near part, so chains that are too short understate it.
+Both start from the highest weights of an estimate, so both understate a tail that goes far beyond.
 """
 
 import itertools
@@ -11,10 +9,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchmis.bayes.densities.chains import sweep_cost, wander
+from torchmis.bayes.densities.chains import most_chains, sweep_cost, wander
 from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.fit.offers import scouts
 from torchmis.bayes.fit.proposal import FittedPool
 from torchmis.bayes.fit.reach import mass_ahead
+from torchmis.bayes.fit.trial import Trial, draw
+from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Points
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.shapes import concatenated, select
@@ -26,26 +27,31 @@ _FEWEST_SWEEPS, _MOST_SWEEPS, _KEPT_SWEEPS = 8, 120, 24  # of each chain
 
 
 class Frontier(NamedTuple):
-    """What the chains found."""
+    """The mass of the far part, where log-weights are too high, as shares of the estimated Z."""
 
-    sample: Sample  # their later states
-    found: float  # the far part's mass according to them, as a share of the estimated Z
-    drawn: float  # and according to the weights
+    source: str
+    found: float = 0.0  # according to the source
+    drawn: float = 0.0  # and according to the weights
+    sample: Sample | None = None  # the source's points there
 
 
-def probe_frontier(
-    pool: FittedPool, sample: Sample, too_high: float, calls: int
-) -> Frontier | None:
-    """From a weighted sample of the pool. The far part has log-weights above `too_high`."""
+def by_chains(estimate: Estimate, too_high: float, calls: int) -> Frontier:
+    """Chains are confined to the region of high weights, of which the near part is well sampled.
+
+    The time that they spend in the far part, against that in the near one, gives its mass.
+    """
+    pool, sample, source = estimate.pool, estimate.sample, "Markov moves"
     model, proposal, cost = pool.model, pool.proposal, sweep_cost(pool.model)
-    teams = min(calls // (_FEWEST_SWEEPS * cost + 1), model.room(model.dim)) // _TEAM
+    if proposal.mixture is None:
+        return Frontier(source)
+    teams = min(calls // (_FEWEST_SWEEPS * cost + 1), most_chains(model, proposal.mixture)) // _TEAM
     teams, count = min(teams, _MOST_TEAMS), _TEAM * min(teams, _MOST_TEAMS)
-    points = Points(sample.x, model.log_prior(sample.x), sample.log_likelihood)
+    points = sample.points(model)
     log_weights, order = pool.log_weights(points).sort(descending=True)
     masses, far = sample.log_weights.exp()[order], log_weights > too_high
     near = ~far & ((masses * ~far).cumsum(0) - masses < _NEAR) & ((~far).cumsum(0) <= _NEAR_POINTS)
-    if proposal.mixture is None or not teams or not near.any():
-        return None
+    if not teams or not near.any():
+        return Frontier(source)
     lowest = float(log_weights[near].min())
 
     def allowed(at: Points) -> Tensor:
@@ -69,4 +75,24 @@ def probe_frontier(
     each = masses[near].sum() / teams / (1 - beyond.view(-1, teams).mean(0) + 1 / _TEAM)
     found, escaped = (float(part.view(-1, teams).mean(0) @ each) for part in (beyond, ahead))
     visited = Sample.of(states.x, states.log_likelihood)
-    return Frontier(visited, max(found, escaped), float(masses[far].sum()))
+    return Frontier(source, max(found, escaped), float(masses[far].sum()), visited)
+
+
+def by_scouts(estimate: Estimate, too_high: float, calls: int) -> Frontier:
+    """Importance sampling of the far part from kernels on the highest weights, in one batch."""
+    pool, sample, source = estimate.pool, estimate.sample, "Draws around the highest weights"
+    model, proposal = pool.model, pool.proposal
+    if proposal.mixture is None or not calls:
+        return Frontier(source)
+    kernels = scouts(proposal.mixture, sample)
+    around = proposal._replace(families=(kernels,), shares=kernels.log_mass.exp())
+    points, log_weights, _ = Trial.of(own := FittedPool(model, around), draw(own, calls), calls)
+    if not len(points.x):
+        return Frontier(source)
+    excess = pool.log_weights(points) - too_high
+    log_masses = log_weights.where(excess > 0, -math.inf) - math.log(calls) - estimate.result.log_z
+    # The error bar of an irregular shape already allows for what may lie ahead.
+    found = log_masses.exp() * (1 if proposal.irregular else mass_ahead(excess))
+    drawn = sample.log_weights.exp()[pool.log_weights(sample.points(model)) > too_high]
+    leads = Sample.of(points.x, points.log_likelihood, log_masses).truncated()
+    return Frontier(source, float(found.sum()), float(drawn.sum()), leads)

@@ -4,9 +4,9 @@ import contextlib
 
 import torch
 
+from torchmis.bayes.checks.beyond import check_beyond
 from torchmis.bayes.checks.doubt import Check, Doubt
 from torchmis.bayes.checks.edges import check_edges
-from torchmis.bayes.checks.moves import check_moves
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
 from torchmis.bayes.checks.unseen import check_unseen
@@ -22,7 +22,7 @@ from torchmis.bayes.model.model import Model
 
 CHECKS: tuple[Check, ...] = (
     check_summits,
-    check_moves,
+    check_beyond,
     check_unseen,
     check_searches,
     check_tail,
@@ -61,8 +61,7 @@ def learn(
     x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
     sample = Sample.of(x, log_likelihood, log_weights)
     if not exploration.summits_mislead:
-        log_prior = pool.model.log_prior(sample.x)
-        excess = log_prior + sample.log_likelihood - pool.log_density(sample.x, log_prior)
+        excess = pool.log_weights(sample.points(pool.model))
         worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
         with contextlib.suppress(LimitReachedError):
             exploration = climb_from(

@@ -54,6 +54,11 @@ def sweep_cost(model: Model) -> int:
     return leaps if model.traits.differentiable else max(_FEWEST_STEPS, model.dim)
 
 
+def most_chains(model: Model, fit: Gaussians) -> int:
+    """That memory allows. Under a mixture each holds a basis of its own."""
+    return model.room(model.dim if fit.size == 1 else model.dim**2)
+
+
 def wander(
     model: Model, fit: Gaussians, start: Points, allowed: Test | None = None
 ) -> Iterator[Chains]:

@@ -43,7 +43,7 @@ def refit(
     sample = sample.thinned(model.sample_size(wanted, 2 * (3 * count + model.dim)))
     ess, weights = sample.ess, sample.log_weights.exp()
     room = min(most, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
-    log_target = model.log_prior(sample.x) + model.power * sample.log_likelihood
+    log_target = sample.points(model).log_density(model.power)
 
     fit = maximise(start, sample, 2 if count > 1 else 1)
     fresh = max(_FEWEST_BIRTHS, _NEW_PARAMETERS // parameters)

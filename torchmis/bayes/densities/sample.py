@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.frozen import storable
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import effective_size
@@ -50,6 +50,10 @@ class Sample(NamedTuple):
     def ess(self) -> float:
         """The effective sample size."""
         return float(effective_size(self.log_weights)) if len(self.x) else 0.0
+
+    def points(self, model: Model) -> Points:
+        """With their log prior, which costs no calls."""
+        return Points(self.x, model.log_prior(self.x), self.log_likelihood)
 
     def converted(self, model: Model, other: Model) -> "Sample":
         """The points that the coordinates of `other` can hold, in those."""

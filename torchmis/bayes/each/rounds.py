@@ -22,7 +22,7 @@ from torchmis.ops.floats import TINY_ROOT
 from torchmis.ops.logspace import effective_size, zero_if_undefined
 from torchmis.ops.shapes import concatenated, indices_of, map_fields
 
-_WINDOW = 5  # the rounds whose points are kept
+_WINDOW, _USEFUL = 5, 4  # the rounds whose points are kept, and how many they are worth at most
 _MOST_COMPONENTS = 24  # a target that needs more is left to `evidence`
 _SMALLEST_ROUND, _DRAWS_EACH = 512, 12  # draws, and those for each parameter of a component
 _FEWEST_ROUNDS = 8  # that a limit on calls must leave room for
@@ -120,7 +120,7 @@ def _fitted(targets: Targets, batch: _Batch) -> tuple[Pools, Tensor]:
     )
     power = highest_power(log_likelihood, log_base, 0.0, ess, math.ceil(_CLIPPED * ess))
     log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=ess)
-    supported = int(ess * min(len(batch.history) + 1, _WINDOW - 1)) // free_parameters(targets.dim)
+    supported = int(ess * min(len(batch.history) + 1, _USEFUL)) // free_parameters(targets.dim)
     count = min(_MOST_COMPONENTS, max(2, supported))
     return Pools.fitted(x, log_weights, count, batch.single), power
 

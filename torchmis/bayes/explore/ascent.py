@@ -10,9 +10,10 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.legs import Terrain, ascend, merged, without_repeats
 from torchmis.bayes.explore.newton import finish
 from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import exact_symmetries, worth_sorting
 from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.ops.shapes import indices_of, select
 
 LEADS = 24  # the points of a sample that are climbed from
 
@@ -25,27 +26,30 @@ _UNCLIMBED, _LIKENESS = 0.05, 5  # a log-density, and how much nearer sorting br
 def climb_from(
     model: Model,
     exploration: Exploration,
-    x: Tensor,
+    starts: Tensor | Points,
     like: Gaussians | None = None,
     typical: bool = False,
 ) -> Exploration:
-    """Climb from `x[B, d]`. `like` has a guess at each summit's shape, or one for all.
+    """Climb from `starts[B, d]`. `like` has a guess at each summit's shape, or one for all.
 
     Where steps are dear, only the highest start on each hill sets out. `typical` says that the
     starts and their shapes come from the rounds.
     """
     model = dataclasses.replace(model, roughness=exploration.roughness)
+    x = starts.x if isinstance(starts, Points) else starts
     roots = (model.traits.spread.diag() if like is None else like.factors).expand(len(x), -1, -1)
     size = min(_LARGEST_GROUP, model.room(model.dim**2))
-    for starts, shapes in zip(x.split(size), roots.split(size), strict=True):
+    for rows in (slice(first, first + size) for first in range(0, len(x), size)):
         terrain, known = Terrain.of(model, exploration), exploration.summits
-        hits = torch.ones_like(starts[:, 0], dtype=torch.long)
+        hits = torch.ones_like(x[rows, 0], dtype=torch.long)
         if typical or tests_starts(model, exploration):
-            points = model.evaluate(starts)
+            points = select(starts, rows) if isinstance(starts, Points) else model.evaluate(x[rows])
             hits = hits * points.log_density().isfinite()
             known, hits = merged(terrain, known, points, hits, hits > 0)
-        starts, shapes, hits = starts[hits > 0], shapes[hits > 0], hits[hits > 0]
-        known, ends, strays = ascend(terrain, known, starts, shapes, hits)
+        going = indices_of(hits)
+        known, ends, strays = ascend(
+            terrain, known, x[rows][going], roots[rows][going], hits[going]
+        )
         if typical and not model.traits.differentiable:  # the rounds have given the shape
             known = known.plus(model, ends.select(ends.smooth).distinct(model))
             ends = ends.select(~ends.smooth)

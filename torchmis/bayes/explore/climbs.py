@@ -16,10 +16,10 @@ from torchmis.bayes.explore.derivatives import ROUGHEST, SMOOTH
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.explore.summits import Summits, most_summits
-from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import ENOUGH_HITS
 from torchmis.ops.floats import TINY
-from torchmis.ops.shapes import by_pieces
+from torchmis.ops.shapes import by_pieces, select
 
 _FIRST_BATCH = 6  # few, since later climbs are quicker for the shape that these find
 # The fewest starts: if each must be climbed, if most need only a test, and among several modes.
@@ -52,7 +52,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         yield (exploration := climb_from(model, exploration, starts, like))
 
         summits, spent = exploration.summits, model.ledger.spent - calls
-        used, total, size = torch.cat([used, starts]), total + size, total + size + _FIRST_BATCH
+        used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
         several = not exploration.summits_mislead and (several or _several(model, exploration))
         # Batches follow one another, so a problem that looks simple gets all the rest at once.
         if (missing := _fewest(model, exploration, several) - total) > 0:
@@ -67,7 +67,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
                 or _saturated(model, summits)
             ):
                 return
-        if not len(starts) or spent > allowed:
+        if not len(starts.x) or spent > allowed:
             return
         each = _DRAWS_PER_START[tests_starts(model, exploration)]
         wanted = min(each * (total + size), math.ceil(_MOST_DRAWS * model.effort))
@@ -116,7 +116,7 @@ def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:
     return too_many or bool(summits.hits[~summits.smooth].sum() > climbs / 2)
 
 
-def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Tensor:
+def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Points:
     """Unused draws: the most surprising, the highest, and some at random."""
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
@@ -129,7 +129,7 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
         count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
         score = score.nan_to_num(-1 / TINY).masked_fill(~fresh | chosen, -math.inf)
         chosen[score.topk(count).indices] = True
-    return draws.x[chosen]
+    return select(draws, chosen)
 
 
 def _surprise(model: Model, exploration: Exploration) -> Tensor:

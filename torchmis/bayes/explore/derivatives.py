@@ -20,8 +20,13 @@ SMOOTH, ROUGHEST = 1e-3, 0.5  # deviations of ripples: those that do not mislead
 
 
 def least_gain(model: Model, heights: Tensor) -> Tensor:
-    """The rise in log-density that is worth a step, and that neither rounding nor ripples mimic."""
-    return CONVERGED + model.rounding(heights) + model.roughness * (2 + model.dim / 4)
+    """The rise in log-density that is worth a step."""
+    return CONVERGED + false_gain(model, heights)
+
+
+def false_gain(model: Model, heights: Tensor) -> Tensor:
+    """The rise that rounding and ripples can mimic."""
+    return model.rounding(heights) + model.roughness * (2 + model.dim / 4)
 
 
 def roughness_at(model: Model, fit: Gaussians) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import free_parameters, triangular
 from torchmis.bayes.explore.basins import uphill
 from torchmis.bayes.explore.bfgs import Climbers, set_out, step_up
-from torchmis.bayes.explore.derivatives import CONVERGED, SMALL_BATCH, least_gain
+from torchmis.bayes.explore.derivatives import CONVERGED, SMALL_BATCH, false_gain
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
@@ -72,7 +72,7 @@ def ascend(
         index = index.masked_fill(climbers.unscaled | (climbers.failures > 0), -1)
         known, hits = known.hit(index, hits), hits * (index < 0)
 
-        noise = least_gain(model, climbers.heights) - CONVERGED
+        noise = false_gain(model, climbers.heights)
         converged = climbers.slope.square().sum(1) / 2 < CONVERGED / 4**climbers.unscaled + noise
         lost, level = torch.zeros_like(converged), converged.clone()
         if step and step % leg == 0:

@@ -7,13 +7,13 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.model.probe import probe
-from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import concatenated, map_fields, select
 
 PRIOR_DRAWS = "draws from the prior"
 
 # A region with 1% of the prior escapes this many draws once in 2,000 runs.
 _FIRST_DRAWS = 768
+_PIECES = 3  # of those, for a checkpoint, since they are a large part of a short run
 _SHARE, _PACING = 0.25, 8  # of the limit on calls at most, and the draws that show the pace
 _FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20  # starts for the climbs, and the draws to look for them in
 
@@ -52,10 +52,9 @@ def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration
     parts, room = [exploration.draws], max(_FIRST_DRAWS, model.room(model.dim))
     for start in range(0, size, room):
         x = model.space.sample(min(room, size - start))
-        # The first draws are a large part of a short run, so a checkpoint gets them in pieces.
         # A black box may have workers to fill.
-        whole = exploration.num_draws >= FEWEST_POINTS or model.ledger.function.box is not None
-        pieces = x.split(len(x) if whole else FEWEST_POINTS)
+        whole = exploration.num_draws > _PACING or model.ledger.function.box is not None
+        pieces = x.chunk(1 if whole else _PIECES)
         points = concatenated([model.evaluate(piece) for piece in pieces])
         alive = points.log_density().isfinite()
         parts.append(select(points, alive))

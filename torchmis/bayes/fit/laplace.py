@@ -1,25 +1,19 @@
-"""Components that cost no calls: a Gaussian on each summit, wider copies, and a floor."""
+"""Components that cost no calls: a Gaussian on each summit, with its mirrors and wider copies."""
 
 import math
 
 import torch
-from torch import Tensor
 
-from torchmis.bayes.densities.em import moments
-from torchmis.bayes.densities.gaussians import Gaussians, free_parameters, triangular
-from torchmis.bayes.densities.growth import refit
-from torchmis.bayes.densities.sample import Sample
+from torchmis.bayes.densities.gaussians import Gaussians, triangular
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
-from torchmis.ops.counting import systematic_indices
 from torchmis.ops.floats import TINY
 
 # Laplace's approximation can understate a mode's mass, but hardly by this log-factor.
 _UNDERSTATED = 9.0
 _WIDENED, _MAX_RUNGS = 4, 6  # summits, and the copies of each
 _CROWDING = 1.3  # a power that puts more of them near the summit, where a skirt is likelier
-_FLOOR_DRAWS = 10  # for each number that describes a component, which leaves room for a few
 _MIRROR_DRAWS = 64  # of each summit
 _RUNG = 0.7  # the log of the factor, about 2, between the widths of neighbouring copies
 
@@ -36,7 +30,7 @@ def widened(model: Model, laplace: Gaussians) -> Gaussians:
 
     They find a skirt: a wide, low part of a mode that the curvature at its top does not show.
     """
-    spread, room = model.traits.spread[:, None], model.room(_WIDENED * model.dim**2)
+    spread, room = model.traits.spread[:, None], model.room(model.dim**2)
     top = laplace.heaviest(min(_WIDENED, room))
     directions, widths, _ = torch.linalg.svd(top.factors / spread)
     # The geometric mean of how far the widths are from the prior's.
@@ -55,7 +49,8 @@ def with_mirrors(laplace: Gaussians, symmetry: Symmetry | None) -> Gaussians:
     if symmetry is None:
         return laplace
     labels = torch.arange(laplace.size, device=laplace.means.device).repeat(_MIRROR_DRAWS)
-    x = _draws(laplace, labels)
+    means = laplace.means[labels]
+    x = means + laplace.colour(labels, torch.randn_like(means))
     crossings = torch.cat([labels[:, None], symmetry.order(x)], 1)[~symmetry.is_sorted(x)]
     if not len(crossings):
         return laplace
@@ -66,21 +61,3 @@ def with_mirrors(laplace: Gaussians, symmetry: Symmetry | None) -> Gaussians:
     means = symmetry.permute(laplace.means[index], orders)
     factors = triangular(symmetry.permute_rows(laplace.factors[index], orders))
     return laplace.plus(Gaussians(laplace.log_mass[index], means, factors))
-
-
-def floor_under(model: Model, laplace: Gaussians, symmetry: Symmetry | None) -> Gaussians:
-    """A few Gaussians over many summits: narrow where they agree, and wide where they scatter.
-
-    A component that the data do not need has a summit on every ripple of the noise, and much of
-    its mass between them.
-    """
-    labels = systematic_indices(laplace.log_mass / 2, _FLOOR_DRAWS * free_parameters(model.dim))
-    x = model.wrap(_draws(laplace, labels))
-    heights = laplace.log_prob(x) - model.log_prior(x)
-    sample = Sample.of(x if symmetry is None else symmetry.fold(x), heights)
-    return refit(model, moments(sample, model.periods), sample)
-
-
-def _draws(laplace: Gaussians, labels: Tensor) -> Tensor:
-    means = laplace.means[labels]
-    return means + laplace.colour(labels, torch.randn_like(means))

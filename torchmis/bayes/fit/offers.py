@@ -46,6 +46,10 @@ class Offer(NamedTuple):
         """With one more family."""
         return self._replace(entries=(*self.entries, entry))
 
+    def with_scouts(self, sample: Sample) -> "Offer":
+        """With kernels on its heaviest points."""
+        return self.plus(Entry(scouts(self.mixtures[0], sample), *_SCOUTING))
+
     @property
     def mixtures(self) -> list[Gaussians]:
         """The families that are Gaussian mixtures."""
@@ -99,7 +103,7 @@ def next_offer(
     return Offer(tuple(entries), (), tuple(records))
 
 
-def scouts(mixture: Gaussians, sample: Sample) -> Entry:
+def scouts(mixture: Gaussians, sample: Sample) -> Gaussians:
     """Kernels on the heaviest points, which are where the pools so far have been too thin.
 
     Each is stretched away from its component's mean, so that round by round they run down a tail.
@@ -110,4 +114,4 @@ def scouts(mixture: Gaussians, sample: Sample) -> Entry:
     around = mixture.factors[homes] * min(1, _STRIDE / x.shape[1] ** 0.5)
     factors = triangular(torch.cat([around, outward[..., None]], 2))
     log_mass = torch.zeros_like(x[:, 0]).log_softmax(0)
-    return Entry(Gaussians(log_mass, x, factors, mixture.periods), *_SCOUTING)
+    return Gaussians(log_mass, x, factors, mixture.periods)

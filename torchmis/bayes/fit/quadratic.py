@@ -28,7 +28,7 @@ def fit_quadratic(
     model: Model, sample: Sample, mixture: Gaussians, _: object
 ) -> tuple[Gaussians, ...]:
     """The mixture, corrected by a quadratic in what each component leaves unexplained."""
-    heights = model.log_prior(sample.x) + sample.log_likelihood - mixture.log_prob(sample.x)
+    heights = sample.points(model).log_density() - mixture.log_prob(sample.x)
     found = _regress(model, sample, mixture, heights)
     return () if found is None else (_tilted(mixture, *found[:-1]),)
 

@@ -8,7 +8,7 @@ from torchmis.bayes.densities.sample import OUTLIERS, Sample, clipped
 from torchmis.bayes.fit.copies import fit_copies
 from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, scouts
+from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.quadratic import fit_quadratic
@@ -38,7 +38,7 @@ def refitted(
     mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
     copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
     offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
-    offer = offer.plus(scouts(mixture, drawn)) if history.rounds else offer
+    offer = offer.with_scouts(drawn) if history.rounds else offer
     floor = min(proposal.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     irregular = proposal.irregular or mixture.size > _REGULAR
     return proposal._replace(mixture=mixture, floor=floor, irregular=irregular), offer
@@ -52,7 +52,7 @@ def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
 
 def _warmed(model: Model, sample: Sample) -> Sample:
     """Weighted for a lower power of the posterior, so that a fit spends more on the tails."""
-    heights, weights = model.log_prior(sample.x) + sample.log_likelihood, sample.log_weights.exp()
+    heights, weights = sample.points(model).log_density(), sample.log_weights.exp()
     heights = heights - weights @ heights
     tilt = (_WARMTH * (weights @ heights.square()).rsqrt()).clamp(max=_WARMEST)
     log_weights = clipped(sample.log_weights - tilt * heights, count=OUTLIERS)

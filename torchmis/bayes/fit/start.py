@@ -9,17 +9,16 @@ from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
-from torchmis.bayes.fit.laplace import floor_under, weighty, widened, with_mirrors
+from torchmis.bayes.fit.laplace import weighty, widened, with_mirrors
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.shares import Entry, first_shares
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.model.symmetry import evened
 from torchmis.bayes.settings import FAR_TOO_HIGH
 
-_MANY = 8  # summits, which may stand on a floor
 _SEEDS = 24  # the summits from which the Gaussian mixture grows
 # The first share and the least share of each standing family.
-_GUESS, _LAPLACE, _WIDENED, _FLOOR = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03), (0.7, 0.06)
+_GUESS, _LAPLACE, _WIDENED = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03)
 
 
 def start_from(
@@ -37,9 +36,6 @@ def start_from(
         standing += [Entry(mirrored, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(mirrored.heaviest(_SEEDS))
         reached.append(inner.log_prior(laplace.means))
-        if laplace.size > _MANY:
-            standing.append(Entry(under := floor_under(inner, laplace, symmetry), *_FLOOR))
-            seeds.append(under)
 
     visits = _useful_visits(exploration)
     # The points of the rounds are in the history.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.chains import sweep_cost, wander
+from torchmis.bayes.densities.chains import most_chains, sweep_cost, wander
 from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.history import History
@@ -89,8 +89,8 @@ def follow(pool: FittedPool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:
     model, proposal = pool.model, pool.proposal
     assert proposal.mixture is not None
     affordable = calls // (_SWEEPS * sweep_cost(model) + 1)
-    starts = trial.sample.resampled(min(max(_FEWEST_CHAINS, affordable), model.room(model.dim)))
-    points = select(trial.points, starts)
+    count = min(max(_FEWEST_CHAINS, affordable), most_chains(model, proposal.mixture))
+    points = select(trial.points, trial.sample.resampled(count))
     walk = wander(model, proposal.mixture, points, allowed=lambda at: proposal.is_sorted(at.x))
     later = itertools.islice(walk, _WARM_UP, _SWEEPS)
     states = [(state.points.x, state.points.log_likelihood, state.slope) for state in later]

@@ -1,0 +1,55 @@
+"""Is there mass beyond the pool's reach that the weights did not show? It is a missed tail."""
+
+from torchmis.bayes.checks.doubt import Doubt, matters
+from torchmis.bayes.checks.frontier import Frontier, by_chains, by_scouts
+from torchmis.bayes.densities.chains import sweep_cost
+from torchmis.bayes.explore.exploration import Exploration
+from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
+from torchmis.bayes.fit.reach import BOUNDED, has_chains, too_high_for
+from torchmis.bayes.integrate.rounds import Estimate, advice
+from torchmis.bayes.model.model import Model
+from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.results.pareto import INFINITE_VARIANCE
+
+_CHAINED, _SCOUTED, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
+_FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
+_WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
+
+
+def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+    """Compare the mass at the pool's frontier by the weights with that by other means."""
+    proposal, result, least = estimate.pool.proposal, estimate.result, matters(model, estimate)
+    if not estimate.is_plain:
+        return None
+    frontiers = [] if has_chains(model) else [Frontier("Earlier rounds", proposal.lacking)]
+    # Where the pool's tails are above the posterior's all round, it has no frontier.
+    highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
+    if highest >= BOUNDED or proposal.shortfall:
+        frontiers.append(_measured(model, estimate))
+    if not frontiers:
+        return None
+    source, found, drawn, leads = max(frontiers, key=lambda one: one.found - one.drawn)
+    if found - drawn > least:
+        text = (
+            f"{source} found {found:.1%} of the mass where the weights put {drawn:.1%}, so a tail "
+            f"was missed and log_z is too low. {advice(model)}"
+        )
+        return Doubt(text, leads)
+    is_heavy = result.pareto_k > INFINITE_VARIANCE
+    shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
+    slack = max(found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS))
+    return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None
+
+
+def _measured(model: Model, estimate: Estimate) -> Frontier:
+    ledger, result, cost = model.ledger, estimate.result, sweep_cost(model)
+    if has_chains(model):
+        wanted = min(max(_CHAINED * ledger.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
+    else:
+        wanted = model.sample_size(max(FEWEST_POINTS, int(_SCOUTED * ledger.spent)), model.dim)
+    # Far fewer calls would find nothing, and that would pass for a clean result.
+    ledger.require(int(wanted / 2))
+    error = min(matters(model, estimate), result.std_error)
+    too_high = too_high_for(estimate.num_draws, result.log_z, error)
+    calls = int(min(wanted, _OF_THE_REST * ledger.allowance()))
+    return (by_chains if has_chains(model) else by_scouts)(estimate, too_high, calls)
