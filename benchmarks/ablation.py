@@ -99,12 +99,9 @@ OWN = {
         ["curved components", "sheared curves", "the straightest basis"], (needs.bananas, 0.03)
     ),
     "matched slopes": (partial(needs.skewed, 50, 0.12), 0.03),
-    "variational steps": (partial(needs.skewed, 210, 0.35), 0.1),
     "wider copies of summits": (needs.skirt, 0.03),
-    **dict.fromkeys(
-        ["scouts", "warmed samples", "splitting components"],
-        (lambda: needs.without_gradients(needs.shell(3)), 0.03),
-    ),
+    "warmed samples": (lambda: needs.without_gradients(needs.shell(3)), 0.03),
+    "splitting components": (lambda: needs.without_gradients(needs.twins()), 0.03),
     "chains that teach the fit": (partial(needs.skewed, 30, 0.3), 0.03),
 }
 OWN_SEEDS, OWN_CALLS = 4, 300_000

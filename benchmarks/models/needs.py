@@ -133,6 +133,18 @@ def wells(dim=11):
     )
 
 
+def twins(dim=8):
+    """Two round modes, apart along a tilted axis."""
+    turn = rotation(dim)
+
+    def log_density(x):
+        along, across = (x @ turn).tensor_split([1], 1)
+        offsets = torch.cat([along.abs() - 1, across], 1)
+        return normal(offsets, 0, math.log(0.05)).sum(1) - math.log(2)
+
+    return with_posterior(log_density, dim, 1.0)
+
+
 def bananas(dim=6):
     """Pairs of coordinates bent into parabolas, and rotated together."""
     turn = rotation(dim)

@@ -1,8 +1,11 @@
 """Ideas that few problems need: each has one that is solved with it, and fares worse without."""
 
+from functools import partial
+
 import pytest
 
-from benchmarks import ablation
+from benchmarks import ablation, yardstick
+from benchmarks.models import needs
 
 QUICK = ("recombined labels",)
 
@@ -24,3 +27,18 @@ def test_an_idea_changes_a_verdict_or_saves_a_tenth_of_the_calls(idea):
     left, more = ablation.solved(*ablation.OWN[idea], idea)
     assert good > ablation.OWN_SEEDS / 2
     assert left < good or calls < 0.9 * more
+
+
+@pytest.mark.slow
+def test_variational_steps_save_calls_where_no_structure_helps(monkeypatch):
+    monkeypatch.setattr("torchmis.bayes.routes.find_structure", lambda *_: None)
+    problem = (partial(needs.skewed, 220, 0.2), 0.1)
+    good, calls = ablation.solved(*problem)
+    assert good > ablation.OWN_SEEDS / 2
+    assert calls < 0.9 * ablation.solved(*problem, "variational steps")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [90037, 90339, 90479])
+def test_scouts_find_the_ends_of_a_skewed_banana_that_chains_miss(seed):
+    assert yardstick.run(seed).verdict == "ok"

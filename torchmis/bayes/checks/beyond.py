@@ -1,5 +1,7 @@
 """Is there mass beyond the pool's reach that the weights did not show? It is a missed tail."""
 
+from collections.abc import Iterator
+
 from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.checks.frontier import Frontier, by_chains, by_scouts
 from torchmis.bayes.densities.chains import sweep_cost
@@ -8,7 +10,6 @@ from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
 from torchmis.bayes.fit.reach import BOUNDED, has_chains, too_high_for
 from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
-from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.results.pareto import INFINITE_VARIANCE
 
 _CHAINED, _SCOUTED, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
@@ -25,7 +26,7 @@ def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
     # Where the pool's tails are above the posterior's all round, it has no frontier.
     highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
     if highest >= BOUNDED or proposal.shortfall:
-        frontiers.append(_measured(model, estimate))
+        frontiers += _measured(model, estimate)
     if not frontiers:
         return None
     source, found, drawn, leads = max(frontiers, key=lambda one: one.found - one.drawn)
@@ -41,15 +42,14 @@ def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
     return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None
 
 
-def _measured(model: Model, estimate: Estimate) -> Frontier:
+def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:
+    """Scouts reach further down a tail, and chains do better in many dimensions."""
     ledger, result, cost = model.ledger, estimate.result, sweep_cost(model)
-    if has_chains(model):
-        wanted = min(max(_CHAINED * ledger.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
-    else:
-        wanted = model.sample_size(max(FEWEST_POINTS, int(_SCOUTED * ledger.spent)), model.dim)
-    # Far fewer calls would find nothing, and that would pass for a clean result.
-    ledger.require(int(wanted / 2))
     error = min(matters(model, estimate), result.std_error)
     too_high = too_high_for(estimate.num_draws, result.log_z, error)
-    calls = int(min(wanted, _OF_THE_REST * ledger.allowance()))
-    return (by_chains if has_chains(model) else by_scouts)(estimate, too_high, calls)
+    chained = min(max(_CHAINED * ledger.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
+    scouted = model.sample_size(int(_SCOUTED * ledger.spent), model.dim)
+    for measure, wanted in [(by_chains, chained)] * has_chains(model) + [(by_scouts, scouted)]:
+        # Far fewer calls would find nothing, and that would pass for a clean result.
+        ledger.require(int(wanted / 2))
+        yield measure(estimate, too_high, int(min(wanted, _OF_THE_REST * ledger.allowance())))
