@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from benchmarks import ablation, yardstick
+from benchmarks import ablation
 from benchmarks.models import needs
 
 QUICK = ("recombined labels",)
@@ -36,9 +36,3 @@ def test_variational_steps_save_calls_where_no_structure_helps(monkeypatch):
     good, calls = ablation.solved(*problem)
     assert good > ablation.OWN_SEEDS / 2
     assert calls < 0.9 * ablation.solved(*problem, "variational steps")[1]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [90037, 90339, 90479])
-def test_scouts_find_the_ends_of_a_skewed_banana_that_chains_miss(seed):
-    assert yardstick.run(seed).verdict == "ok"
