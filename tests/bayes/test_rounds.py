@@ -18,6 +18,7 @@ from torchmis.bayes.densities.sample import clipped, highest_power
 from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import uphill
 from torchmis.bayes.explore.climbs import stuck
+from torchmis.bayes.explore.curvature import measure
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.tempering import temper
@@ -96,6 +97,23 @@ def test_a_summit_at_a_cliff_has_the_curvature_of_its_slope(form):
     with begun((form(as_likelihood(posterior, standard(2))), standard(2))) as (model, exploration):
         summits = climb_from(model, exploration, double([[0.5, 0.3]])).summits
     torch.testing.assert_close(summits.factors[0], 0.1 * torch.eye(2).double(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
+def test_a_thin_tilted_summit_at_a_cliff_keeps_its_width_in_a_box(form):
+    """Standard coordinates stretch on the way in from the cliff, which would turn the needle."""
+    centre, along, across = double([0.15, 0.7]), double([0.6, 0.8]), double([0.8, -0.6])
+
+    def likelihood(x):
+        lengthwise, sideways = (x - centre) @ along / 0.03, (x - centre) @ across / 1e-6
+        return -(lengthwise**2 + sideways**2) / 2 - 1e4 * (lengthwise < 0)
+
+    with begun((form(likelihood), D.Uniform(torch.zeros(2).double(), 1))) as (model, _):
+        top = model.evaluate(torch.special.ndtri(centre + 1e-5 * along)[None])
+        root = torch.stack([0.03 * along, 1e-6 * across], 1) / model.unbent(top.x)[1].mT
+        found = measure(model, top.x, top.log_density(), root[None])[0][0]
+    widths = torch.linalg.svdvals(torch.linalg.solve(root, found))
+    torch.testing.assert_close(widths, torch.ones_like(widths), atol=0.05, rtol=0)
 
 
 def test_cost_does_not_grow_with_the_ratio_of_the_widths():

@@ -112,8 +112,8 @@ def _differences(
     cliffs = (rises < -_SHEER * (1 + rises.roll(dim, 1).abs())).to(x)
     if (near := cliffs.any(1)).any():
         inward = 2 * (cliffs[near, None, dim:] - cliffs[near, None, :dim])
-        inside = along(model, x[near], inward @ axes[near])[0][:, 0]
-        there, curvature[near] = _differences(model, inside, axes[near], None)
+        inside, stretch = along(model, x[near], inward @ axes[near])
+        there, curvature[near] = _differences(model, inside[:, 0], stretch * axes[near], None)
         slope[near] = there + (inward @ curvature[near])[:, 0]
     return slope, curvature
 
