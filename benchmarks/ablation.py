@@ -26,6 +26,7 @@ import torch
 import torchmis as tm
 from benchmarks.models import needs, spare
 from benchmarks.models.generated import generate
+from torchmis.bayes.checks.frontier import Frontier
 
 
 def nothing(*_, **__):
@@ -66,13 +67,15 @@ IDEAS = {
     "sheared curves": ("fit.curved:_TURNED", 0),
     "permuted copies": ("fit.copies:fit_copies", nothing),
     "wider copies of summits": ("fit.laplace:widened", argument(1)),
-    "scouts": ("fit.offers:scouts", lambda mixture, _: mixture.heaviest(1)),
+    "scouts in the fit": ("fit.offers:with_scouts", argument(0)),
     "splitting components": ("densities.growth:_split", argument(0)),
     "chains that teach the fit": ("fit.stages:_chains_pay", lambda *_: False),
     "annealing": ("integrate.designs:annealing_steps", lambda *_: 0),
     "giving an estimate up": ("integrate.rounds:_is_surprising", lambda *_: False),
     "check of summits": ("checks.summits:check_summits", none),
     "check beyond the pool's reach": ("checks.beyond:check_beyond", none),
+    "scouts in that check": ("checks.frontier:by_scouts", lambda *_: Frontier("Nothing")),
+    "chains in that check": ("checks.frontier:by_chains", lambda *_: Frontier("Nothing")),
     "check of unseen modes": ("checks.unseen:check_unseen", none),
     "check of searches": ("checks.searches:check_searches", none),
     "check of the tail": ("checks.weights:check_tail", none),

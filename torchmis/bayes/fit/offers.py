@@ -46,10 +46,6 @@ class Offer(NamedTuple):
         """With one more family."""
         return self._replace(entries=(*self.entries, entry))
 
-    def with_scouts(self, sample: Sample) -> "Offer":
-        """With kernels on its heaviest points."""
-        return self.plus(Entry(scouts(self.mixtures[0], sample), *_SCOUTING))
-
     @property
     def mixtures(self) -> list[Gaussians]:
         """The families that are Gaussian mixtures."""
@@ -101,6 +97,11 @@ def next_offer(
             chance = max(sum(shares), _LEAST_CHANCE) if shares or losses else _FIRST_CHANCE
             entries += [Entry(one, chance / len(families), kind=index) for one in families]
     return Offer(tuple(entries), (), tuple(records))
+
+
+def with_scouts(offer: Offer, sample: Sample) -> Offer:
+    """With kernels on the sample's heaviest points."""
+    return offer.plus(Entry(scouts(offer.mixtures[0], sample), *_SCOUTING))
 
 
 def scouts(mixture: Gaussians, sample: Sample) -> Gaussians:

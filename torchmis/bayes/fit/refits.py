@@ -8,7 +8,7 @@ from torchmis.bayes.densities.sample import OUTLIERS, Sample, clipped
 from torchmis.bayes.fit.copies import fit_copies
 from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture
+from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, with_scouts
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.quadratic import fit_quadratic
@@ -38,7 +38,7 @@ def refitted(
     mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
     copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
     offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
-    offer = offer.with_scouts(drawn) if history.rounds else offer
+    offer = with_scouts(offer, drawn) if history.rounds else offer
     floor = min(proposal.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     irregular = proposal.irregular or mixture.size > _REGULAR
     return proposal._replace(mixture=mixture, floor=floor, irregular=irregular), offer

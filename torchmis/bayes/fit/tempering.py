@@ -21,7 +21,7 @@ from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.fit.coordinates import plain_for_a_leap, plain_for_rounds
 from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture
+from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, with_scouts
 from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.quadratic import LEAP, foresee
@@ -155,7 +155,7 @@ def _drawn(fitted: _Round, last: Offer, ess: float) -> tuple[Offer, History]:
         offer = offer.plus(
             Entry(ahead, 2 * max(earned, _LEAST_AHEAD, math.log10(rise / model.power) - 1))
         )
-    offer = offer.with_scouts(history.sample(model.power))
+    offer = with_scouts(offer, history.sample(model.power))
     shares, reserved = first_shares(model, offer.entries)
     floor = min(model.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     proposal = Proposal(model.plain, floor, tuple(part.family for part in offer.entries), shares)
