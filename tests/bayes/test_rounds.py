@@ -163,9 +163,11 @@ def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall(width, smooth, stalls):
 
 
 @pytest.mark.slow
-def test_thin_skewed_modes_without_gradients_are_right_or_flagged():
-    (*model, log_z), _, _, tolerance = generate(10040)
-    result = tm.evidence(*model, tolerance, seed=10040)
+@pytest.mark.parametrize("seed", [10040, 30477, 100224])
+def test_thin_modes_on_which_climbs_stick_are_right_or_flagged(seed):
+    """The first are skewed and have no gradient. The others are curved, and have one."""
+    (*model, log_z), _, _, tolerance = generate(seed)
+    result = tm.evidence(*model, tolerance, seed=seed)
     assert not result.reliable or abs(result.log_z - log_z) < 4 * result.std_error
 
 

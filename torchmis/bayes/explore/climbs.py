@@ -94,14 +94,12 @@ def _several(model: Model, exploration: Exploration) -> bool:
 
 
 def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
-    """A stall, if climbs gave up on a slope too thin for differences. Its top could be anywhere."""
-    if model.traits.differentiable:
-        return ()
+    """A stall, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
     summits = exploration.summits
     count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
     if count < ENOUGH_HITS:
         return ()
-    return (f"{count} climbs without gradients stuck on thin ridges, away from the known modes",)
+    return (f"{count} climbs stuck on thin ridges, away from the known modes",)
 
 
 def _saturated(model: Model, summits: Summits) -> bool:
