@@ -116,6 +116,19 @@ def test_a_thin_tilted_summit_at_a_cliff_keeps_its_width_in_a_box(form):
     torch.testing.assert_close(widths, torch.ones_like(widths), atol=0.05, rtol=0)
 
 
+def test_a_shape_from_the_rounds_is_measured_again_if_it_holds_no_mass():
+    def posterior(x):
+        return D.Normal(CENTRES, 0.1).log_prob(x[:, None]).sum(2).logsumexp(1)
+
+    likelihood = black_box(as_likelihood(posterior, standard(2)))
+    shapes = Gaussians(
+        double([0.5, 0.5]).log(), CENTRES, double([[0.1, 0.1], [0.1, 1e-5]]).diag_embed()
+    )
+    with begun((likelihood, standard(2))) as (model, exploration):
+        summits = climb_from(model, exploration, CENTRES, shapes, typical=True).summits
+    assert summits.log_mass.tolist() == pytest.approx([0, 0], abs=0.01)
+
+
 def test_cost_does_not_grow_with_the_ratio_of_the_widths():
     results = []
     for least in (1e-2, 1e-6, 1e-9):

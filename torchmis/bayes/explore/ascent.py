@@ -12,7 +12,7 @@ from torchmis.bayes.explore.newton import finish
 from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import exact_symmetries, worth_sorting
-from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.bayes.settings import FAR_TOO_HIGH, FEWEST_POINTS
 from torchmis.ops.shapes import indices_of, select
 
 LEADS = 24  # the points of a sample that are climbed from
@@ -50,9 +50,11 @@ def climb_from(
         known, ends, strays = ascend(
             terrain, known, x[rows][going], roots[rows][going], hits[going]
         )
-        if typical and not model.traits.differentiable:  # the rounds have given the shape
-            known = known.plus(model, ends.select(ends.smooth).distinct(model))
-            ends = ends.select(~ends.smooth)
+        if typical and not model.traits.differentiable and len(ends.x):
+            # The rounds have given the shape. If it holds next to no mass, the climb has lost it.
+            shaped = ends.smooth & (ends.log_mass > ends.log_mass.max() - FAR_TOO_HIGH)
+            known = known.plus(model, ends.select(shaped).distinct(model))
+            ends = ends.select(~shaped)
         summits, strayed = _settled(terrain, known, ends, strays)
         exploration = exploration._replace(summits=summits, strays=exploration.strays + strayed)
         exploration = _with_symmetry(model, exploration)
