@@ -175,6 +175,19 @@ def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall(width, smooth, stalls):
     assert len(stuck(model, exploration._replace(summits=top.plus(model, low)))) == stalls
 
 
+@pytest.mark.parametrize(("arrived", "stalls"), [(3, 1), (4, 0)])
+def test_with_gradients_as_many_climbs_must_stick_as_arrive(arrived, stalls):
+    with begun(two_modes()) as (model, exploration):
+        top = climb_from(model, exploration, CENTRES[:1].repeat(arrived, 1)).summits
+    low = top._replace(
+        log_likelihood=top.log_likelihood - 1e4,
+        factors=double([1, 1e-6]).diag()[None],
+        hits=torch.tensor([3]),
+        smooth=torch.tensor([False]),
+    )
+    assert len(stuck(model, exploration._replace(summits=top.plus(model, low)))) == stalls
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [10040, 30477, 100224])
 def test_thin_modes_on_which_climbs_stick_are_right_or_flagged(seed):

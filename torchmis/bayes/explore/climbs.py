@@ -97,7 +97,9 @@ def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
     """A stall, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
     summits = exploration.summits
     count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
-    if count < ENOUGH_HITS:
+    # With gradients a few stick where nothing is lost, as for two planets, so it takes half.
+    arrived = int(summits.hits[summits.smooth].sum()) * model.traits.differentiable
+    if count < max(ENOUGH_HITS, arrived):
         return ()
     return (f"{count} climbs stuck on thin ridges, away from the known modes",)
 
