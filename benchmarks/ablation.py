@@ -93,14 +93,12 @@ OWN = {
         ["tangents of ridges", "hits shared along a ridge", "paths that follow ridges"],
         (partial(needs.shell, 4), 0.03),
     ),
-    "starts off the walls": (lambda: generate(40393).problem, 0.05),
     "stuck rounds hand over": (lambda: generate(60120).problem, 0.05),
     "quadratic components": (lambda: needs.without_gradients(needs.skewed(20, 0.15)), 0.005),
     "product components": (needs.wells, 0.03),
     "smooth histograms": (lambda: needs.without_gradients(needs.skewed(16, 0.6, False)), 0.02),
-    **dict.fromkeys(
-        ["curved components", "sheared curves", "the straightest basis"], (needs.bananas, 0.03)
-    ),
+    **dict.fromkeys(["curved components", "the straightest basis"], (needs.bananas, 0.03)),
+    "sheared curves": (partial(needs.bananas, 10), 0.03),
     "matched slopes": (partial(needs.skewed, 50, 0.12), 0.03),
     "wider copies of summits": (needs.skirt, 0.03),
     "warmed samples": (lambda: needs.without_gradients(needs.shell(3)), 0.03),

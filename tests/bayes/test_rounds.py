@@ -19,6 +19,9 @@ from torchmis.bayes.explore.ascent import climb_from
 from torchmis.bayes.explore.basins import uphill
 from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.explore.curvature import measure
+from torchmis.bayes.explore.legs import Terrain
+from torchmis.bayes.explore.newton import finish
+from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.tempering import temper
@@ -114,6 +117,19 @@ def test_a_thin_tilted_summit_at_a_cliff_keeps_its_width_in_a_box(form):
         found = measure(model, top.x, top.log_density(), root[None])[0][0]
     widths = torch.linalg.svdvals(torch.linalg.solve(root, found))
     torch.testing.assert_close(widths, torch.ones_like(widths), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("depth", [6, 8])
+def test_a_climb_that_stuck_in_a_wall_is_finished_as_soon_as_any(depth):
+    """Differences must fit inside the box, so steps from there would be tiny."""
+    centre, axes = double([0.3, 0.5]), double([[0.96, 0.28], [0.28, -0.96]]) / double([0.03, 1e-6])
+    likelihood = black_box(lambda x: -((x - centre) @ axes).square().sum(1) / 2)
+    with begun((likelihood, D.Uniform(torch.zeros(2).double(), 1))) as (model, exploration):
+        points, no = model.evaluate(double([[depth, 1]])), torch.tensor([False])
+        climb = Summits(*points, 1e-5 * torch.eye(2).double()[None], torch.tensor([1]), no, no)
+        top = finish(Terrain.of(model, exploration), Summits.none(model), climb)
+        assert model.ledger.batches < 30
+    assert top.log_likelihood.tolist() == pytest.approx([0], abs=0.01)
 
 
 def test_a_shape_from_the_rounds_is_measured_again_if_it_holds_no_mass():
