@@ -3,7 +3,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-scripts/setup.sh dev
+# Few of the installed files are ever imported, so let Python compile only those, and once.
+unset PYTHONDONTWRITEBYTECODE
+PIP_COMPILE=false scripts/setup.sh dev
 export PATH="$PWD/.venv/bin:$PATH"
 ruff check .
 ruff format --check .
