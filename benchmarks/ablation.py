@@ -61,7 +61,6 @@ IDEAS = {
     "foresight": ("fit.quadratic:foresee", lambda _, __, mixture: (mixture, 0.0)),
     "coordinates for a leap": ("fit.coordinates:plain_for_a_leap", none),
     "quadratic components": ("fit.quadratic:fit_quadratic", nothing),
-    "warmed samples": ("fit.refits:_warmed", argument(1)),
     "product components": ("fit.product:fit_product", nothing),
     "curved components": ("fit.curved:fit_curved", nothing),
     "sheared curves": ("fit.curved:_TURNED", 0),
@@ -101,7 +100,6 @@ OWN = {
     "sheared curves": (partial(needs.bananas, 10), 0.03),
     "matched slopes": (partial(needs.skewed, 50, 0.12), 0.03),
     "wider copies of summits": (needs.skirt, 0.03),
-    "warmed samples": (lambda: needs.without_gradients(needs.shell(3)), 0.03),
     "splitting components": (lambda: needs.without_gradients(needs.twins()), 0.03),
     "chains that teach the fit": (partial(needs.skewed, 30, 0.3), 0.03),
 }
