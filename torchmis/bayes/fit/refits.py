@@ -4,7 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torchmis.bayes.densities.sample import Sample, clipped
+from torchmis.bayes.densities.sample import OUTLIERS, Sample, clipped
 from torchmis.bayes.fit.copies import fit_copies
 from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
@@ -19,6 +19,7 @@ KINDS = (fit_quadratic, fit_product, fit_curved)
 _CLIPPED = 0.25  # times the root of the number of points
 _KEPT_POINTS = 24_000  # of chains; more would only slow the fits
 _REGULAR = 3  # Gaussians, which are enough for any shape whose tails hold no surprise
+_WARMTH, _WARMEST = 1.2, 0.5  # a deviation of log-weights, and a power of the density
 
 
 def refitted(
@@ -34,7 +35,7 @@ def refitted(
     log_weights = clipped(drawn.log_weights, round(_CLIPPED * len(drawn.x) ** 0.5))
     parts = [Sample.of(drawn.x, drawn.log_likelihood, log_weights)] if history.rounds else []
     sample = Sample.pooled(parts if proposal.sample is None else [*parts, proposal.sample])
-    mixture = refit_mixture(model, proposal.mixture, sample, last, scores)
+    mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
     copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
     offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
     offer = with_scouts(offer, drawn) if history.rounds else offer
@@ -47,3 +48,12 @@ def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
     """With more points that are not in the history, such as the states of chains."""
     pooled = sample if proposal.sample is None else Sample.pooled([sample, proposal.sample])
     return proposal._replace(sample=pooled.thinned(model.sample_size(_KEPT_POINTS, model.dim)))
+
+
+def _warmed(model: Model, sample: Sample) -> Sample:
+    """Weighted for a lower power of the posterior, so that a fit spends more on the tails."""
+    heights, weights = sample.points(model).log_density(), sample.log_weights.exp()
+    heights = heights - weights @ heights
+    tilt = (_WARMTH * (weights @ heights.square()).rsqrt()).clamp(max=_WARMEST)
+    log_weights = clipped(sample.log_weights - tilt * heights, count=OUTLIERS)
+    return Sample.of(sample.x, sample.log_likelihood, log_weights)
