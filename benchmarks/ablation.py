@@ -105,6 +105,8 @@ OWN = {
     "chains that teach the fit": (partial(needs.skewed, 30, 0.3), 0.03),
 }
 OWN_SEEDS, OWN_CALLS = 4, 300_000
+# Its calls vary by 40% from seed to seed, which hides a saving of a fifth from a few seeds.
+MORE_SEEDS = {"warmed samples": 40}
 CONTROL = "another seed"
 RANKS = {"ok": 0, "flagged": 1, "slow": 1, "wrong": 2}
 HARD = ["peaks 16", "peaks 32", "switched 5", "lattice 6", "wells 8", "counts 50"]
@@ -200,7 +202,7 @@ def verdict_of(result, log_z):
 
 
 @cache
-def solved(build, tolerance, without=None):
+def solved(build, tolerance, seeds, without=None):
     """How many seeds end right and reliable, and the geometric mean of the calls."""
     torch.set_num_threads(1)
     *model, log_z = build()
@@ -209,15 +211,22 @@ def solved(build, tolerance, without=None):
             stack.enter_context(replaced(IDEAS[without][0], lambda _: IDEAS[without][1]))
         results = [
             tm.evidence(*model, tolerance, OWN_CALLS, seed=seed, progress=False)
-            for seed in range(OWN_SEEDS)
+            for seed in range(seeds)
         ]
     calls = math.exp(np.mean([math.log(result.num_calls) for result in results]))
     return sum(verdict_of(result, log_z) == "ok" for result in results), calls
 
 
+def own_trial(idea):
+    """The number of seeds, the good ones with and without the idea, and the ratio of calls."""
+    seeds = MORE_SEEDS.get(idea, OWN_SEEDS)
+    (good, calls), (left, more) = solved(*OWN[idea], seeds), solved(*OWN[idea], seeds, idea)
+    return seeds, good, left, more / calls
+
+
 def own_row(idea):
-    (good, calls), (left, more) = solved(*OWN[idea]), solved(*OWN[idea], idea)
-    return f"| {idea} | {good} | {left} | {more / calls:.2f} |"
+    seeds, good, left, ratio = own_trial(idea)
+    return f"| {idea} | {seeds} | {good} | {left} | {ratio:.2f} |"
 
 
 def row(idea, runs, before):
@@ -243,7 +252,7 @@ def main():
     parser.add_argument("--own", action="store_true", help="each idea on a problem of its own")
     options = parser.parse_args()
     if options.own:
-        print(f"| Idea | Of {OWN_SEEDS} seeds, right and reliable | Without it | Calls |")
+        print("| Idea | Seeds | Right and reliable | Without it | Calls |")
         with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
             for line in pool.imap(own_row, [idea for idea in options.ideas if idea in OWN]):
                 print(line, flush=True)
