@@ -1,6 +1,11 @@
+import os
+
 import pytest
 import setuptools  # noqa: F401  PyTensor needs it, and cannot import it once bilby has run
 import torch
+
+if not torch.cuda.is_available():  # Triton reads this when it is imported
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 pytest.register_assert_rewrite("tests.support")
 

@@ -1,9 +1,11 @@
-"""Both sums over Gaussians, the C kernel and torch's tiles, against a plain float64 loop."""
+"""The sums over Gaussians in C, in Triton and in torch's tiles, against a plain float64 loop."""
 
 import math
 import shutil
 import subprocess
+import sys
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -11,9 +13,9 @@ from hypothesis import strategies as st
 from torch.autograd import forward_ad
 
 import torchmis as tm
-from tests.support import python
+from tests.support import ROOT, python
 from torchmis.ops.fused import fused_log_sum
-from torchmis.ops.native import library
+from torchmis.ops.native import cuda, library
 from torchmis.proposals.components import Terms
 from torchmis.proposals.gaussian import GaussianComponents
 
@@ -39,12 +41,35 @@ cases = st.fixed_dictionaries(
 )
 
 
-@pytest.fixture(params=["tiles", *WIDTHS], scope="module")
+@pytest.fixture(params=["tiles", "triton", *WIDTHS], scope="module")
 def path(request):
-    chosen = "asked" if request.param == "tiles" else LOADED._replace(vector_bytes=request.param)
     with pytest.MonkeyPatch.context() as patch:
+        if request.param == "triton":
+            chosen = interpreted_triton(patch)
+        else:
+            chosen = (
+                "asked" if request.param == "tiles" else LOADED._replace(vector_bytes=request.param)
+            )
         patch.setattr(library, "load", lambda: chosen)
-        yield request.param
+        with np.errstate(all="ignore"):
+            yield request.param
+
+
+@pytest.fixture
+def fused(path):
+    if path == "tiles":
+        pytest.skip("this is of the fused kernels alone")
+
+
+def interpreted_triton(patch):
+    """Triton's own interpreter runs the GPU's kernel on NumPy. Wide tiles take it less time."""
+    pytest.importorskip("triton")
+    if torch.cuda.is_available():
+        pytest.skip("with a GPU the kernel is compiled, and `torchmis check` tries it")
+    patch.setattr("torchmis.ops.native.triton_sums._TERMS", 32)
+    kernel = cuda.load.__wrapped__(torch.device("cpu"), torch.float32)
+    assert not isinstance(kernel, str), kernel
+    return kernel
 
 
 def build(replicates, points, size, dim, scales, apart, unit, power, dtype, seed):
@@ -132,8 +157,7 @@ def test_what_is_not_finite_counts_as_zero(path, dtype):
     torch.testing.assert_close(fast(*tensors, *rest), expected, atol=1e-4, rtol=1e-5)
 
 
-@needs_kernel
-def test_such_points_leave_the_gradient_finite():
+def test_such_points_leave_the_gradient_finite(fused):
     x, means = torch.randn(1, 5, 2), torch.randn(1, 3, 2, requires_grad=True)
     x[0, :2, 0] = torch.tensor([math.nan, math.inf])
     log_c = torch.tensor([[0, -math.inf, 1]])
@@ -144,8 +168,7 @@ def test_such_points_leave_the_gradient_finite():
     torch.testing.assert_close(*slopes)
 
 
-@needs_kernel
-def test_empty_and_mismatched_inputs():
+def test_empty_and_mismatched_inputs(fused):
     x, means, log_c = torch.randn(2, 5, 3), torch.randn(2, 4, 3), torch.zeros(2, 4)
     assert fused_log_sum(x[:, :0], means, log_c, 1.0).shape == (2, 0)
     assert fused_log_sum(x, means[:, :0], log_c[:, :0], 1.0).isneginf().all()
@@ -207,3 +230,25 @@ def test_a_kernel_that_fast_math_spoils_is_not_loaded(tmp_path, monkeypatch):
     subprocess.run(["cc", "-shared", tmp_path / "k.o", "-o", spoiled, "-lm"], check=True)
     monkeypatch.setattr(library, "_FILE", spoiled)
     assert "disagrees with torch" in LOAD_AFRESH()
+
+
+def test_a_gpu_keeps_the_tiles_if_triton_is_missing_or_wrong(monkeypatch):
+    sums, place = pytest.importorskip("torchmis.ops.native.triton_sums"), ("cpu", torch.float32)
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(sums.TritonKernel, "slope", lambda _, points, *__: 0 * points.x)
+        assert "disagrees" in cuda.load.__wrapped__(*place)
+    monkeypatch.setitem(sys.modules, sums.__name__, None)
+    assert "ModuleNotFoundError" in cuda.load.__wrapped__(*place)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("capability", [80, 90])
+def test_the_triton_kernel_compiles_for_a_gpu_and_keeps_its_tile_in_registers(
+    capability, monkeypatch, tmp_path
+):
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    done = python("-m", "tests.triton_offline", capability, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("shared memory: 0, stack: 0") == 6, done.stdout

@@ -1,17 +1,17 @@
-"""The hot loop on a CPU: log Σₖ cₖ exp(−|sₖ(x − mₖ)|² / 2) and its gradient, by the C kernel."""
+"""The hot loop, log Σₖ cₖ exp(−|sₖ(x − mₖ)|² / 2), and its gradient, by the device's own kernel."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.compiler import is_compiling
 
 from torchmis.ops.compiling import is_learning
 from torchmis.ops.devices import is_host, is_on_host
 from torchmis.ops.logspace import log_sum_exp
-from torchmis.ops.native import library
-from torchmis.ops.native.library import Library, Side
+from torchmis.ops.native import cuda, library
+from torchmis.ops.native.interface import Kernel, Side
 from torchmis.ops.reduction import reduced_log_sum, with_slope
 
 # Beyond these, the square of a difference that matters could leave the range of float32.
@@ -19,9 +19,17 @@ _PLAIN_SCALES = (1e-12, 1e12)
 
 
 def can_fuse(x: Tensor) -> bool:
-    """Whether the kernel is there, and can read tensors like this one."""
-    is_plain = is_on_host(x) and type(x) in (Tensor, torch.nn.Parameter)
-    return is_plain and x.dtype in (torch.float32, torch.float64) and _library() is not None
+    """Whether there is a kernel that can read tensors like this one."""
+    if is_compiling() or x.dtype not in (torch.float32, torch.float64):
+        return False
+    return not isinstance(kernel_for(x), str)
+
+
+def kernel_for(x: Tensor) -> Kernel | str:
+    """C on a CPU and Triton on CUDA, or why there is none."""
+    if type(x) not in (Tensor, torch.nn.Parameter) or not (is_host(x) or x.is_cuda):
+        return "no kernel reads such tensors"
+    return cuda.load(x.device, x.dtype) if x.is_cuda else library.load()
 
 
 def fused_log_sum(x: Tensor, means: Tensor, log_c: Tensor, inverse_scale: Tensor | float) -> Tensor:
@@ -56,7 +64,7 @@ def log_sum_in_graph(
     if x.dtype != means.dtype:
         x, means = x.double(), means.double()
     scales = (inverse_scale * torch.ones_like(means)).to(x.dtype)
-    if is_learning() or not (has_kernel and is_host(x)):
+    if is_learning() or not has_kernel:
         return reduced_log_sum(x, means, log_c, scales)
     parts = (part.contiguous() for part in (x.detach(), means, log_c.double(), scales))
     total, slope = torch.ops.torchmis.log_sum(*parts, x.requires_grad)
@@ -66,51 +74,34 @@ def log_sum_in_graph(
 def _total_and_slope(
     x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor, wants_slope: bool
 ) -> tuple[Tensor, Tensor]:
-    lowest, highest = map(float, scales.aminmax())
-    is_plain = lowest == highest and _PLAIN_SCALES[0] < lowest < _PLAIN_SCALES[1]
-    own, unit = (None, lowest) if is_plain else (scales, 1.0)
-    total = _log_sum(x, means, log_c, own, unit)
+    components, unit = Side(means, log_c, scales), 1.0
+    if is_on_host(scales):  # where one scale for all is quicker, and costs no wait to see
+        lowest, highest = map(float, scales.aminmax())
+        if lowest == highest and _PLAIN_SCALES[0] < lowest < _PLAIN_SCALES[1]:
+            components, unit = Side(means, log_c), lowest
+    total = _kernel(means).log_sum(x, components, unit)
     if not wants_slope:
         return total, torch.empty_like(x)
-    return total, -_moments(_shares_at(x, total), Side(means, log_c, own), unit)[1]
+    return total, _kernel(means).slope(Side.of_points(x, total), components, unit)
 
 
 _OPERATORS = torch.library.Library("torchmis", "FRAGMENT")
 _OPERATORS.define("log_sum(Tensor x, Tensor m, Tensor c, Tensor s, bool slope) -> (Tensor, Tensor)")
 _OPERATORS.impl("log_sum", _total_and_slope, "CPU")
+_OPERATORS.impl("log_sum", _total_and_slope, "CUDA")
 _OPERATORS.impl(
     "log_sum", lambda x, _, log_c, *__: (log_c.new_empty(x.shape[:2]), torch.empty_like(x)), "Meta"
 )
 
 
-def _shares_at(x: Tensor, total: Tensor) -> Side:
-    return Side(x, total.neg().masked_fill_(total.isneginf(), -math.inf))
-
-
-def _library() -> Any:
-    found = library.load()
-    return found if isinstance(found, Library) else None
+def _kernel(x: Tensor) -> Kernel:
+    if isinstance(kernel := kernel_for(x), str):
+        raise RuntimeError(f"{x.dtype} on {x.device} has no fused sum: {kernel}")
+    return kernel
 
 
 def _log_sum(x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor | None, unit: float) -> Tensor:
-    total = log_c.new_empty(x.shape[:2])
-    _library().run(Side(x), Side(means, log_c, scales), unit, (total,))
-    return total
-
-
-def _moments(
-    lanes: Side, terms: Side, unit: float, factors: Tensor | None = None
-) -> tuple[Tensor, Tensor, Any]:
-    """For each lane, the sums over the terms of w, w·t·s and w·t², where t = s·(lane − term)."""
-    total = lanes.x.new_empty(lanes.x.shape[:2], dtype=torch.float64)
-    first = torch.empty_like(lanes.x)
-    second = None if lanes.inverse_scales is None else torch.empty_like(first)
-    _library().run(lanes, terms, unit, (total, first, second), factors)
-    return (
-        total,
-        first * (unit**2 if lanes.inverse_scales is None else lanes.inverse_scales),
-        second,
-    )
+    return _kernel(means).log_sum(x, Side(means, log_c, scales), unit)
 
 
 class _Differentiable(torch.autograd.Function):
@@ -126,12 +117,12 @@ class _Differentiable(torch.autograd.Function):
         if torch.is_grad_enabled():
             return *_differentiable_slopes(inputs, ctx.unit, upstream, ctx.needs_input_grad), None
         x, means, log_c, scales = inputs
-        points, components = _shares_at(x, total), Side(means, log_c, scales)
+        kernel, sides = _kernel(means), (Side.of_points(x, total), Side(means, log_c, scales))
         found: list[Tensor | None] = [None] * 5
         if ctx.needs_input_grad[0]:
-            found[0] = _moments(points, components, ctx.unit)[1] * -upstream[..., None].to(x.dtype)
+            found[0] = kernel.slope(*sides, ctx.unit) * upstream[..., None].to(x.dtype)
         if any(ctx.needs_input_grad[1:]):
-            shares, first, second = _moments(components, points, ctx.unit, upstream.contiguous())
+            shares, first, second = kernel.moments(*sides, ctx.unit, upstream.contiguous())
             found[1:4] = -first, shares, None if scales is None else -second / scales
         return tuple(found)
 

@@ -8,10 +8,16 @@ from torch.compiler import is_compiling
 
 from torchmis.ops.devices import needs_no_guard
 
+# In torch 2.11 a graph can make no leaf of its own, so it adds this one.
+with torch.inference_mode(False):
+    _LEAF = torch.zeros((), dtype=torch.float32, device="cpu", requires_grad=True)
+
 
 def tracked(x: Tensor) -> Tensor:
     """An alias of `x` to differentiate against, still joined to any graph that `x` is part of."""
-    return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+    if x.requires_grad:
+        return x.view_as(x)
+    return x + _LEAF if is_compiling() else x.detach().requires_grad_()
 
 
 def gradient(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:

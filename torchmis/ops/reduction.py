@@ -10,7 +10,7 @@ from torchmis.ops.compiling import is_learning
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.kernel import FLOOR
 
-MOST_COORDINATES = 16
+_MOST_COORDINATES = 16
 """Up to these, distances are summed term by term. A sum along a dimension would be stored."""
 
 
@@ -45,7 +45,7 @@ def _columns(x: Tensor, means: Tensor, scales: Tensor) -> list[tuple[Tensor, Ten
 
 
 def _squares(x: Tensor, means: Tensor, scales: Tensor) -> Tensor:
-    if x.shape[2] > MOST_COORDINATES:
+    if x.shape[2] > _MOST_COORDINATES:
         return ((x[:, :, None] - means[:, None]) * scales[:, None]).square().sum(3)
     parts = [((at - mean) * scale).square() for at, mean, scale in _columns(x, means, scales)]
     return functools.reduce(torch.add, parts)

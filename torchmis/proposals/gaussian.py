@@ -1,14 +1,9 @@
 """Gaussian components, whose sums run in a fused loop, or else in tiles of torch."""
 
-import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchmis.ops.compiling import as_input, if_compiled, is_wanted
-from torchmis.ops.devices import is_host
-from torchmis.ops.logspace import Power
-from torchmis.ops.reduction import MOST_COORDINATES
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.components import DensitySum, Terms
 from torchmis.proposals.gaussian_fused import fused_sum
@@ -22,27 +17,11 @@ class GaussianComponents(Normals):
     def density_sum(self, terms: Terms) -> DensitySum:
         if is_compiling() or not self.wants_anchor:
             return fused_sum(self, terms)
-        in_tiles = tiled_sum(self, terms) or super().density_sum(terms)
-        if not is_wanted() or is_host(self.means) or self.means.shape[1] > MOST_COORDINATES:
-            return in_tiles
-        self.let_size_vary()
-        own = Terms(*(as_input(part, 0, 1) for part in terms))
-
-        def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
-            if torch.is_grad_enabled():  # second derivatives may be wanted, which a graph lacks
-                return in_tiles(x, power, anchor)
-            found = if_compiled(_summed, self, own, as_input(x, 0, 1), power)
-            return in_tiles(x, power, anchor) if found is None else found
-
-        return evaluate
+        return tiled_sum(self, terms) or super().density_sum(terms)
 
     def reciprocal_sum(self, x: Tensor, log_coefficients: Tensor, labels: Tensor) -> Tensor:
         found = tiled_reciprocal_sum(self, x, log_coefficients, labels)
         return super().reciprocal_sum(x, log_coefficients, labels) if found is None else found
-
-
-def _summed(pool: GaussianComponents, terms: Terms, x: Tensor, power: Power) -> Tensor:
-    return fused_sum(pool, terms)(x, power, None)
 
 
 def as_gaussian(distribution: Distribution) -> GaussianComponents | None:

@@ -1,4 +1,4 @@
-"""Gaussian sums in one fused loop: the C kernel's on a CPU, or that of a compiled graph."""
+"""Gaussian sums in one fused loop: that of the device's kernel, or of a compiled graph."""
 
 import functools
 import math

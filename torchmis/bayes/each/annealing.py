@@ -21,7 +21,7 @@ from torchmis.bayes.each.targets import Found, Targets, kept_after
 from torchmis.ops.compiling import as_input, compiled, is_wanted
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.floats import TINY
-from torchmis.ops.gradients import finite_or_zero, gradient
+from torchmis.ops.gradients import finite_or_zero, gradient, tracked
 from torchmis.ops.logspace import effective_size, zero_if_undefined
 from torchmis.ops.shapes import choose, map_fields, pick_particles
 
@@ -124,7 +124,7 @@ class _Population:
 
 def _visit(targets: Targets, which: Tensor, x: Tensor) -> _State:
     with torch.enable_grad():
-        x = x.detach().requires_grad_()
+        x = tracked(x.detach())
         _, *densities = targets.evaluate(which, x)
         slopes = [gradient(finite_or_zero(part), x) for part in densities]
     return _State(x.detach(), *(part.detach() for part in densities), *slopes)

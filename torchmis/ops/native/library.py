@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import math
 import os
 from ctypes import c_double, c_int, c_int64, c_void_p
 from pathlib import Path
@@ -11,18 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.ops.native.interface import Side, is_right
+
 _INTERFACE = 1
 _FILE = Path(__file__).with_name("libgaussian_sums.so")
 _FIRST_PROCESS = os.getpid()
 _PARALLEL_PAIRS = 2**15  # fewer are done before a second thread has woken
-
-
-class Side(NamedTuple):
-    """The points or the components of R replicates, as contiguous CPU tensors."""
-
-    x: Tensor  # [R, count, d], float32 or float64
-    log_weights: Tensor | None = None  # [R, count], float64
-    inverse_scales: Tensor | None = None  # like x
 
 
 class _Side(ctypes.Structure):
@@ -51,24 +44,46 @@ class _Job(ctypes.Structure):
 
 
 class Library(NamedTuple):
-    """The kernel, the vector width that it uses here, and torch's way to start threads."""
+    """The `Kernel`, the vector width that it uses here, and torch's way to start threads."""
 
     function: Any
     vector_bytes: int
     parallel: c_void_p | None
 
-    def run(
+    def log_sum(self, x: Tensor, components: Side, unit: float) -> Tensor:
+        total = x.new_empty(x.shape[:2], dtype=torch.float64)
+        self._run(Side(x, total), components, unit, (total,))  # it reads no weights of the points
+        return total
+
+    def slope(self, points: Side, components: Side, unit: float) -> Tensor:
+        return -self._sums(points, components, unit, None)[1]
+
+    def moments(
+        self, points: Side, components: Side, unit: float, factors: Tensor
+    ) -> tuple[Tensor, Tensor, Any]:
+        return self._sums(components, points, unit, factors)
+
+    def _sums(
+        self, lanes: Side, terms: Side, unit: float, factors: Tensor | None
+    ) -> tuple[Tensor, Tensor, Any]:
+        total, first = torch.empty_like(lanes.log_weights), torch.empty_like(lanes.x)
+        scales = lanes.inverse_scales
+        second = None if scales is None else torch.empty_like(first)
+        self._run(lanes, terms, unit, (total, first, second), factors)
+        return total, first * (unit**2 if scales is None else scales), second
+
+    def _run(
         self,
         lanes: Side,
         terms: Side,
-        inverse_scale: float,
+        unit: float,
         outputs: tuple[Tensor | None, ...],
         factors: Tensor | None = None,
     ) -> None:
         """Fill `outputs`: the total of each lane, and its first and second moments if given."""
         (replicates, count, dim), size = lanes.x.shape, terms.x.shape[1]
         addresses = map(_address, (factors, *outputs))
-        job = _Job(replicates, dim, inverse_scale, _packed(lanes), _packed(terms), *addresses)
+        job = _Job(replicates, dim, unit, _packed(lanes), _packed(terms), *addresses)
         # A forked process has none of the threads that OpenMP would wait for.
         shared = replicates * count * size > _PARALLEL_PAIRS and os.getpid() == _FIRST_PROCESS
         threads = torch.get_num_threads() if shared else 1
@@ -92,21 +107,9 @@ def load() -> Library | str:
         return f"the compiled kernel does not load: {error}"
     library.torchmis_run.argtypes = (c_void_p, c_int, c_int, c_void_p, c_int)
     found = Library(library.torchmis_run, library.torchmis_vector_bytes(), _torch_parallel())
-    return found if _is_right(found) else "the compiled kernel disagrees with torch; install again"
-
-
-def _is_right(library: Library) -> bool:
-    """On near and far points, and terms that are 0 or NaN, which a compiler's flags can spoil."""
-    place: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
-    x = torch.tensor([[[0.3], [-2.0], [90.0]]], **place)
-    means = torch.tensor([[[0.0], [1.5], [-1.0], [math.nan]]], **place)
-    log_c, total = torch.tensor([[0.0, -1.0, -math.inf, 0.0]], **place), torch.empty(1, 3, **place)
-    expected = (log_c[:, None, :2] - (x - means[:, :2].mT).square() / 2).logsumexp(2)
-    for dtype in (torch.float32, torch.float64):
-        library.run(Side(x.to(dtype)), Side(means.to(dtype), log_c), 1.0, (total,))
-        if not torch.allclose(total, expected, rtol=1e-5, atol=1e-5):
-            return False
-    return True
+    if all(is_right(found, dtype, torch.device("cpu")) for dtype in (torch.float32, torch.float64)):
+        return found
+    return "the compiled kernel disagrees with torch; install again"
 
 
 def cpu_kernel() -> str:
