@@ -1,12 +1,16 @@
-"""A simulated accelerator, in the CPU's memory, that refuses what CUDA refuses and counts waits.
+"""A simulated accelerator, in the CPU's memory, that behaves as CUDA does at its worst.
 
-Registering it changes torch for good, so it runs in a process of its own:
-python -m tests.second_device [CHECK ...] prints the rows of `torchmis check` on it, as JSON.
+It refuses stray tensors, what `use_deterministic_algorithms` refuses there, and racing writes. It
+draws other numbers from a seed than the CPU does, ends the process where a kernel would assert,
+and counts waits. Registering it changes torch for good, so it runs in a process of its own:
+python -m tests.second_device [--fused] [CHECK ...] prints the rows of `torchmis check`, as JSON.
 """
 
 import collections
 import contextlib
 import json
+import random
+import re
 import sys
 import traceback
 from types import SimpleNamespace
@@ -14,11 +18,16 @@ from types import SimpleNamespace
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+from torchmis.ops import fused
+from torchmis.ops.native import library
 
 NAME = "simulated"
 WAITS = collections.Counter()
 """By the line of torchmis that waited."""
+CARD = SimpleNamespace(is_noisy=False, random=torch.Generator().get_state())
+"""Whether running sums vary in their last digit, and the state of its generator."""
 
 aten = torch.ops.aten
 _READS = {
@@ -38,6 +47,19 @@ _READS = {
 }
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _COPIES = {aten.copy_, aten._copy_from}
+_NOT_DETERMINISTIC = {
+    aten.median.dim,
+    aten.nanmedian.dim,
+    aten.put.default,
+    aten.put_.default,
+    aten.histc.default,
+    aten.upsample_linear1d_backward.default,
+}
+_ASSERTS = re.compile("out of bounds|out of range|between 0 and 1|in \\[0, 1\\]|probability tensor")
+
+
+class DeviceSideAssert(BaseException):
+    """Nothing that catches errors recovers from it."""
 
 
 class OnDevice(torch.Tensor):
@@ -63,6 +85,9 @@ class OnDevice(torch.Tensor):
         if not force:
             raise TypeError(f"cannot convert a tensor on {NAME} to NumPy; use .cpu() first")
         return self.detach().cpu().numpy()
+
+    def __reduce_ex__(self, protocol):
+        raise TypeError("whoever reads this pickle would have to open the same card")
 
     def __format__(self, spec):
         return format(self.detach().cpu(), spec)
@@ -91,13 +116,59 @@ def _run(op, args, kwargs):
     if _waits(op, args, kwargs, tensors, has_input != stays):
         _wait()
     held, options = tree_map(lambda part: getattr(part, "held", part), (args, kwargs))
-    found = op(*held, **options if asked is None else options | {"device": torch.device("cpu")})
+    options = options if asked is None else options | {"device": torch.device("cpu")}
+    found = _as_cuda_would(op, held, options) if stays else op(*held, **options)
     if op.overloadpacket in _COPIES:
         return args[0]
     if not stays:
         return found
     found = tree_map(lambda part: OnDevice(part) if type(part) is torch.Tensor else part, found)
     return return_and_correct_aliasing(op, args, kwargs, found) if has_input else found
+
+
+def _as_cuda_would(op, args, kwargs):
+    kind = op.overloadpacket
+    if op in _NOT_DETERMINISTIC or (kind is aten.bincount and args[1:] and args[1] is not None):
+        raise RuntimeError(f"{op} does not have a deterministic implementation")
+    try:
+        with (
+            _own_stream()
+            if torch.Tag.nondeterministic_seeded in op.tags
+            else contextlib.nullcontext()
+        ):
+            found = op(*args, **kwargs)
+    except (IndexError, RuntimeError) as error:
+        if _ASSERTS.search(str(error)):
+            raise DeviceSideAssert(op) from error
+        raise
+    if _races(op, args, found):
+        raise RuntimeError(f"{op} writes different values to one place, and any of them may stay")
+    if kind is aten.linalg_cholesky_ex:
+        found[1].masked_fill_(args[0].isnan().flatten(-2).any(-1), 0)
+    if CARD.is_noisy and kind is aten.cumsum and found.dtype == torch.float64:
+        found *= 1 + random.choice([-1, 0, 1]) * 2.0**-52
+    return found
+
+
+def _races(op, args, found):
+    if op.overloadpacket in _INDEXING - {aten.index} and not any(args[3:4]):
+        kept, written = aten.index(found, args[1]), args[2]
+    elif op in (aten.scatter.src, aten.scatter_.src):
+        kept, written = found.gather(*args[1:3]), args[3][tuple(map(slice, args[2].shape))]
+    else:
+        return False
+    return bool(((kept != written) & ~written.isnan()).any())
+
+
+@contextlib.contextmanager
+def _own_stream():
+    outer = torch.get_rng_state()
+    torch.set_rng_state(CARD.random)
+    try:
+        yield
+    finally:
+        CARD.random = torch.get_rng_state()
+        torch.set_rng_state(outer)
 
 
 def _waits(op, args, kwargs, tensors, changes_device):
@@ -122,13 +193,16 @@ def _waits(op, args, kwargs, tensors, changes_device):
 
 
 class _Generator(torch.Generator):
-    """The device draws from the CPU's."""
+    """The device's is of the CPU's kind, but takes a seed in another way."""
 
     def __new__(cls, device="cpu"):
         return super().__new__(cls, "cpu")
 
     def __init__(self, device="cpu"):
-        pass
+        self.mask = 0x5EED * (torch.device(device).type == NAME)
+
+    def manual_seed(self, seed):
+        return super().manual_seed(seed ^ self.mask)
 
 
 @contextlib.contextmanager
@@ -142,8 +216,8 @@ def second_device():
         manual_seed_all=lambda seed: None,
         synchronize=lambda device=None: None,
         get_amp_supported_dtype=lambda: [torch.float16, torch.bfloat16],
-        get_rng_state=lambda device: torch.get_rng_state(),
-        set_rng_state=lambda state, device: torch.set_rng_state(state),
+        get_rng_state=lambda device: CARD.random,
+        set_rng_state=lambda state, device: setattr(CARD, "random", state),
     )
     backend_registration._setup_privateuseone_for_python_backend(NAME, module)
     torch.Generator = _Generator
@@ -155,7 +229,23 @@ def second_device():
         yield torch.device(NAME, 0)
 
 
-def _teach_lightning(device):
+class _Fused:
+    """Stands where the Triton kernel does on CUDA, with the C kernel's arithmetic."""
+
+    def __getattr__(self, name):
+        def call(*args):
+            args = tree_map(lambda part: getattr(part, "held", part), args)
+            return tree_map_only(torch.Tensor, OnDevice, getattr(library.load(), name)(*args))
+
+        return call
+
+
+def give_it_a_kernel():
+    on_cpu = fused.kernel_for
+    fused.kernel_for = lambda x: on_cpu(x) if x.is_cpu else _Fused()
+
+
+def teach_lightning(device):
     import pytorch_lightning as pl
 
     class Accelerator(pl.accelerators.CPUAccelerator):
@@ -185,9 +275,12 @@ def main():
 
     UserFunction._evaluate = counted
     with second_device() as device:
+        if "--fused" in sys.argv:
+            sys.argv.remove("--fused")
+            give_it_a_kernel()
         for name in sys.argv[1:] or CASES:
             if name == "training":
-                _teach_lightning(device)
+                teach_lightning(device)
             WAITS.clear()
             batches.clear()
             row = {"name": name, "is_right": CASES[name].run(device).is_right} | batches

@@ -222,13 +222,13 @@ def test_a_forward_tangent_is_kept():
 
 @pytest.mark.slow
 def test_a_kernel_that_fast_math_spoils_is_not_loaded(tmp_path, monkeypatch):
-    source, spoiled = library._FILE.with_name("gaussian_sums.c"), tmp_path / "spoiled.so"
+    source, spoiled = library.LIBRARY.with_name("gaussian_sums.c"), tmp_path / "spoiled.so"
     # Compiled and linked apart, or loading it would switch off denormals in this process.
     subprocess.run(
         ["cc", "-O2", "-ffast-math", "-fPIC", "-c", source, "-o", tmp_path / "k.o"], check=True
     )
     subprocess.run(["cc", "-shared", tmp_path / "k.o", "-o", spoiled, "-lm"], check=True)
-    monkeypatch.setattr(library, "_FILE", spoiled)
+    monkeypatch.setattr(library, "LIBRARY", spoiled)
     assert "disagrees with torch" in LOAD_AFRESH()
 
 

@@ -9,8 +9,11 @@ from jax.scipy.special import logsumexp
 jax.config.update("jax_enable_x64", True)
 
 
-def estimators(means, num_samples, replicates, temperatures, steps, step_size):
-    """Functions from a seed to log Z, by `vmap` and by `lax.map`. One temperature is plain BH."""
+def estimators(means, num_samples, replicates, temperatures, steps, step_size, batches=None):
+    """Functions that return log Z, one for each size of batch. One temperature is plain BH.
+
+    By default the replicates go all at once, and one by one, which is a batch of `None`.
+    """
     means = jnp.asarray(means)
     size, dim = means.shape
     constant = dim / 2 * math.log(2 * math.pi)
@@ -49,13 +52,13 @@ def estimators(means, num_samples, replicates, temperatures, steps, step_size):
             (_, total), _ = jax.lax.scan(temperature, (state, total), (gammas, keys))
         return logsumexp(total) - math.log(num_samples)
 
-    def whole(over_replicates):
+    def whole(batch):
         @jax.jit
         def run(seed):
             keys = jax.random.split(jax.random.key(seed), replicates)
-            return logsumexp(over_replicates(keys)) - math.log(replicates)
+            return logsumexp(jax.lax.map(replicate, keys, batch_size=batch)) - math.log(replicates)
 
         compiled = run.lower(0).compile()
         return lambda: float(compiled(0))
 
-    return whole(jax.vmap(replicate)), whole(lambda keys: jax.lax.map(replicate, keys))
+    return [whole(batch) for batch in batches or (replicates, None)]

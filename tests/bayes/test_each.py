@@ -11,6 +11,10 @@ from torch import distributions as D
 import torchmis as tm
 from tests.support import double, python, torchrun
 from torchmis import plots
+from torchmis.bayes.each.targets import Targets
+from torchmis.bayes.model.model import Traits
+from torchmis.bayes.priors.read import read_prior
+from torchmis.running.function import UserFunction
 
 PRIOR = D.Normal(double(0.0), 2)
 
@@ -228,3 +232,13 @@ def test_two_processes_give_the_result_of_one(tmp_path):
         assert done.returncode == 0, done.stderr
     one, two = (tm.Results.load(tmp_path / name).to_pandas() for name in ("one.pt", "two.pt"))
     assert one.equals(two)
+
+
+def test_a_hit_in_either_half_of_a_target_counts():
+    space, both = read_prior(torch.distributions.Normal(0.0, 1.0)), torch.tensor([0, 0])
+    traits = Traits(*torch.zeros(3, 1, dtype=torch.float64))
+    function = UserFunction("log_likelihood", lambda at: (next(iter(at.values())) > 0).log())
+    for sign in (1, -1):
+        targets = Targets(space, traits, function, torch.tensor([0]), 0.1, math.inf, math.inf)
+        targets.evaluate(both, sign * torch.tensor([[[1.0]], [[-1.0]]], dtype=torch.float64))
+        assert targets.hits.tolist() == [1]

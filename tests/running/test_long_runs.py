@@ -67,6 +67,19 @@ def test_an_interrupted_run_ends_like_an_unbroken_one(run, function, share, tmp_
     assert counted.points < (1.3 - share) * unbroken.num_calls
 
 
+@pytest.mark.parametrize("budgets", [(2**20, 2**26), (2**22, 2**20)])
+def test_another_budget_resumes_with_fresh_replicates_and_a_fair_sample(budgets, tmp_path):
+    """The first part of the sample has been thinned, and must keep its share of the weight."""
+    options = {"estimator": None, "replicates": 600, "checkpoint": tmp_path / "run.pt"}
+    with pytest.raises(KeyboardInterrupt):
+        run_estimate(Failing(skewed, 30_000), memory_budget=budgets[0], **options)
+    result = run_estimate(counted := Failing(skewed), memory_budget=budgets[1], **options)
+    assert counted.points < 35_000
+    assert len(result.replicate_log_z.unique()) == 600
+    early = float(result.log_weights.softmax(0)[result.origins < 300].sum())
+    assert abs(early - 0.5) < 4 * 0.5 / len(result.origins) ** 0.5
+
+
 @pytest.fixture
 def saved(tmp_path):
     run_estimate(skewed, checkpoint=tmp_path / "run.pt")

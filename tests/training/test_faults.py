@@ -96,3 +96,12 @@ def test_mixed_precision_changes_nothing(tmp_path):
         trainer(6, precision=precision, logger=pl.loggers.TensorBoardLogger(tmp_path)).fit(trained)
         found.append(trained.proposal.weights)
     assert torch.equal(*found)
+
+
+def test_half_precision_is_refused_by_name():
+    trained = module()
+    with pytest.raises(ValueError, match="precision='bf16-true'"):
+        trainer(1, precision="bf16-true").fit(trained)
+    assert trained.proposal.means.dtype == torch.float32
+    with pytest.raises(TypeError, match="float32 or float64"):
+        trained.proposal.bfloat16()()

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmis.annealing.discrete import DiscreteGibbs
 from torchmis.annealing.gibbs import CollapsedGibbs
@@ -19,6 +20,7 @@ from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops.checks import kind_of, one_of
+from torchmis.ops.floats import ROUNDING
 from torchmis.ops.gradients import has_gradient
 from torchmis.proposals.gaussian import GaussianComponents
 
@@ -91,6 +93,13 @@ class Annealed(Estimator):
         metrics = plan.metrics_at(temperatures, self.move.needs_gradient)
         metrics = [metric._replace(basis=basis) for metric in metrics]
         return Plan(self.weighting.prepare(task), temperatures, metrics, plan.move, plan.surrogate)
+
+    def resume(self, plan: Plan, trace: dict[str, Tensor]) -> Plan:
+        """Their temperatures, since the curve and the trace pool all replicates at each."""
+        stored = torch.cat([plan.temperatures[:1], trace["temperature"].to(plan.temperatures)])
+        if torch.allclose(stored, plan.temperatures, ROUNDING, 0):
+            return plan
+        return plan._replace(temperatures=stored, metrics=plan.metrics_at(stored))
 
     def fit_surrogate(self, task: Task) -> Surrogate | None:
         """What stands in for the denominator during the moves, if anything does."""

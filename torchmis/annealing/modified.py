@@ -91,7 +91,7 @@ class ModifiedAIS(Annealed):
         log_weights = path.log_weight(particles, gammas[0])
         ancestors = torch.arange(task.num_samples, device=log_weights.device).repeat(replicates, 1)
 
-        for step, metric in enumerate(move.adjusted(plan.metrics)):
+        for step, metric in enumerate(move.adjusted(plan.metrics, plan.temperatures.device)):
             trace.weights(step, particles, log_weights)
             if self.resample_below and exact:
                 survivors, log_weights = self._resample(log_weights)

@@ -82,13 +82,18 @@ class Move(nn.Module):
         """The move to make on this task. Finding that out takes calls only if it `may_probe`."""
         return self
 
-    def adjusted(self, metrics: list[Metric]) -> list[Metric]:
+    def adjusted(self, metrics: list[Metric], device: torch.device) -> list[Metric]:
         """The metrics of a path with their learned factors, which are linear between knots."""
         if self.log_factors is None or not metrics:
             return metrics
-        knots = self.log_factors[None, None]
-        logs = nn.functional.interpolate(knots, len(metrics), mode="linear", align_corners=True)
-        pairs = zip(metrics, logs.flatten().exp(), strict=True)
+        # `interpolate` has no deterministic gradient on CUDA.
+        knots = self.log_factors.to(device)
+        places, own = (
+            torch.linspace(0, _KNOTS - 1, count, dtype=knots.dtype, device=device)
+            for count in (len(metrics), _KNOTS)
+        )
+        logs = (1 - (places[:, None] - own).abs()).clamp(min=0) @ knots
+        pairs = zip(metrics, logs.exp(), strict=True)
         return [metric._replace(scale=metric.scale * factor) for metric, factor in pairs]
 
     @property

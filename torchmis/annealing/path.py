@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
-from torch.utils.checkpoint import checkpoint
 
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.estimators.base import LogTarget, Weighting
@@ -15,6 +14,7 @@ from torchmis.ops.compiling import is_wanted
 from torchmis.ops.gradients import finite_or_zero, gradients, tracked, value_and_slope
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.ops.shapes import align, map_fields, pick_particles
+from torchmis.ops.tiles import recomputed
 from torchmis.proposals.components import Labelled
 from torchmis.proposals.draws import Denominator, Draws, LabelledPoints
 
@@ -158,6 +158,6 @@ class Path:
 
         if learning and not is_compiling() and self.draws.keys.shape[1] > _STORED_TERMS:
             # A differentiable slope holds N·K_eff numbers, so it is recomputed, not stored.
-            total, slope = checkpoint(with_slope, x, own, own_slope, use_reentrant=False)
+            total, slope = recomputed(with_slope, x, own, own_slope)
             return own, own_slope, total, slope
         return own, own_slope, *with_slope(x, own, own_slope)

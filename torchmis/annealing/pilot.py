@@ -12,6 +12,7 @@ from torchmis.annealing.path import Particles, Path
 from torchmis.ops.compiling import compiled
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, flatten_from, map_fields
 
 PILOT_PARTICLES, TUNING_STEPS = 512, 3
@@ -78,7 +79,7 @@ class Pilot:
         if self.metric.basis is not None:
             basis = self.metric.basis.double()
             rows = torch.linalg.solve_triangular(basis, rows.mT, upper=False).mT
-        widths = _MAD_TO_DEVIATION * (rows - rows.median(0).values).abs().median(0).values
+        widths = _MAD_TO_DEVIATION * median((rows - median(rows, 0)).abs(), 0)
         return torch.where(widths > 0, widths, 1)
 
     def _tune(self, density: ParticleDensity) -> None:

@@ -49,7 +49,7 @@ class StandardAIS(Annealed):
         log_z = log_sum_exp(terms)[:, None]
         error = independent_error(effective_size(terms.detach()), task.num_samples)
 
-        for step, metric in enumerate(move.adjusted(plan.metrics)):
+        for step, metric in enumerate(move.adjusted(plan.metrics, plan.temperatures.device)):
             trace.weights(step, particles, _shared_out(log_z, terms))
             density = JointDensity(path, gammas[step])
             moved = move(density, particles, metric, move.steps)

@@ -5,8 +5,6 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jsonargparse
-
 import torchmis
 from torchmis.cli import yaml_text
 from torchmis.cli.errors import ConfigError, unknown
@@ -43,6 +41,8 @@ def parse_arguments(arguments: list[str]) -> tuple[str, Any, Path | None]:
 
 
 def _parsers() -> tuple[Any, dict[str, Any]]:
+    import jsonargparse  # here, so that the checks of a device can run without it
+
     description = "Normalising constants and Bayesian evidence by multiple importance sampling."
     parser = jsonargparse.ArgumentParser(prog="torchmis", description=description, epilog=_EPILOG)
     parser.add_argument("--version", action="store_true", help="Print the version.")
@@ -104,6 +104,8 @@ def _checked(command: str, content: dict[str, Any]) -> Any:
     for name, field in fields.items():
         if name not in content and field.default is field.default_factory is dataclasses.MISSING:
             raise ConfigError(f"the key {name!r} is missing; give it, or a --config that has it")
+
+    import jsonargparse
 
     # Objects are left to `objects.build`, which also takes functions.
     objects = {key: value for key, value in content.items() if isinstance(value, dict)}

@@ -2,20 +2,22 @@
 
 import platform
 import time
-import traceback
 import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import torchmis
 from torchmis.cli.errors import ConfigError, unknown
 from torchmis.cli.exact_cases import CASES, Outcome
+from torchmis.cli.isolation import Row, Tasks, run_apart
 from torchmis.cli.settings import Check
+from torchmis.ops.native.cuda import cuda_kernel
 
-_ROW = "{:30} {:8} {:>8} {:>7} {:>8} {:>8} {:>8}"
+Trial = Callable[[torch.device], Outcome]
 
 
 def run_check(settings: Check, device: torch.device, out: Path | None) -> int:
@@ -24,43 +26,51 @@ def run_check(settings: Check, device: torch.device, out: Path | None) -> int:
         raise ConfigError("check only prints its report, so it takes no --out")
     if settings.only is not None and settings.only not in CASES:
         raise unknown("check", settings.only, CASES)
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    print(f"torchmis {torchmis.__version__}, torch {torch.__version__}, {device} ({name})")
-    print(f"Python {platform.python_version()} on {platform.system()}, {torchmis.cpu_kernel()}")
-    print(_ROW.format("check", "verdict", "error", "±", "first s", "again s", "CPU s"), flush=True)
-    failures = []
+    tasks: Tasks = {"machine": partial(describe, device)}
     for name in CASES if settings.only is None else [settings.only]:
-        failures += _report(name, CASES[name].run, device)
+        tasks[name] = partial(judge, CASES[name].run, device, beside_cpu=True)
         if settings.compile and CASES[name].compiles:
-            failures += _report(f"{name}, compiled", partial(_compiled, CASES[name].run), device)
-    print(*failures, sep="\n")
-    print(f"{len(failures) or 'No'} checks failed. Please send us this whole report.")
+            tasks[f"{name}, compiled"] = partial(judge_compiled, CASES[name].run, device)
+    failures = 0
+    for name, row in run_apart(tasks):
+        print(row.line(name), flush=True)
+        failures += row.failed
+    print(f"{failures or 'No'} checks failed. Please send us this whole report.")
     return int(bool(failures))
 
 
-def _compiled(run: Callable[..., Outcome], device: torch.device) -> Outcome:
+def describe(device: torch.device) -> Row:
+    """The versions, the device and the kernels."""
+    facts = [f"torchmis {torchmis.__version__}", f"torch {torch.__version__}"]
+    facts += [f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"]
+    facts += [f"cpu: {torchmis.cpu_kernel()}"]
+    if device.type == "cuda":
+        facts += [f"{device}: {torch.cuda.get_device_name(device)}, {cuda_kernel(device)}"]
+    return Row("", "; ".join(facts))
+
+
+def judge(trial: Trial, device: torch.device, beside_cpu: bool = False) -> Row:
+    """The error of log Z, and the seconds. A first run also pays for imports and for kernels."""
+    outcome, seconds = timed(partial(trial, device), device)
+    text = f"error {outcome.error:+.4f} ± {outcome.std_error:.4f}, {seconds:.2f} s"
+    if beside_cpu and device.type != "cpu":
+        places = (device, torch.device("cpu"), torch.device("cpu"))
+        again, *on_cpu = (timed(partial(trial, place), place)[1] for place in places)
+        text += f", then {again:.2f} s; {min(on_cpu):.2f} s on the CPU"
+    return Row("ok" if outcome.is_right else "WRONG" if outcome.reliable else "FLAGGED", text)
+
+
+def judge_compiled(run: Callable[..., Outcome], device: torch.device) -> Row:
+    """With `compile=True`, which may not fall back."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "compile=True failed")
-        return run(device, compile=True)
+        return judge(partial(run, compile=True), device)
 
 
-def _report(name: str, run: Callable[[torch.device], Outcome], device: torch.device) -> list[str]:
-    """The first run also pays for imports and compiling, so each device gets two."""
-    try:
-        (outcome, first), (_, again) = _timed(run, device), _timed(run, device)
-        on_cpu = again
-        if device.type != "cpu":
-            on_cpu = min(_timed(run, torch.device("cpu"))[1] for _ in range(2))
-    except Exception:  # the other checks still run
-        print(_ROW.format(name, "CRASHED", *[""] * 5), flush=True)
-        return [f"\n{name}: {traceback.format_exc()}"]
-    verdict = "ok" if outcome.is_right else "WRONG" if outcome.reliable else "FLAGGED"
-    seconds = (f"{value:.2f}" for value in (first, again, on_cpu))
-    figures = (f"{outcome.error:+.4f}", f"{outcome.std_error:.4f}", *seconds)
-    print(_ROW.format(name, verdict, *figures), flush=True)
-    return [] if outcome.is_right else [f"{name}: {outcome}"]
-
-
-def _timed(run: Callable[[torch.device], Outcome], device: torch.device) -> tuple[Outcome, float]:
-    start = time.perf_counter()
-    return run(device), time.perf_counter() - start
+def timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
+    """Its outcome, and the seconds until the device has finished."""
+    wait = torch.get_device_module(device).synchronize
+    wait(device)
+    start, outcome = time.perf_counter(), work()
+    wait(device)
+    return outcome, time.perf_counter() - start

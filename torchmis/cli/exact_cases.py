@@ -1,6 +1,5 @@
 """A problem with an exact answer for every entry point, built on any device."""
 
-import logging
 import math
 import warnings
 from collections.abc import Callable
@@ -77,20 +76,17 @@ def _annealed(kind: Any, move: Callable[[], Any], device: torch.device, **option
 
 
 def _training(device: torch.device, **options: Any) -> Outcome:
-    import pytorch_lightning as pl  # it is slow to import
+    from torchmis.training.trainer import local_trainer  # Lightning is slow to import
 
-    pool = tm.LearnableMixture(_on(device, [[-0.5, 0.5], [0.5, 0.0]]), 0.6)
-    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=tm.MALA(1))
+    pool = tm.LearnableMixture(
+        _on(device, [[-0.5, 0.5], [0.5, 0.0]]), 0.6, learn=("means", "logits")
+    )
+    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=tm.MALA(1, learn=True))
     arguments = (learning.narrow_log_target, pool, estimator)
     module = tm.EstimationModule(*arguments, seed=0, validation_replicates=8, **options)
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    quiet: dict[str, Any] = {"enable_progress_bar": False, "enable_model_summary": False}
-    quiet |= {"logger": False, "enable_checkpointing": False}
-    place = {"accelerator": device.type, "devices": [device.index] if device.index else 1}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning")
-        pl.Trainer(max_steps=10, **place, **quiet).fit(module)  # type: ignore[arg-type]
-    module.to(device)  # Lightning leaves it on the CPU
+        local_trainer(device, max_steps=10).fit(module)
     return Outcome.of(tm.estimate(*arguments, seed=0), 0.0, device)
 
 

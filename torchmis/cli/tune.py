@@ -1,7 +1,6 @@
 """`torchmis tune`."""
 
 import dataclasses
-import logging
 import sys
 import time
 from pathlib import Path
@@ -21,6 +20,7 @@ from torchmis.reporting.events import replicate_variance
 from torchmis.results.result import Result
 from torchmis.running.estimate import estimate
 from torchmis.training.module import EstimationModule
+from torchmis.training.trainer import local_trainer
 
 
 def run_tune(settings: Tune, out: Path | None) -> None:
@@ -47,7 +47,6 @@ def run_tune(settings: Tune, out: Path | None) -> None:
     before, path, start = test("before"), folder.create(out, "tune", settings), time.perf_counter()
     _trainer(settings, path).fit(module, ckpt_path=settings.ckpt_path, weights_only=True)
     seconds = time.perf_counter() - start
-    module.to(settings.device)  # Lightning leaves it on the CPU
     after = test("after")
 
     learned.save(path / "learned.pt", *model[1:])
@@ -65,14 +64,11 @@ def run_tune(settings: Tune, out: Path | None) -> None:
 
 
 def _trainer(settings: Tune, path: Path) -> pl.Trainer:
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    device = torch.device(settings.device)
-    return pl.Trainer(
-        accelerator=device.type,
-        devices=1 if device.index is None else [device.index],
+    return local_trainer(
+        torch.device(settings.device),
         max_steps=settings.max_steps,
         logger=TensorBoardLogger(path, name="", version=""),
         callbacks=[ModelCheckpoint(path / "checkpoints")],
         enable_progress_bar=sys.stdout.isatty() if settings.progress is None else settings.progress,
-        enable_model_summary=False,
+        enable_checkpointing=True,
     )

@@ -75,6 +75,10 @@ class Estimator(nn.Module):
         """A plan for parameters that have changed a little, if that is cheaper than `prepare`."""
         return self.prepare(task)
 
+    def resume(self, plan: Any, trace: dict[str, Tensor]) -> Any:
+        """The plan for replicates that join stored ones, whose pilot may have run elsewhere."""
+        return plan
+
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         """Run independent replicates."""
         raise NotImplementedError

@@ -39,7 +39,7 @@ class TiledLogSum:
         """The forward pass."""
         sums = rows.new_empty(rows.shape[:2])
         peaks = None if anchored else torch.empty_like(sums)
-        for group, part, tile in self.tiles(rows, columns):
+        for group, part, tile in self.tiles(rows, columns, tile_slices(rows, columns.shape[-1])):
             if peaks is not None:
                 peaks[group, part] = tile.amax(1)
                 tile.sub_(peaks[group, None, part])
@@ -50,9 +50,11 @@ class TiledLogSum:
             return sums.log_().clamp_(FLOOR, _CEILING)
         return sums.log_().add_(peaks)
 
-    def tiles(self, rows: Tensor, columns: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+    def tiles(
+        self, rows: Tensor, columns: Tensor, slices: tuple[list[slice], list[slice]]
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
         """Products `[r, K, n]`: summing across the middle is twice as fast as along the end."""
-        groups, parts = tile_slices(rows, columns.shape[-1])
+        groups, parts = slices
         for group in groups:
             for part in parts:
                 left, right = columns[group].mT, rows[group, part].mT
@@ -88,6 +90,7 @@ class _Differentiable(torch.autograd.Function):
         ctx: Any, kernel: TiledLogSum, rows: Tensor, columns: Tensor, anchored: bool
     ) -> Tensor:
         ctx.kernel, result = kernel, kernel.values(rows, columns, anchored)
+        ctx.slices = tile_slices(rows, columns.shape[-1])  # see `recomputed`
         ctx.save_for_backward(rows, columns, result)
         return result
 
@@ -103,7 +106,7 @@ class _Differentiable(torch.autograd.Function):
 
         for_rows = torch.empty_like(rows) if ctx.needs_input_grad[1] else None
         for_columns = torch.zeros_like(columns) if ctx.needs_input_grad[2] else None
-        for group, part, tile in ctx.kernel.tiles(rows, columns):
+        for group, part, tile in ctx.kernel.tiles(rows, columns, ctx.slices):
             shares = tile.sub_(result[group, None, part]).clamp_(FLOOR / 2, 1).exp_()
             weight = upstream[group, part, None]
             if for_rows is not None:

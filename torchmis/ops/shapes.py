@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 Batch = Tensor | dict[str, Tensor]
 """What a user's function gets: one tensor `[B, ...]`, or a dict of them."""
@@ -73,6 +74,11 @@ def map_batch(fn: Callable[..., Any], first: Any, *others: Any) -> Any:
     if isinstance(first, dict):
         return {name: fn(part, *(other[name] for other in others)) for name, part in first.items()}
     return fn(first, *others)
+
+
+def moved(value: Any, device: torch.device | str) -> Any:
+    """With every tensor on this device, however deep in tuples, lists and dicts it lies."""
+    return tree_map_only(Tensor, lambda part: part.to(device), value)
 
 
 def first_entry(batch: Any) -> Any:

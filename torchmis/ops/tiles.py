@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,6 +46,15 @@ def tile_slices(rows: Tensor, row_size: int) -> tuple[list[slice], list[slice]]:
     return _slices(replicates, replicates_per_tile), _slices(points, rows_per_tile)
 
 
+def recomputed(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """`fn(*arguments)`, which a backward pass works out again, and under the same limit.
+
+    CUDA's backward passes run on a thread of their own, which sees no `ContextVar` of this one.
+    """
+    context = copy_context()
+    return checkpoint(lambda *at: context.copy().run(fn, *at), *arguments, use_reentrant=False)
+
+
 def map_tiles(fn: Callable[[slice, slice], Tensor], rows: Tensor, row_size: int) -> Tensor:
     """Assemble `[R, N]` from `fn(replicates, points)`. Backward passes recompute each tile."""
     if is_compiling():
@@ -55,7 +65,7 @@ def map_tiles(fn: Callable[[slice, slice], Tensor], rows: Tensor, row_size: int)
 
     def tile(group: slice, part: slice) -> Tensor:
         if torch.is_grad_enabled():
-            return checkpoint(fn, group, part, use_reentrant=False)
+            return recomputed(fn, group, part)
         return fn(group, part)
 
     return join([join([tile(group, part) for part in parts], 1) for group in groups])

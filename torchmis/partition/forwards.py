@@ -114,7 +114,8 @@ class Annealing(NamedTuple):
     def steps_for(self, tolerance: float) -> int:
         """So that the fewest replicates should reach it."""
         variance = min(max(tolerance**2 * PARTICLES * _REPLICATES, _SMOOTHEST), _ROUGHEST)
-        return math.ceil(_UNSEEN_FRICTION * self.survey.friction / variance)
+        steps = math.ceil(_UNSEEN_FRICTION * self.survey.friction / variance)
+        return self.job.run.checkpoint.once(f"{self.name}, steps", lambda: steps)
 
     def affordable_steps(self, spare: int) -> int:
         """For the fewest replicates, and `spare` more."""

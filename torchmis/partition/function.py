@@ -14,6 +14,7 @@ from torchmis.proposals.convert import ProposalLike
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
+from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run, without_autocast
 
@@ -75,5 +76,5 @@ def partition_function(
             settings |= {"tolerance": tolerance, "max_calls": max_calls, "compile": compile or None}
         job = Job(run, function, pool, tolerance, max_calls, seconds, draws)
         job.count()
-        run.checkpoint.claim(lambda: settings, function, budget.device)
+        run.checkpoint.claim(lambda: settings, function, budget.device, law_of(pool, "start"))
         return function.with_blobs(solve(job))

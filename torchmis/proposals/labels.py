@@ -71,7 +71,7 @@ class TabulatedLabels(LabelLaw):
         return invert_cumulative(self.cumulative, quantiles).view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._log_alpha.take(value)
+        return self._log_alpha[value]
 
 
 class BetaBinomialLabels(LabelLaw):

@@ -122,6 +122,8 @@ class LearnableMixture(nn.Module):
 
     def forward(self) -> Mixture:
         """The pool at the present parameters."""
+        if (dtype := self.means.dtype) not in (torch.float32, torch.float64):
+            raise TypeError(f"means must be float32 or float64, since {dtype} ruins the weights")
         if self.loadings is not None:
             components = GaussianComponents(self.means, self.factor(), full=True)
         else:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from torchmis.ops.checks import has_float64, positive_number
+from torchmis.ops.portable import try_cholesky
 
 # Kernels with under half the target's variance would give weights of infinite variance.
 _BANDWIDTH = 0.8
@@ -36,7 +37,7 @@ def kernels_around(draws: Any, bandwidth: float | None = None) -> Distribution:
     size, dim = rows.shape
     if size <= dim:
         raise ValueError(f"draws must have more rows than dimensions, got {list(draws.shape)}")
-    factor, failed = torch.linalg.cholesky_ex(rows.mT.cov().reshape(dim, dim))
+    factor, failed = try_cholesky(rows.mT.cov().reshape(dim, dim))
     if failed or (factor.diagonal() <= 1e-7 * rows.std(0)).any():
         raise ValueError(
             "draws must vary in every direction, but a column is constant or follows from the "

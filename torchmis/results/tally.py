@@ -96,6 +96,7 @@ class Tally(NamedTuple):
         if len(parts) == 1:
             return first
 
+        capacity = min(part._within(capacity) for part in parts)
         starts = itertools.accumulate((len(part.log_z) for part in parts), initial=0)
         parts = [
             part if part.origins is None else part._replace(origins=part.origins + start)
@@ -134,10 +135,15 @@ class Tally(NamedTuple):
 
         This is priority sampling: the highest priority left out is a floor on the weights kept.
         """
-        if len(self.x) <= capacity:
+        if len(self.x) <= (capacity := self._within(capacity)):
             return self
+        floor = self._with_at_most(capacity + 1).log_priorities.min()
         fewer = self._with_at_most(capacity)
-        return fewer._replace(log_weights=fewer.log_weights.maximum(self.log_priorities.min()))
+        return fewer._replace(log_weights=fewer.log_weights.maximum(floor))
+
+    def _within(self, capacity: int) -> int:
+        """Points that a smaller budget thinned away cannot be had back."""
+        return capacity if len(self.x) == self.num_positive else min(capacity, len(self.x) - 1)
 
     def _with_at_most(self, count: int) -> "Tally":
         kept, columns = _highest(count, self.log_priorities), self._asdict()
@@ -152,7 +158,8 @@ class Tally(NamedTuple):
     @classmethod
     def from_state(cls, state: dict) -> "Tally":
         """The inverse of `to_state`."""
-        return cls(**state)._replace(usage=Usage(*state["usage"]))
+        own = {name: state[name] for name in cls._fields if name in state}
+        return cls(**own)._replace(usage=Usage(*state["usage"]))
 
 
 def _highest(count: int, log_priorities: Tensor) -> Tensor | slice:

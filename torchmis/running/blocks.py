@@ -6,11 +6,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmis.estimators.base import Estimator, Task, Weighted
 from torchmis.results.tally import Tally
 from torchmis.running.function import UserFunction
+from torchmis.running.memory import halved
 from torchmis.running.run import Run
 
 _COMPILED_BLOCK = 2**13  # points, below which the call of a graph outweighs its work
@@ -37,30 +39,39 @@ def run_replicates(
     """Every block has its own random stream, so it does not matter who runs it, or when."""
     components, processes = task.proposal.pool.components, run.processes
     size = replicates_per_block(run, task, estimator, replicates)
-    capacity, blocks = run.budget.capacity(components), math.ceil(replicates / size)
+    capacity = run.budget.capacity(components)
 
-    def run_block(index: int) -> Tally | None:
-        if index >= blocks:
+    def run_block(index: int, count: int) -> Tally | None:
+        if count <= 0:
             return None
         with run.stream(stage, index):
-            weighted = estimator(task, min(size, replicates - index * size), plan)
+            weighted = estimator(task, count, plan)
             weighted = dataclasses.replace(weighted, audits=weighted.audits | audit(weighted))
             return Tally.of(weighted, function.take_usage(), capacity)
 
-    stored = run.checkpoint.restore(stage)
-    parts = [] if stored is None else [Tally.from_state(stored)]
-    done = len(parts[0].log_z) if parts else 0
+    parts, done, blocks = list[Tally](), 0, 0
+    if (stored := run.checkpoint.restore(stage)) is not None:
+        parts = [Tally.from_state(stored)]
+        done = len(parts[0].log_z)
+        blocks = stored.get("blocks", math.ceil(done / size))
+        plan = estimator.resume(plan, {name: part / done for name, part in parts[0].trace.items()})
     run.progress.start(stage, "replicates", replicates, done)
-    for first in range(math.ceil(done / size), blocks, processes.size):
-        wave = processes.each(partial(run_block, first + processes.rank))
+    while done < replicates:
+        count = min(size, replicates - done - processes.rank * size)
+        try:
+            wave = processes.each(partial(run_block, blocks + processes.rank, count))
+        except torch.OutOfMemoryError as error:
+            size = halved(min(size, replicates - done), error)
+            continue
         fresh = [tally for tally in wave if tally is not None]
-        parts = parts + fresh
+        count = sum(len(tally.log_z) for tally in fresh)
+        parts, done, blocks = parts + fresh, done + count, blocks + len(fresh)
         if len(parts) > 256 or sum(len(part.x) for part in parts) > 2 * capacity:
             parts = [Tally.merge(parts, capacity)]
-        run.checkpoint.record(stage, partial(_state, parts, capacity))
-        run.progress.advance(sum(len(tally.log_z) for tally in fresh))
+        run.checkpoint.record(stage, partial(_state, parts, capacity, blocks))
+        run.progress.advance(count)
     return Tally.merge(parts, capacity)
 
 
-def _state(parts: list[Tally], capacity: int) -> dict[str, object]:
-    return Tally.merge(parts, capacity).to_state()
+def _state(parts: list[Tally], capacity: int, blocks: int) -> dict[str, object]:
+    return Tally.merge(parts, capacity).to_state() | {"blocks": blocks}

@@ -3,17 +3,20 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchmis.ops.seeding import forked_rng
-from torchmis.ops.shapes import map_batch
+from torchmis.ops.seeding import seeded
+from torchmis.ops.shapes import map_batch, moved
 from torchmis.results import storage
 from torchmis.running.function import UserFunction
+from torchmis.running.law import Law
 from torchmis.running.processes import Processes
 from torchmis.running.witness import Witnesses, recognises
+
+Value = TypeVar("Value")
 
 EARLIER = "an earlier version"
 
@@ -36,23 +39,42 @@ class Checkpoint:
         """Goes before every name, so that two ways of doing the same steps stay apart."""
 
     def claim(
-        self, settings: Callable[[], dict[str, Any]], function: UserFunction, device: torch.device
+        self,
+        settings: Callable[[], dict[str, Any]],
+        function: UserFunction,
+        device: torch.device,
+        law: Law | None = None,
     ) -> None:
         """Refuse a file from another run, and mark what is written from now on as this run's."""
         if self.path is None:
             return
-        current = settings()
-        witnesses = Witnesses(self.stored.get("witness"))
-        self._header = lambda: {"settings": current, "witness": witnesses.kept}
-        if self.stored:
-            self.processes.each(lambda: self._require_same(current, function, device))
-        function.witnesses = witnesses
+        current = moved(settings(), "cpu")
+        with seeded(0, device):
+            header = {"settings": current, "device": device.type, "law": law and law.witness()}
+            if self.stored:
+                self.processes.each(lambda: self._require_same(current, function, device, law))
+        witnesses = function.witnesses = Witnesses(self.stored.get("witness"))
+        self._header = lambda: header | {"witness": witnesses.kept}
 
     def _require_same(
-        self, current: dict[str, Any], function: UserFunction, device: torch.device
+        self, current: dict[str, Any], function: UserFunction, device: torch.device, law: Law | None
     ) -> None:
-        before = self.stored["settings"]
-        changed = [name for name in current if not _same(current[name], before.get(name))]
+        before, free = self.stored["settings"], list[str]()
+        if "device" in self.stored:  # a file without one does not count its blocks either
+            is_elsewhere = {self.stored["device"], device.type} != {"cpu"}
+            free = ["memory_budget"]
+            if (
+                is_elsewhere
+                and law
+                and self.stored["law"]
+                and law.matches(self.stored["law"], device)
+            ):
+                free += law.settings
+        changed = [
+            name
+            for name in current
+            if name not in free and not _same(current[name], before.get(name))
+        ]
         if not changed and not _recognises(function, self.stored["witness"], device):
             changed = [function.name]
         if changed:
@@ -72,6 +94,13 @@ class Checkpoint:
     def restore(self, section: str) -> Any:
         """What was stored under this name, or `None`."""
         return self.stored.get("progress", {}).get(self.scope + section)
+
+    def once(self, section: str, decide: Callable[[], Value]) -> Value:
+        """A number that later work rests on, as the first process found it in the first run."""
+        stored = self.restore(section)
+        value = self.processes.first(decide) if stored is None else stored["value"]
+        self.record(section, lambda: {"value": value})
+        return value
 
     def record(self, section: str, state: Callable[[], Any], together: bool = True) -> None:
         """Note how to get a section's latest state, and write the file if it is time to.
@@ -123,7 +152,6 @@ def _recognises(function: UserFunction, witness: Any, device: torch.device) -> b
     if witness is None:
         return True
     points, values = map_batch(lambda part: part.to(device), witness[0]), witness[1].to(device)
-    with forked_rng(device):
-        same = recognises(function, (points, values), lambda: function.take_usage().rounding)
+    same = recognises(function, (points, values), lambda: function.take_usage().rounding)
     function.take_usage()
     return same

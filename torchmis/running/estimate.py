@@ -18,6 +18,7 @@ from torchmis.results.storage import PathLike
 from torchmis.results.summarise import summarise
 from torchmis.running.blocks import replicates_per_block, run_replicates
 from torchmis.running.function import UserFunction
+from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
 from torchmis.running.run import Run, start_run, without_autocast
 
@@ -85,10 +86,13 @@ def estimate(
         sizes = {
             "replicates": replicates,
             "compile": run.compiles or None,  # as in files that do not have it
-            "memory_budget": (block_size, budget.capacity(components)),
+            "memory_budget": (block_size, run.budget.capacity(components)),
         }
         run.checkpoint.claim(
-            lambda: _settings(run, task, estimator) | sizes | {"nan": nan}, function, budget.device
+            lambda: _settings(run, task, estimator) | sizes | {"nan": nan},
+            function,
+            budget.device,
+            law_of(proposal, "proposal", "the proposal's labels"),
         )
         with run.stream("plan"):
             plan = estimator.prepare(task)
@@ -97,7 +101,7 @@ def estimate(
         tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates, audit)
         tally = tally._replace(usage=tally.usage.plus(pilot_usage))
         return function.with_blobs(
-            summarise(tally, task, estimator, run.seed, budget.capacity(components))
+            summarise(tally, task, estimator, run.seed, run.budget.capacity(components))
         )
 
 

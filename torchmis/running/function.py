@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from torchmis.ops import checks
+from torchmis.ops.asserts import errors_as_on_a_cpu
 from torchmis.ops.compiling import is_learning, outside_graph
 from torchmis.ops.gradients import with_finite_gradient
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
@@ -19,6 +20,7 @@ from torchmis.ops.watch import watch_values
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
 from torchmis.running.blackbox import as_numpy, box_of
+from torchmis.running.memory import SMALLEST_CHUNK
 from torchmis.running.slips import cast, dtype_that_works, note_the_point
 from torchmis.running.witness import Witnesses
 
@@ -49,14 +51,22 @@ class UserFunction:
             if self.box is not None:
                 raise TypeError("a BlackBox is not torch code")
             return self._evaluate(x)
-        return join([self._evaluate(chunk) for chunk in split_batch(x, self.chunk_size)])
+        while True:
+            try:
+                return join([self._evaluate(chunk) for chunk in split_batch(x, self.chunk_size)])
+            except torch.OutOfMemoryError:
+                size = min(self.chunk_size, len(first_entry(x))) // 2
+                # With gradients every chunk's graph is kept, so only a smaller block can help.
+                if torch.is_grad_enabled() or size < SMALLEST_CHUNK:
+                    raise
+                self.chunk_size = size
 
     def leniently(self, x: Batch) -> Tensor:
         """For points so extreme that a failure there is no fault of the function's, and means 0."""
         calls, first = self._calls, first_entry(x)
         try:
             return join([self._evaluate(part, True) for part in split_batch(x, self.chunk_size)])
-        except (ArithmeticError, RuntimeError, ValueError) as error:
+        except (ArithmeticError, IndexError, RuntimeError, ValueError) as error:
             no_memory = isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)
             if no_memory or not self._has_worked:
                 raise
@@ -122,7 +132,10 @@ class UserFunction:
         if is_compiling():
             return self.fn(copy)
         try:
-            return self.fn(copy)
+            with errors_as_on_a_cpu(first_entry(x).device) if lenient else contextlib.nullcontext():
+                return self.fn(copy)
+        except torch.OutOfMemoryError:  # which is no slip, and no point's fault
+            raise
         except Exception as error:
             untried = not self._has_worked and self.dtype is None
             if untried:

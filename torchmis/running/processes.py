@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 import torch.distributed as dist
 
+from torchmis.ops.shapes import moved
+
 Value = TypeVar("Value")
 
 
@@ -46,12 +48,15 @@ class Processes(NamedTuple):
         return cls(dist.get_rank(), dist.get_world_size())
 
     def each(self, work: Callable[[], Value]) -> list[Value]:
-        """Run `work` in every process, and give all of them every outcome, or the first error."""
+        """Run `work` in every process, and give all of them every outcome, or the first error.
+
+        Between processes, tensors arrive on the CPU. Otherwise each would open the sender's GPU.
+        """
         if self.size == 1:
             return [work()]
         outcomes: list[Any] = [None] * self.size
         try:
-            outcome = work()
+            outcome = moved(work(), "cpu")
         except LostProcessError:
             raise
         except Exception as error:

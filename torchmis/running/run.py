@@ -59,6 +59,8 @@ def start_run(
     if seed is not None:
         seed = whole_number("seed", seed, minimum=0)
     processes = Processes.join(distributed, budget.device)
+    if not budget.given:  # it follows the free memory, and blocks must be alike in all processes
+        budget = budget._replace(num_bytes=min(processes.each(lambda: budget.num_bytes)))
     saved = Checkpoint(checkpoint, processes)
     if seed is None:
         seed = saved.stored["settings"]["seed"] if saved.stored else processes.first(fresh_seed)
@@ -79,10 +81,16 @@ def start_run(
     ):
         try:
             yield Run(seed, budget, processes, saved, bar, compiler.was_asked)
-        except BaseException:
+        except BaseException as error:
             # The error in hand matters more than a failure to save.
             with contextlib.suppress(OSError):
                 saved.write()
+            if isinstance(error, torch.OutOfMemoryError):
+                raise torch.OutOfMemoryError(
+                    f"{budget.device} ran out of memory with memory_budget = {budget.num_bytes} "
+                    "bytes. Lower it, which also gives your function smaller batches, or free some "
+                    "memory there. A checkpoint resumes with any budget, and on a CPU too"
+                ) from error
             raise
         if checkpoint is not None:
             processes.first(saved.write)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import pytorch_lightning as pl
 import torch
@@ -37,8 +37,9 @@ _HALVING_STEPS = 100  # after which the rate of learning has halved
 class EstimationModule(pl.LightningModule):
     """Lowers an estimator's variance by training whatever it and its proposal have as parameters.
 
-    After `Trainer.fit` the objects passed in hold the best validated values. Estimates made with
-    them stay unbiased, because no sample used in training enters one.
+    After `Trainer.fit` the objects passed in hold the best validated values, on the device that the
+    proposal came from. Estimates made with them stay unbiased, because no sample used in training
+    enters one.
 
     Args:
         log_target: log π̃, as for `estimate`.
@@ -93,6 +94,7 @@ class EstimationModule(pl.LightningModule):
         self._plan: Any = None
         self._piloted: tuple[int, dict[str, Tensor]] | None = None  # its step and its parameters
         self._lost: str | None = None
+        self._home: torch.device | None = None  # during a fit
         self._validated_step, self._warned = -1, False
 
         named = {"objective": objective} if isinstance(objective, str) else {}
@@ -101,8 +103,19 @@ class EstimationModule(pl.LightningModule):
             require_trainable(self, self.estimator, self._task())
 
     def setup(self, stage: str) -> None:
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={precision!r} would round the proposal to 16 bits, which ruins the "
+                "weights. Use '32-true' or '64-true'"
+            )
+        self._home = self._device_of_draws()
         # Lightning 2.6 uses a class that torch deprecates, which no user can act on.
         warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`", FutureWarning)
+
+    def cpu(self) -> Self:
+        """Lightning calls this however a fit ends. The user's objects then go where they were."""
+        home, self._home = self._home, None
+        return super().cpu() if home is None else self.to(home)
 
     def train_dataloader(self) -> Steps:
         repeats = self.trainer.accumulate_grad_batches

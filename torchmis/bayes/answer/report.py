@@ -12,6 +12,7 @@ from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.estimators.findings import Finding
+from torchmis.ops.portable import median
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
 from torchmis.results.diagnostics import tolerance_findings
@@ -90,7 +91,7 @@ def _float_limits(result: Result, space: Space) -> list[Finding]:
     exact = dataclasses.replace(space, dtype=torch.float64)
     values, _ = exact.decode(first_entry(result.resample(FEWEST_POINTS, seed=0)))
     for name, part in _continuous(space, values):
-        spread, spacing = part.std(0), part.abs().median(0).values * torch.finfo(space.dtype).eps
+        spread, spacing = part.std(0), median(part.abs(), 0) * torch.finfo(space.dtype).eps
         if ((spread > _CONSTANT * spacing) & (spread < _RESOLVED * spacing)).any():
             return [
                 Finding(f"{space.dtype} cannot resolve the posterior of {name!r}. Use float64.")

@@ -12,6 +12,7 @@ from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import FEWEST_ROWS
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.floats import NEGLIGIBLE_LOG, TINY, TINY_ROOT
+from torchmis.ops.portable import try_cholesky
 from torchmis.ops.shapes import by_pieces, indices_of, join
 from torchmis.ops.tiles import tile_elements
 
@@ -216,14 +217,14 @@ def log_total(terms: Tensor) -> Tensor:
 
 def cholesky(covariances: Tensor) -> Tensor:
     """Cholesky factors, with the least jitter that rounding makes necessary."""
-    factors, failed = torch.linalg.cholesky_ex(covariances)
+    factors, failed = try_cholesky(covariances)
     for exponent in range(-sys.float_info.dig, 1):
         if not failed.any():
             break
         diagonal = covariances.diagonal(dim1=1, dim2=2).clamp(min=TINY)
-        jitter = (10.0**exponent * (failed > 0).to(diagonal)[:, None] * diagonal).diag_embed()
+        jitter = (10.0**exponent * failed.to(diagonal)[:, None] * diagonal).diag_embed()
         covariances = covariances + jitter
-        factors, failed = torch.linalg.cholesky_ex(covariances)
+        factors, failed = try_cholesky(covariances)
     return factors
 
 

@@ -23,6 +23,7 @@ from torchmis.ops.counting import systematic_indices
 from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, tracked
 from torchmis.ops.logspace import effective_size, zero_if_undefined
+from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, map_fields, pick_particles
 
 ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
@@ -105,7 +106,7 @@ class _Population:
             directions.mT @ directions / forces.shape[1], 1 - _MEMORY
         )
         basis = torch.linalg.solve_triangular(cholesky(seen).mT, self.basis, upper=True, left=False)
-        size = sizes.median(1, keepdim=True).values / self.targets.dim**0.5
+        size = median(sizes, 1)[:, None] / self.targets.dim**0.5
         self.basis = basis = basis / size.where(size > 0, 1).sqrt()
         jitter = (_JITTER * torch.randn_like(self.log_weights)).exp()[..., None]
         return Metric(self.step * jitter, constraints.real, _swapped(basis))
@@ -143,6 +144,11 @@ def _moved(
 
 def _swapped(halves: Tensor) -> Tensor:
     return halves.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
+
+
+def bytes_each(dim: int, row_bytes: int) -> int:
+    """In the largest tensors of one target's first pass. A gradient keeps each point's data too."""
+    return ISLANDS * PARTICLES * (8 * len(_State._fields) * dim + row_bytes) + 2 * 8 * dim**2
 
 
 def survey(targets: Targets, which: Tensor) -> Schedule:

@@ -101,7 +101,7 @@ def run_block(
     warnings |= {row: [_SHORT] for row in rows[short].tolist()}
     for index in indices_of(~found.sound).tolist():
         place, left = int(places[index]), calls - int(fields["calls"].sum())
-        is_barren = bool(targets.calls[index]) and not targets.has_hit[index]
+        is_barren = bool(targets.calls[index]) and not targets.hits[index]
         result = setting.alone(rows[place], min(left, _MOST_WITHOUT_A_HIT) if is_barren else left)
         if result is None or result.warnings:
             warnings[int(rows[place])] = [_NOT_DONE] if result is None else result.warnings

@@ -63,8 +63,8 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
 
     if targets.dim <= _ROUNDS_UP_TO[smooth]:
         found = by_rounds(targets)
-        is_untried = not targets.affords(targets.spent / 4) or not targets.has_hit.any()
-        if (is_untried or 2 * found.sound.sum() >= targets.has_hit.sum()) and passes(found):
+        is_untried = not targets.affords(targets.spent / 4) or not targets.hits.any()
+        if (is_untried or 2 * found.sound.sum() >= targets.hits.count_nonzero()) and passes(found):
             return Choice("rounds", None, targets.spent)
     if smooth and targets.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
         schedule = annealing.survey(targets, everyone[:_SURVEYED])

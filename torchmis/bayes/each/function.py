@@ -1,18 +1,20 @@
 """The entry point for a user who has one model and many sets of data."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import Any
 
 import torch
 
-from torchmis.bayes.each import rounds
+from torchmis.bayes.each import annealing, rounds
 from torchmis.bayes.each.annealing import Schedule
 from torchmis.bayes.each.block import FEWEST_CALLS, Setting, run_block
 from torchmis.bayes.each.choice import choose
 from torchmis.bayes.each.data import Data, SharedModel
+from torchmis.bayes.model.limits import prior_law
 from torchmis.bayes.model.model import FEWEST_ROWS, Traits, measure_prior
 from torchmis.bayes.priors.read import read_prior
 from torchmis.ops.checks import positive_number, whole_number
@@ -20,11 +22,10 @@ from torchmis.ops.shapes import map_batch
 from torchmis.results.many import Results
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
-from torchmis.running.memory import Budget
+from torchmis.running.memory import Budget, halved
 from torchmis.running.run import Run, start_run
 
 _PILOT_SHARE = 0.2  # of `max_calls`
-_LARGEST_BLOCK = {True: 32, False: 4096}  # rows: a CPU wants its cache, and a GPU few launches
 _TEMPORARIES = 8  # tensors as large as the largest, that are alive at once
 
 
@@ -87,19 +88,20 @@ def evidence_each(
             known = {"prior": space.fingerprint(space.sample(8)), "seed": run.seed, "nan": nan}
         known |= {"tolerance": tolerance, "max_calls": max_calls, "memory_budget": budget.num_bytes}
         run.checkpoint.claim(
-            lambda: {"call": "evidence_each", "data": rows.digest()} | known, function, space.device
+            lambda: {"call": "evidence_each", "data": rows.digest()} | known,
+            function,
+            space.device,
+            prior_law(space),
         )
-        setting = Setting(family, space, traits, function, tolerance, deadline, budget.num_bytes)
+        setting = Setting(
+            family, space, traits, function, tolerance, deadline, run.budget.num_bytes
+        )
         return _in_blocks(run, setting, calls)
 
 
 def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
     """Every block has its own random stream, so it does not matter who runs it, or when."""
-    has_nan, processes, size = (
-        setting.family.data.has_nan(),
-        run.processes,
-        _block_size(run, setting),
-    )
+    has_nan, processes = setting.family.data.has_nan(), run.processes
     every = torch.arange(len(has_nan), device=has_nan.device)
 
     def pilot() -> tuple[str, Any, int]:
@@ -112,26 +114,40 @@ def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
     _keep(run, setting, "pilot", chosen)
     schedule, each = knots and Schedule(*knots), (max_calls - pilot_calls) / len(every)
 
-    def block(start: int | None) -> Any:
-        if start is None:
+    def block(span: range | None) -> Any:
+        if span is None:
             return None
-        rows = every[start : start + size]
-        with run.stream("rows", start):
+        rows = every[span.start : span.stop]
+        with run.stream("rows", span.start):
             return run_block(setting, method, schedule, rows, has_nan[rows], each * len(rows))
 
-    done = {
-        start: run.checkpoint.restore(f"rows from {start}") for start in range(0, len(every), size)
-    }
-    waiting = [start for start, fields in done.items() if fields is None]
-    run.progress.start("evidences", "rows", len(every), max(0, len(every) - size * len(waiting)))
-    for first in range(0, len(waiting), processes.size):
-        wave = dict(enumerate(waiting[first : first + processes.size]))
-        found = processes.each(functools.partial(block, wave.get(processes.rank)))
-        for start, fields in zip(wave.values(), found, strict=False):
-            _keep(run, setting, f"rows from {start}", fields)
-            done[start] = fields
-            run.progress.advance(len(fields["log_z"]))
-    return _joined(list(done.values()), pilot_calls, run)
+    stored = ((start, run.checkpoint.restore(f"rows from {start}")) for start in range(len(every)))
+    done = {start: fields for start, fields in stored if fields is not None}
+    run.progress.start(
+        "evidences", "rows", len(every), sum(len(at["log_z"]) for at in done.values())
+    )
+    size = _block_size(run, setting, method)
+    waiting = _gaps(done, len(every), size)
+    while wave := dict(enumerate(itertools.islice(waiting, processes.size))):
+        try:
+            found = processes.each(functools.partial(block, wave.get(processes.rank)))
+        except torch.OutOfMemoryError as error:
+            size = halved(max(map(len, wave.values())), error)
+            waiting = _gaps(done, len(every), size)
+            continue
+        for span, fields in zip(wave.values(), found, strict=False):
+            _keep(run, setting, f"rows from {span.start}", fields)
+            done[span.start] = fields
+            run.progress.advance(len(span))
+    return _joined([done[start] for start in sorted(done)], pilot_calls, run)
+
+
+def _gaps(done: dict[int, Any], total: int, size: int) -> Iterator[range]:
+    """Blocks of the rows that are left. Those that are `done` may have had other sizes."""
+    ends = [0, *(start + len(done[start]["log_z"]) for start in sorted(done))]
+    for first, stop in zip(ends, [*sorted(done), total], strict=True):
+        for start in range(first, stop, size):
+            yield range(start, min(stop, start + size))
 
 
 def _keep(run: Run, setting: Setting, name: str, state: Any) -> None:
@@ -140,10 +156,11 @@ def _keep(run: Run, setting: Setting, name: str, state: Any) -> None:
         run.checkpoint.record(name, lambda: state)
 
 
-def _block_size(run: Run, setting: Setting) -> int:
-    numbers = rounds.numbers_each(setting.space.dim)
-    by_memory = run.budget.num_bytes // (8 * _TEMPORARIES * numbers)
-    return max(1, min(by_memory, _LARGEST_BLOCK[run.budget.device.type == "cpu"]))
+def _block_size(run: Run, setting: Setting, method: str) -> int:
+    dim, row_bytes = setting.space.dim, setting.family.data.row_bytes
+    is_annealed = method == "annealing"
+    each = annealing.bytes_each(dim, row_bytes) if is_annealed else 8 * rounds.numbers_each(dim)
+    return run.budget.rows_in_a_block(_TEMPORARIES * each)
 
 
 def _joined(blocks: list[dict[str, Any]], pilot_calls: int, run: Run) -> Results:

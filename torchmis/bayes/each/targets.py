@@ -56,7 +56,7 @@ class Targets:
 
     def __post_init__(self) -> None:
         self.calls = torch.zeros_like(self.rows)
-        self.has_hit = torch.zeros_like(self.rows, dtype=torch.bool)  # a likelihood above 0
+        self.hits = torch.zeros_like(self.rows)  # calls with a likelihood above 0
         self.spent, self.extreme = 0, self.traits.starts.new_full((), self.traits.extreme)
         if is_wanted():
             let_vary(self.rows, 0)
@@ -100,7 +100,7 @@ class Targets:
 
     def _count(self, which: Tensor, log_likelihood: Tensor) -> None:
         self.calls.index_add_(0, which, torch.full_like(which, log_likelihood.shape[1]))
-        self.has_hit[which] |= log_likelihood.isfinite().any(1)
+        self.hits.index_add_(0, which, log_likelihood.isfinite().sum(1))
         self.spent += log_likelihood.numel()
 
     def is_ordinary(self, x: Tensor) -> Tensor:

@@ -90,7 +90,9 @@ def _bumps(model: Model, x: Tensor, height: Tensor, quantiles: Tensor) -> tuple[
     tallest = height.repeat(model.dim).scatter_reduce(0, axes, heights, "amax")
     improves = heights == tallest[axes]
     if improves.sum() > 1:
-        starts = torch.cat([starts, x.index_put((axes[improves],), values[improves])[None]])
+        # Equal bumps on one axis would race to write it.
+        best = x.scatter_reduce(0, axes[improves], values[improves], "amax", include_self=False)
+        starts = torch.cat([starts, best[None]])
     return starts, finest
 
 

@@ -77,7 +77,7 @@ class History(NamedTuple):
     def lightened(self, model: Model, power: float, ess: float) -> "History":
         """Without the points and the pools that a `sample` of this power and ESS hardly needs."""
         log_weights = clipped(self.log_weights(power), ess=ess).log_softmax(0)
-        masses = self.origins.bincount(log_weights.exp(), self.rounds + 1).tolist()
+        masses = self.origins.cpu().bincount(log_weights.exp().cpu(), self.rounds + 1).tolist()
         pools = (
             *(pool for pool in self.pools[:-1] if masses[pool[0]] > _FORGOTTEN),
             self.pools[-1],

@@ -12,6 +12,7 @@ from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
 from torchmis.ops.floats import TINY
 from torchmis.ops.logspace import effective_size
+from torchmis.ops.portable import try_cholesky
 
 LEAP = 100  # a rise, as a multiple of the power
 
@@ -65,12 +66,12 @@ def _regress(
     roots = log_shares.softmax(1).sqrt()[..., None]
     terms, y = (roots * z)[..., first].mul_(z[..., second]), heights[rows][..., None]
     y = roots * (y - y[:, :1])
-    factors, failed = torch.linalg.cholesky_ex(terms.mT @ terms)
+    factors, failed = try_cholesky(terms.mT @ terms)
     coefficients = torch.cholesky_solve(terms.mT @ y, factors)
     misfits = (y - terms @ coefficients).norm(dim=(1, 2)) * (1 - count / support).rsqrt()
     upper = z.new_zeros(room, dim + 1, dim + 1)
     upper[:, first, second] = coefficients[..., 0]
-    good = (failed == 0) & misfits.isfinite() & (support > _POINTS_EACH[0] * count)
+    good = ~failed & misfits.isfinite() & (support > _POINTS_EACH[0] * count)
     curvatures = -(upper + upper.mT)[good, :dim, :dim]
     return (index[good], upper[good, :dim, dim], curvatures, misfits[good]) if good.any() else None
 

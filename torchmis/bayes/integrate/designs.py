@@ -75,10 +75,11 @@ def plain_draws(pool: FittedPool, max_calls: int) -> int:
     return max(2, int(min(max(draws, fewest_draws(model)), max_calls)))
 
 
-def plain_design(pool: FittedPool, draws: int) -> Design:
-    """Importance sampling."""
+def plain_design(pool: FittedPool, draws: int, name: str) -> Design:
+    """Importance sampling. Replicates keep their size if the run resumes with another budget."""
     model = pool.model
-    largest = min(_LARGEST_REPLICATE, model.room(4 * model.width), max(1, draws // _REPLICATES))
+    fitting = min(_LARGEST_REPLICATE, model.room(4 * model.width), max(1, draws // _REPLICATES))
+    largest = model.ledger.run.checkpoint.once(f"{name}, replicate", lambda: fitting)
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
     task = Task(model.target, pool.mixture(), size, sobol=True)
     return Design(task, SobolRaoBlackwell(pool), None, draws // size, size)

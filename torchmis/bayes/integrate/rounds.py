@@ -59,7 +59,9 @@ def integrate(
         draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
         with run.stream(f"{name}, plan"):
             design = (
-                annealed_design(pool, steps, step_size) if step_size else plain_design(pool, draws)
+                annealed_design(pool, steps, step_size)
+                if step_size
+                else plain_design(pool, draws, name)
             )
         ledger.add(ledger.function.take_usage(), 0)
         may_give_up &= design.plan is None

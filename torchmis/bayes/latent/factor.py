@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.latent.layout import Layout
 from torchmis.ops.floats import TINY_ROOT
+from torchmis.ops.portable import try_cholesky
 
 # Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
 _FLATTEST, _FLATTEST_EXACT, _FLATTEST_ROTATED = 1e-3, 1e-8, 0.7
@@ -57,8 +58,8 @@ class Factor(NamedTuple):
             return cls(band, rows[..., :size].mT, rows[..., size:])
         cross = _solve(band, rows[..., :size].mT, "N")
         rest = (rows[..., size:] + rows[..., size:].mT) / 2 - cross.mT @ cross
-        corner, failed = torch.linalg.cholesky_ex(rest)
-        if (failed := failed > 0).any():
+        corner, failed = try_cholesky(rest)
+        if failed.any():
             values, vectors = torch.linalg.eigh(rest[failed].nan_to_num(0, 0, 0))
             corner[failed] = triangular(vectors * values.abs().clamp(min=_FLATTEST).sqrt()[:, None])
         return cls(band, cross, corner)

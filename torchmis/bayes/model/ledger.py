@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.model.frozen import pack, unpack
+from torchmis.ops.shapes import moved
 from torchmis.results.tally import Usage
 from torchmis.running.function import UserFunction
 from torchmis.running.processes import LostProcessError
@@ -25,6 +26,7 @@ Value = TypeVar("Value")
 
 _JOURNAL, _TOTAL = "journal", "total"
 _JOURNAL_SHARE = 0.125  # of the memory budget
+_LAST_DIGITS = 1e-11  # relative; far below any step of a finite difference
 
 
 class LimitReachedError(Exception):
@@ -50,7 +52,7 @@ class Ledger:
         self.price = 1
         """The most calls that one point takes. What is `spent` and allowed is counted in points."""
         self._start, self._share, self._step = monotonic(), 1.0, ""
-        self._journal: list[tuple[float, Tensor, tuple]] = []
+        self._journal: list[tuple[Tensor | float, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
         self._timed_calls = 0
         self.answer: Callable[[Tensor, Any], Tensor]
@@ -154,23 +156,22 @@ class Ledger:
     def evaluate(self, x: Tensor, query: Any) -> Tensor:
         """The `answer` at `x`, of which each process works out some rows."""
         self.require(len(x), in_time=False)
-        key = 0.0 if self.run.checkpoint.path is None else float(x.nan_to_num(0, 0, 0).sum())
         if self._replayed < len(self._journal):
-            stored_key, table, usage = self._journal[self._replayed]
-            if stored_key == key and len(table) == len(x):
+            marks, table, usage = self._journal[self._replayed]
+            if len(table) == len(x) and _are_same(x, marks):
                 self.usage, self.batches = self.usage.plus(Usage(*usage)), self.batches + 1
                 self._replayed += 1
-                self._journal_bytes += table.nbytes
+                self._journal_bytes += table.nbytes + table[:, 0].nbytes
                 return table.to(x.device)
-            del self._journal[self._replayed :]  # another machine rounds differently
+            del self._journal[self._replayed :]  # the step has taken another way
         self.require(len(x))
         request = _Request(x, query, self.batches)
         if self.run.processes.size > 1:
-            self.run.processes.first(lambda: request._replace(x=x.cpu()))
+            self.run.processes.first(lambda: request)
         table, used = self._share_out(request)
         self.add(used)
         self.run.progress.advance(used.calls)
-        self._remember((key, table, tuple(used)))
+        self._remember(x, table, used)
         return table.to(x.device)
 
     def _record(self, name: str, **more: Any) -> None:
@@ -193,7 +194,7 @@ class Ledger:
         processes = self.run.processes
         while isinstance(message := processes.first(lambda: None), _Request):
             try:
-                self._share_out(message._replace(x=message.x.to(self.run.budget.device)))
+                self._share_out(moved(message, self.run.budget.device))
             except LostProcessError:
                 raise
             except Exception:  # the first process has it too, and decides what follows
@@ -208,19 +209,33 @@ class Ledger:
             # A likelihood that draws random numbers must not shift those of the method.
             with self.run.stream(f"calls in process {rank}", request.batch):
                 table = self.answer(request.x[rows], request.query.of_rows(rows))
-            return table if count == 1 else table.cpu(), self.function.take_usage()
+            return table, self.function.take_usage()
 
         parts, usage = self.run.processes.each(own_part), Usage()
         for _, used in parts:
             usage = usage.plus(used)
         return torch.cat([table for table, _ in parts]), usage
 
-    def _remember(self, entry: tuple[float, Tensor, tuple]) -> None:
-        self._journal_bytes += entry[1].nbytes
+    def _remember(self, x: Tensor, table: Tensor, used: Usage) -> None:
+        self._journal_bytes += table.nbytes + table[:, 0].nbytes
         full = self._journal_bytes > _JOURNAL_SHARE * self.run.budget.num_bytes
         if self.run.checkpoint.path is None or full:
             return
-        self._journal.append((entry[0], entry[1].to("cpu", copy=True), entry[2]))
+        self._journal.append((_terms(x).sum(1).cpu(), table.to("cpu", copy=True), tuple(used)))
         self._replayed += 1
         state: dict[str, Any] = {"step": self._step, "entries": self._journal}
         self.run.checkpoint.record(_JOURNAL, lambda: state, together=False)
+
+
+def _terms(x: Tensor) -> Tensor:
+    """Their sum marks a point. It shows a swap, and no huge coordinate hides the rest."""
+    factors = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sqrt()
+    return x.nan_to_num(0, 0, 0).asinh() * factors
+
+
+def _are_same(x: Tensor, marks: Tensor | float) -> bool:
+    """But for the last digits, which CUDA does not repeat. Older files have one sum for a batch."""
+    if isinstance(marks, float):
+        return marks == float(x.nan_to_num(0, 0, 0).sum())
+    terms = _terms(x)
+    return bool(((terms.sum(1) - marks.to(x)).abs() <= _LAST_DIGITS * terms.abs().sum(1)).all())

@@ -4,17 +4,21 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.model.model import Model
+from torchmis.bayes.model.probe import AGREEING_DIGITS
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.checks import positive_number, whole_number
 from torchmis.results.storage import VERSIONS
 from torchmis.running.function import UserFunction
+from torchmis.running.law import Law
 from torchmis.running.run import Run
 
 DEFAULT_MAX_CALLS = 5_000_000
+_WITNESSES = 16  # draws of the prior
 _MIN_CALLS = 100  # fewer would not pay for the probes and the first draws
 
 
@@ -69,6 +73,17 @@ class Limits(NamedTuple):
             before["tolerance"] = self.tolerance
         if before.get("max_calls", math.inf) < self.max_calls:
             before["max_calls"] = self.max_calls
-        run.checkpoint.claim(lambda: settings | {given: fingerprint()}, function, space.device)
+        law = prior_law(space) if space.has_prior else None
+        run.checkpoint.claim(lambda: settings | {given: fingerprint()}, function, space.device, law)
         ledger = Ledger(run, function, self.max_calls, self.max_seconds)
         return Model.of(space, ledger, self.tolerance, self.effort)
+
+
+def prior_law(space: Space) -> Law:
+    """Logs make the test relative, whatever the units of the parameters."""
+    return Law(
+        ("prior",),
+        lambda: (space.sample(_WITNESSES),),
+        lambda x: space.fingerprint(x).abs().log(),
+        torch.finfo(space.dtype).eps ** AGREEING_DIGITS,
+    )

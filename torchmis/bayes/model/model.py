@@ -225,22 +225,20 @@ class Model:
 
     @property
     def _chunk_size(self) -> int:
-        most = min(self.ledger.function.chunk_size, self.room(self.dim), _CHUNK_NUMBERS // self.dim)
-        return max(FEWEST_ROWS, most)
+        most = min(self.ledger.function.chunk_size, self.room(self.dim))
+        in_cache = _CHUNK_NUMBERS // self.dim if self.space.device.type == "cpu" else most
+        return max(FEWEST_ROWS, min(most, in_cache))
 
     def answer(self, x: Tensor, query: Query) -> Tensor:
         """A row for each point, outside the ledger: log prior, log-likelihood, and any slope."""
-        plain = None if query.plain is None else query.plain.to(x.device)
         traits = self.traits._replace(extreme=query.extreme)
         model = dataclasses.replace(
-            self, space=self.space.with_plain(plain), traits=traits, floor=query.floor
+            self, space=self.space.with_plain(query.plain), traits=traits, floor=query.floor
         )
         if query.tests_gradient:
             works = len(x) > 0 and has_gradient(lambda at: model.parts(at)[1], x)
             return x.new_full((len(x), 1), works)
-        return model._table(
-            x, None if query.floors is None else query.floors.to(x.device), query.power
-        )
+        return model._table(x, query.floors, query.power)
 
     def _table(self, x: Tensor, floor: Tensor | None, power: float | None) -> Tensor:
         pieces = [x.new_empty(0, 2 if power is None else 2 + self.dim)]

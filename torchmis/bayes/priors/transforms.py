@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from torchmis.ops.portable import try_cholesky
+
 
 class Sinh(Transform):
     """x = loc + scale · sinh(u), which turns power-law tails into exponential ones."""
@@ -45,10 +47,10 @@ class PositiveDefinite(Transform):
         return (product + product.mT) / 2
 
     def _inverse(self, y: Tensor) -> Tensor:
-        factor, failed = torch.linalg.cholesky_ex(y)
+        factor, failed = try_cholesky(y)
         factor = factor.tril(-1) + factor.diagonal(dim1=-2, dim2=-1).log().diag_embed()
         rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], device=y.device)
-        return factor[..., rows, columns].masked_fill(failed[..., None] > 0, math.nan)
+        return factor[..., rows, columns].masked_fill(failed[..., None], math.nan)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         size = _side(x)

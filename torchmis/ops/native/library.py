@@ -4,16 +4,15 @@ import ctypes
 import functools
 import os
 from ctypes import c_double, c_int, c_int64, c_void_p
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmis.ops.native.build import LIBRARY
 from torchmis.ops.native.interface import Side, is_right
 
 _INTERFACE = 1
-_FILE = Path(__file__).with_name("libgaussian_sums.so")
 _FIRST_PROCESS = os.getpid()
 _PARALLEL_PAIRS = 2**15  # fewer are done before a second thread has woken
 
@@ -97,10 +96,10 @@ def load() -> Library | str:
     """The library, or why the torch tiles run in its place."""
     if os.environ.get("TORCHMIS_KERNEL") == "tiles":
         return "TORCHMIS_KERNEL is set to tiles"
-    if not _FILE.exists():
+    if not LIBRARY.exists():
         return "no C compiler worked at install"
     try:
-        library = ctypes.CDLL(str(_FILE))
+        library = ctypes.CDLL(str(LIBRARY))
         if library.torchmis_interface() != _INTERFACE:
             return "the compiled kernel is of another version; install again"
     except (AttributeError, OSError) as error:

@@ -1,0 +1,1 @@
+"""Checks and timings of every entry point on a device."""
