@@ -71,7 +71,8 @@ class TabulatedLabels(LabelLaw):
         return invert_cumulative(self.cumulative, quantiles).view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._log_alpha[value]
+        # `take` has no deterministic gradient on CUDA.
+        return self._log_alpha.index_select(0, value.flatten()).view(value.shape)
 
 
 class BetaBinomialLabels(LabelLaw):
