@@ -23,6 +23,7 @@ import torchmis as tm
 from tests.support import assert_right, double, python, skewed, small_pool
 from torchmis.estimators.base import Task
 from torchmis.ops import compiling
+from torchmis.ops.gradients import tracked
 from torchmis.ops.reduction import reduced_log_sum
 from torchmis.problems import learning, running_example
 from torchmis.running.function import UserFunction
@@ -124,6 +125,8 @@ CASES = {
 @slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_move_weighting_and_pool_is_one_graph(name, graphs):
+    if name == "gamma" and torch.__version__ < "2.13":
+        pytest.skip("this torch cannot trace a gamma draw")
     plain, compiled = both(*CASES[name]())
     if name in ("gamma", "numbers"):  # their graphs take random numbers in another order
         assert_right(compiled, plain.log_z, 0.2)
@@ -192,7 +195,7 @@ def terms_of(dim, dtype):
 
 def with_slope(log_sum, x, *rest):
     with torch.enable_grad():
-        x = x.detach().requires_grad_()
+        x = tracked(x.detach())
         total = log_sum(x, *rest)
         return total.detach(), torch.autograd.grad(total.sum(), x)[0]
 
@@ -223,8 +226,8 @@ def test_the_compiled_reduction_stores_nothing_of_size_n_by_k(dim):
 
 
 @slow
-@pytest.mark.parametrize("estimator", [tm.BalanceHeuristic(), annealed(tm.MALA(1, 0.5))])
-def test_off_the_cpu_the_denominator_is_that_reduction(estimator, as_on_a_gpu):
+def test_without_a_kernel_a_compiled_move_holds_that_reduction(as_on_a_gpu):
+    estimator = annealed(tm.MALA(1, 0.5))
     torch.compiler.reset()
     pool = running_example.proposal(300)
     assert_same(*both(running_example.log_target, pool, estimator))

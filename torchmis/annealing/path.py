@@ -10,8 +10,14 @@ from torch.compiler import is_compiling
 
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.estimators.base import LogTarget, Weighting
-from torchmis.ops.compiling import is_wanted
-from torchmis.ops.gradients import finite_or_zero, gradients, tracked, value_and_slope
+from torchmis.ops.compiling import is_learning, is_wanted
+from torchmis.ops.gradients import (
+    finite_or_zero,
+    gradients,
+    tracked,
+    value_and_slope,
+    with_finite_gradient,
+)
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
 from torchmis.ops.shapes import align, map_fields, pick_particles
 from torchmis.ops.tiles import recomputed
@@ -124,6 +130,9 @@ class Path:
         return gamma * particles.target_slope - particles.denominator_slope
 
     def _target_part(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if is_compiling() and is_learning() and x.requires_grad:
+            # Inside the slope, a hook would lose its second derivative in a graph of torch 2.11.
+            x = with_finite_gradient(x)
         return value_and_slope(self.target, x) if self.slopes else (self.target(x), None)
 
     def _own(self, slots: Tensor) -> Labelled:

@@ -140,7 +140,7 @@ def _each(dim: int, device: torch.device, **options: Any) -> Outcome:
 
 
 CASES = {
-    "balance": Case(partial(_paper, tm.BalanceHeuristic), True),
+    "balance": Case(partial(_paper, tm.BalanceHeuristic)),
     "float32": Case(partial(_paper, tm.BalanceHeuristic, dtype=torch.float32)),
     "sobol": Case(partial(_paper, tm.BalanceHeuristic, sobol=True)),
     "power": Case(partial(_paper, partial(tm.PowerHeuristic, counts="stratified"))),
@@ -163,5 +163,5 @@ CASES = {
     "partition-ising": Case(_ising, True),
     "partition-continuous": Case(_continuous),
     "each-rounds": Case(partial(_each, 2), True),
-    "each-annealing": Case(partial(_each, 12)),
+    "each-annealing": Case(partial(_each, 12), True),
 }

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+_SECONDS_TO_END = 10  # for a process that has done all its tasks
+
 
 class Row(NamedTuple):
     """What one check or timing found."""
@@ -50,6 +52,7 @@ def run_apart(
             while names and goes_on:
                 row, goes_on = _receive(rows, worker, deadline)
                 yield names.pop(0), row
+            worker.join(_SECONDS_TO_END * goes_on)
         finally:
             worker.kill()
             worker.join()

@@ -26,6 +26,7 @@ BACKEND = "inductor"
 _MOST_GRAPHS = 12
 _INDUCTOR = {
     "fallback_random": True,  # so that a seed gives the same draws, compiled or not
+    "reorder_for_locality": torch.__version__ >= "2.12",  # before, it swaps those draws
     "cpp.enable_loop_tail_vec": False,  # a few coordinates are quicker one by one than masked
     "size_asserts": False,
     "alignment_asserts": False,

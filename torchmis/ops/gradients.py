@@ -1,6 +1,7 @@
 """Gradients of log-densities with respect to their points."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,16 +9,26 @@ from torch.compiler import is_compiling
 
 from torchmis.ops.devices import needs_no_guard
 
-# In torch 2.11 a graph can make no leaf of its own, so it adds this one.
+# In torch 2.11 a graph can make no leaf of its own, so it joins its points to this one.
 with torch.inference_mode(False):
     _LEAF = torch.zeros((), dtype=torch.float32, device="cpu", requires_grad=True)
+
+
+class _Joined(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, leaf: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None]:
+        return slope, None
 
 
 def tracked(x: Tensor) -> Tensor:
     """An alias of `x` to differentiate against, still joined to any graph that `x` is part of."""
     if x.requires_grad:
         return x.view_as(x)
-    return x + _LEAF if is_compiling() else x.detach().requires_grad_()
+    return _Joined.apply(x, _LEAF) if is_compiling() else x.detach().requires_grad_()
 
 
 def gradient(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:

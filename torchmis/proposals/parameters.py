@@ -67,12 +67,17 @@ def _rebuild(
 ) -> Any:
     if type(node) in (list, tuple):
         return type(node)(_rebuild(item, edit, reshape, owner) for item in node)
-    if not isinstance(node, Distribution | Transform | Constraint) or not vars(node):
+    if not isinstance(node, Distribution | Transform | Constraint):
+        return node
+    # A graph of torch 2.11 cannot list an object's attributes, so each copy names its own.
+    if not (names := getattr(node, "_field_names", None) or tuple(vars(node))):
         return node
 
     owner = node if isinstance(node, Distribution) else owner
     copy = object.__new__(type(node))
-    for name, value in vars(node).items():
+    vars(copy)["_field_names"] = names
+    for name in names:
+        value = vars(node)[name]
         if name == "_inv" and not isinstance(node, _InverseTransform):
             vars(copy)[name] = None  # a cached inverse, which points back here
         elif isinstance(value, Tensor):
@@ -80,7 +85,8 @@ def _rebuild(
         else:
             vars(copy)[name] = _rebuild(value, edit, reshape, owner)
     if node is owner:
-        vars(copy).update(_batch_shape=reshape(owner.batch_shape), _validate_args=False)
+        vars(copy)["_batch_shape"] = reshape(owner.batch_shape)
+        vars(copy)["_validate_args"] = False
     return copy
 
 

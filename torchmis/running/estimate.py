@@ -53,10 +53,10 @@ def estimate(
         progress: whether to show a bar. By default, only on a terminal.
         sobol: draw a Gaussian pool from scrambled Sobol points, one set a replicate. It lowers
             the error most in few dimensions, and when N is a power of two.
-        memory_budget: bytes of working memory; 1 GiB by default, and 4 GiB on a GPU.
+        memory_budget: bytes of working memory; 1 GiB by default, and up to 4 GiB on a GPU.
         distributed: whether to share the replicates among processes. By default, under `torchrun`.
-        compile: give each move to `torch.compile`, and off the CPU the denominator too. That
-            takes up to a minute the first time. If it fails, a warning says why.
+        compile: give each move to `torch.compile`. That takes up to a minute the first time. If
+            it fails, a warning says why.
 
     >>> proposal = torch.distributions.Normal(0.0, 2.0)
     >>> result = estimate(lambda x: -x**2 / 2, proposal, seed=0)

@@ -12,7 +12,7 @@ from torch.compiler import is_compiling
 
 from torchmis.ops import checks
 from torchmis.ops.asserts import errors_as_on_a_cpu
-from torchmis.ops.compiling import is_learning, outside_graph
+from torchmis.ops.compiling import outside_graph
 from torchmis.ops.gradients import with_finite_gradient
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
 from torchmis.ops.shapes import Batch, first_entry, join, map_batch, split_batch
@@ -75,7 +75,8 @@ class UserFunction:
 
     def on_replicates(self, x: Tensor) -> Tensor:
         """`x[R, N, ...] -> [R, N]`."""
-        if is_learning() and x.requires_grad:  # a point of zero density often has a NaN gradient
+        # A point of zero density often has a NaN gradient. In a graph, `Path` sees to that.
+        if not is_compiling() and torch.is_grad_enabled() and x.requires_grad:
             x = with_finite_gradient(x)
         return self(x.flatten(0, 1)).view(x.shape[:2])
 
