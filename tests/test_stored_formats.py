@@ -3,17 +3,20 @@
 import json
 import math
 import shutil
+from functools import partial
 
 import pytest
 import pytorch_lightning as pl
 import torch
 
 import torchmis as tm
+from tests.stored_runs import RUNS, two_peaks
 from tests.support import ROOT, assert_right
 from torchmis.cli import main
 from torchmis.problems import bayesian, running_example
 
 FIXTURES = ROOT / "tests" / "fixtures"
+FINISHED = json.loads((FIXTURES / "finished_v3.json").read_text())
 
 
 def stored(name, folder):
@@ -21,7 +24,7 @@ def stored(name, folder):
 
 
 def counted(function, sizes):
-    return lambda x: sizes.append(len(x)) or function(x)
+    return lambda x, *rows: sizes.append(len(x)) or function(x, *rows)
 
 
 def test_result():
@@ -42,6 +45,38 @@ def test_result_of_version_2():
 def test_result_of_version_3():
     result = tm.Result.load(FIXTURES / "result_v3.pt")
     assert (result.log_z, result.dims, result.structure) == (-0.6025073051952962, {"a": []}, None)
+
+
+def test_result_of_version_4():
+    result, expected = tm.Result.load(FIXTURES / "result_v4.pt"), FINISHED["evidence"]
+    assert {name: getattr(result, name) for name in expected} == expected
+    assert [round(mode.location.item()) for mode in result.modes] == [1, -1]
+    torch.testing.assert_close(result.log_likelihoods, two_peaks(result.samples))
+
+
+def test_set_of_results():
+    results = tm.Results.load(FIXTURES / "results_v1.pt")
+    assert results.log_z.tolist() == FINISHED["each"]["log_z"]
+    assert results[5].resample(3).shape == (3,)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_finished_checkpoint_of_version_3_gives_its_result(name, tmp_path):
+    path = stored(f"{name}_finished_v3.pt", tmp_path)
+    result = RUNS[name][0](lambda function: function, checkpoint=path)
+    for field, value in FINISHED[name].items():
+        found = torch.as_tensor(getattr(result, field), dtype=torch.float64).tolist()
+        assert found == pytest.approx(value, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["estimate", "evidence", "partition", "each"])
+def test_a_stopped_checkpoint_of_version_3_is_finished_with_its_work(name, tmp_path):
+    (run, log_z), sizes = RUNS[name], []
+    path = stored(f"{name}_stopped_v3.pt", tmp_path)
+    witnesses = len(torch.load(path)["witness"][1])
+    result = run(partial(counted, sizes=sizes), checkpoint=path)
+    assert torch.as_tensor(abs(result.log_z - log_z) < 4 * result.std_error).all()
+    assert sum(sizes) - witnesses < result.num_calls
 
 
 def test_config_and_learned_parameters(tmp_path):
@@ -95,10 +130,6 @@ def test_evidence_checkpoints_keep_their_fit_and_their_calls(stage, tmp_path):
     assert set(after["an earlier version"]["progress"]) == set(before)
     exploration = after["draws from the prior"]["outcome"][1]["fields"]
     assert len(exploration["guesses"]) == 1
-
-
-def two_peaks(x):
-    return torch.logaddexp(-((x[:, 0] - 1) ** 2) / 0.02, -((x[:, 0] + 1) ** 2) / 0.005)
 
 
 BOX = torch.distributions.Uniform(torch.tensor([-3.0]).double(), 3)

@@ -1,0 +1,44 @@
+"""Posteriors that a plain search or a plain fit gets wrong. How each is solved may change."""
+
+from functools import partial
+
+import pytest
+
+import torchmis as tm
+from benchmarks.models import needs
+from benchmarks.models.generated import generate
+
+SEEDS, MAX_CALLS = 4, 300_000
+QUICK = "two sources that are only found apart"
+PROBLEMS = {
+    QUICK: (needs.pairs, 0.03),
+    "a period among aliases": (needs.period, 0.03),
+    "a period that shows only at its phase": (needs.phase, 0.03),
+    "a mode with a small basin": (needs.small_basin, 0.03),
+    "two tilted needles": (needs.needles, 0.03),
+    "a thin sphere": (partial(needs.shell, 4), 0.03),
+    "2048 modes": (needs.wells, 0.03),
+    "three bananas": (needs.bananas, 0.03),
+    "five bananas": (partial(needs.bananas, 10), 0.03),
+    "a spike with a skirt": (needs.skirt, 0.03),
+    "a skew in 30 dimensions": (partial(needs.skewed, 30, 0.3), 0.03),
+    "a skew in 50 dimensions": (partial(needs.skewed, 50, 0.12), 0.03),
+    "a skew in 220 dimensions": (partial(needs.skewed, 220, 0.2), 0.1),
+    "thin skewed modes, no gradients": (lambda: generate(60120).problem, 0.05),
+    "a slight skew, no gradients": (lambda: needs.without_gradients(needs.skewed(20, 0.15)), 0.005),
+    "16 skews, no gradients": (lambda: needs.without_gradients(needs.skewed(16, 0.6, False)), 0.02),
+    "tilted twins, no gradients": (lambda: needs.without_gradients(needs.twins()), 0.03),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != QUICK)) for name in PROBLEMS]
+)
+def test_most_runs_are_reliable_and_those_are_right(name):
+    build, tolerance = PROBLEMS[name]
+    *model, log_z = build()
+    results = [tm.evidence(*model, tolerance, MAX_CALLS, seed=seed) for seed in range(SEEDS)]
+    reliable = [result for result in results if result.reliable]
+    assert len(reliable) > SEEDS / 2
+    for result in reliable:
+        assert abs(result.log_z - log_z) <= 4 * result.std_error
