@@ -12,6 +12,7 @@ from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.read import read_prior
 from torchmis.problems.bayesian import Problem
+from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
@@ -45,7 +46,8 @@ def wells(dim):
 def begun(problem, max_calls=10**7):
     """The model and its first exploration, for as long as the run lasts."""
     space = read_prior(problem[1])
-    with start_run(Budget.of(None, space.device), 0, None, False, False) as run:
-        model = Model.of(space, Ledger(run, UserFunction("log_likelihood", problem[0]), max_calls))
+    function, budget = UserFunction("log_likelihood", problem[0]), Budget.of(None, space.device)
+    with start_run(function, Account(max_calls), budget, 0, None, False, False) as run:
+        model = Model.of(space, Ledger(run))
         traits, exploration = begin(model)
         yield with_traits(model, traits), exploration

@@ -25,7 +25,7 @@ from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.integrate.rounds import integrate
-from torchmis.bayes.model.ledger import LimitReachedError
+from torchmis.running.account import LimitReachedError
 
 
 def estimate_from(model, mean, scale, floor=-math.inf, variance=0.2):
@@ -73,7 +73,7 @@ def test_moves_find_a_tail_that_the_weights_do_not_show():
 
     with begun((as_likelihood(posterior, standard(12)), standard(12))) as (model, exploration):
         estimate = estimate_from(model, torch.zeros(12).double(), 0.01, variance=4)
-        model.ledger.add(model.ledger.usage._replace(calls=200_000))  # which sizes the check
+        model.account.add(model.account.usage._replace(calls=200_000))  # which sizes the check
         assert estimate.result.log_z < -0.05
         assert "a tail was missed" in check_beyond(model, exploration, estimate).text
 
@@ -114,7 +114,7 @@ def test_a_search_that_saw_far_more_mass(explored):
 def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):
     model, exploration = explored
     estimate = estimate_from(model, CENTRES[0], 0.08)
-    model.ledger.max_calls = model.ledger.usage.calls + 50
+    model.account.max_calls = model.account.usage.calls + 50
     texts = [doubt.text for doubt in serious(check(model, exploration, estimate))]
     assert any("ran out before the estimate was checked" in text for text in texts)
     with pytest.raises(LimitReachedError, match="max_calls"):

@@ -14,6 +14,7 @@ from torchmis import plots
 from torchmis.bayes.each.targets import Targets
 from torchmis.bayes.model.model import Traits
 from torchmis.bayes.priors.read import read_prior
+from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 
 PRIOR = D.Normal(double(0.0), 2)
@@ -239,6 +240,6 @@ def test_a_hit_in_either_half_of_a_target_counts():
     traits = Traits(*torch.zeros(3, 1, dtype=torch.float64))
     function = UserFunction("log_likelihood", lambda at: (next(iter(at.values())) > 0).log())
     for sign in (1, -1):
-        targets = Targets(space, traits, function, torch.tensor([0]), 0.1, math.inf, math.inf)
+        targets = Targets(space, traits, function, torch.tensor([0]), 0.1, Account())
         targets.evaluate(both, sign * torch.tensor([[[1.0]], [[-1.0]]], dtype=torch.float64))
         assert targets.hits.tolist() == [1]

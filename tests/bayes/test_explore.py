@@ -39,9 +39,9 @@ def test_every_search_keeps_what_is_known_and_finds_the_other_mode(search, form)
 def test_every_search_stops_at_the_limit_and_says_so(search):
     with begun(wells(6), max_calls=4000) as (model, exploration):
         exploration = climb_from(model, exploration, exploration.draws.x[:8])
-        model.ledger.max_calls = int(model.ledger.usage.calls / 0.6) + 100
+        model.account.max_calls = int(model.account.usage.calls / 0.6) + 100
         found = run_search(search, model, exploration)
-        assert model.ledger.usage.calls <= model.ledger.max_calls
+        assert model.account.usage.calls <= model.account.max_calls
     assert search.name in found.stalls[0]
     assert len(found.summits.x) >= len(exploration.summits.x)
 

@@ -196,9 +196,9 @@ def test_looking_costs_little_where_there_is_no_structure():
     design = noise(100, 40) / 6
     model = (lambda x: -(x @ design.T).cosh().log().sum(1), D.Normal(torch.zeros(40).double(), 1))
     with begun(model) as (model, exploration):
-        before = model.ledger.usage.calls
+        before = model.account.usage.calls
         assert find_plan(model, exploration.draws.x) is None
-        assert model.ledger.usage.calls - before < 5 * 40
+        assert model.account.usage.calls - before < 5 * 40
 
 
 def test_links_are_found_in_far_fewer_calls_than_there_are_coordinates():
@@ -211,9 +211,9 @@ def test_links_are_found_in_far_fewer_calls_than_there_are_coordinates():
         return pairs + x[:, order[0]] * x.cos().sum(1) + x[:, order[1]] * x[:, ::2].sin().sum(1)
 
     with begun((log_likelihood, D.Normal(torch.zeros(size).double(), 1))) as (model, exploration):
-        before = model.ledger.usage.calls
+        before = model.account.usage.calls
         links = find_links(model, exploration.draws.x[:2])
-        assert model.ledger.usage.calls - before < 600
+        assert model.account.usage.calls - before < 600
     assert set(links.hubs.nonzero()[:, 0].tolist()) == set(order[:2].tolist())
     found = {frozenset(pair) for pair in links.pairs.T.tolist() if pair[0] != pair[1]}
     assert found == set(map(frozenset, torch.stack([first, second], 1).tolist()))

@@ -9,7 +9,7 @@ import torch
 import tests.bayes.parts
 import torchmis as tm
 from tests.support import ROOT, assert_identical, assert_right, python, torchrun, warns_of
-from torchmis.bayes.model import ledger
+from torchmis.running import account
 
 LIKELIHOOD, PRIOR, LOG_Z = tests.bayes.parts.wells(3)
 
@@ -75,7 +75,7 @@ def test_max_calls_holds_in_whichever_step_it_runs_out(unbroken, share):
 def test_max_seconds_returns_what_there_is_and_a_checkpoint_goes_on(seconds, monkeypatch, tmp_path):
     """On this clock each call takes a second."""
     counted, options = Counted(), {"tolerance": 5e-4, "seed": 0, "checkpoint": tmp_path / "run.pt"}
-    monkeypatch.setattr(ledger, "monotonic", lambda: sum(counted.sizes))
+    monkeypatch.setattr(account, "monotonic", lambda: sum(counted.sizes))
     result = tm.evidence(counted, PRIOR, **options, max_seconds=seconds)
     assert seconds / 2 < sum(counted.sizes) <= seconds
     assert warns_of(result, "max_seconds")

@@ -87,9 +87,9 @@ def test_tempering_finds_the_mass_and_the_roughness(roughness):
 def test_a_point_is_tested_for_a_valley_in_one_batch():
     with begun(two_modes()) as (model, _):
         points = model.evaluate(torch.cat([CENTRES[:1], CENTRES + 0.3]))
-        batches = model.ledger.batches
+        batches = model.account.batches
         assert uphill(model, points, torch.arange(3)).tolist() == [-1, 0, -1]
-        assert model.ledger.batches == batches + 1
+        assert model.account.batches == batches + 1
 
 
 @pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
@@ -128,7 +128,7 @@ def test_a_climb_that_stuck_in_a_wall_is_finished_as_soon_as_any(depth):
         points, no = model.evaluate(double([[depth, 1]])), torch.tensor([False])
         climb = Summits(*points, 1e-5 * torch.eye(2).double()[None], torch.tensor([1]), no, no)
         top = finish(Terrain.of(model, exploration), Summits.none(model), climb)
-        assert model.ledger.batches < 30
+        assert model.account.batches < 30
     assert top.log_likelihood.tolist() == pytest.approx([0], abs=0.01)
 
 

@@ -87,7 +87,10 @@ class Attempts:
 
         def is_worth() -> bool:
             wrong = bool(serious(doubts)) or estimate.gave_up or not estimate.result.reliable
-            curable = len(estimate.sample.x) > 0 and ledger.usage.rounding < self.model.tolerance
+            curable = (
+                len(estimate.sample.x) > 0
+                and self.model.account.usage.rounding < self.model.tolerance
+            )
             return ((wrong and curable) or bool(exploration.unfinished)) and self._has_room()
 
         return self.failures < _MOST_FAILURES and bool(ledger.decide(self._next, is_worth))
@@ -128,4 +131,4 @@ class Attempts:
         self.surest, self.variance = max(self.surest, sure), min(self.variance, variance)
 
     def _has_room(self) -> bool:
-        return self.model.ledger.allowance() > self.model.ledger.spent
+        return self.model.account.allowance() > self.model.account.spent

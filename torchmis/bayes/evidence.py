@@ -8,7 +8,7 @@ from typing import Any
 from torchmis.bayes.described import Described, describe
 from torchmis.bayes.earlier.version_1 import prior_fingerprint
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin
-from torchmis.bayes.model.limits import Limits
+from torchmis.bayes.model.limits import Aims, account_for
 from torchmis.bayes.priors.cuts import ERROR_SHARE
 from torchmis.bayes.priors.read import read_prior
 from torchmis.bayes.routes import solve
@@ -56,7 +56,7 @@ def evidence(
     >>> abs(result.log_z + 0.5966) < 4 * result.std_error, result.std_error < 0.01
     (True, True)
     """
-    limits = Limits.checked(tolerance, max_calls, max_seconds, effort)
+    aims, account = Aims.checked(tolerance, effort), account_for(max_calls, max_seconds)
     described = describe(log_likelihood, prior)
     read = partial(read_prior, described.prior, described.exact)
     space, unrepaired = read(), partial(read, repair=False)
@@ -65,16 +65,13 @@ def evidence(
     likelihood = likelihood if cut is None else cut.within(likelihood)
     function = UserFunction("log_likelihood", likelihood, nan, budget.chunk_size)
 
-    with (
-        start_run(budget, seed, checkpoint, progress, distributed) as run,
-        function.in_a_run(),
-    ):
+    with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
         if cut is not None:
             with run.stream("the prior's mass"):
-                mass = cut.log_mass(space, limits.tolerance)
-            limits = limits._replace(tolerance=limits.tolerance * math.sqrt(1 - ERROR_SHARE**2))
-        model = limits.claim(
-            run, space, function, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
+                mass = cut.log_mass(space, aims.tolerance)
+            aims = aims._replace(tolerance=aims.tolerance * math.sqrt(1 - ERROR_SHARE**2))
+        model = aims.claim(
+            run, space, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
         )
         result = solve(model, PRIOR_DRAWS, partial(begin, model), unrepaired)
         result = result if cut is None else cut.renormalised(result, *mass)

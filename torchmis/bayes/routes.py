@@ -42,7 +42,7 @@ def solve(
 def _over_shared(marginal: Marginal) -> Result:
     """The same steps for a hierarchy's shared values. The latent ones are drawn with them."""
     ledger, plan = marginal.ledger, marginal.plan
-    ledger.price, ledger.run.checkpoint.scope = plan.price, "shared values: "
+    marginal.account.cost, ledger.run.checkpoint.scope = plan.price, "shared values: "
     traits, exploration = ledger.step("draws of the shared values", partial(begin, marginal))
     exploration = exploration._replace(done=(CLIMBS.name,) * (not plan.holds_afar))
     estimate, stalls, doubts, modes = run_method(with_traits(marginal, traits), exploration)

@@ -23,13 +23,13 @@ from torchmis.ops.compiling import Compiler
 from torchmis.ops.gradients import has_gradient
 from torchmis.partition import inputs, phases
 from torchmis.partition.backwards import Forward, placed
-from torchmis.partition.job import Job
 from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.diagnostics import error_within, log_mean_and_error
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
 from torchmis.running.blocks import run_replicates
+from torchmis.running.run import Run
 
 PARTICLES, _REPLICATES = 16, 16  # of one replicate, and the fewest of those
 _PILOT_PARTICLES, _PILOT_SHARE = 64, 0.3  # at most, and of the calls
@@ -41,6 +41,15 @@ _JUMPS_PAY = 0.05  # the share of them that is accepted
 _FEWEST_STEPS, _LEAPS = 16, 4
 _MARGIN, _LARGEST_ROUND = 1.1, 4  # on the replicates that seem needed, and on those so far
 _ADVICE = "Raise max_calls, or use a start that is nearer the target."
+
+
+class Job(NamedTuple):
+    """What was asked of one call."""
+
+    run: Run
+    start: Mixture
+    tolerance: float
+    draws: Tensor | None
 
 
 class Annealing(NamedTuple):
@@ -57,10 +66,10 @@ class Annealing(NamedTuple):
         """Choose the move, and run the pilot."""
         task, allowed = (
             Task(target, start, PARTICLES),
-            _PILOT_SHARE * (job.max_calls - job.usage.calls),
+            _PILOT_SHARE * job.run.account.calls_left(),
         )
-        job.run.progress.start(name, "calls", done=job.usage.calls)
-        with job.run.stream(name):
+        job.run.progress.start(name, "calls", done=job.run.account.spent)
+        with job.run.pilot(name):
             # Only the whole pool in the denominator gives the curve of the start as it was passed.
             is_small = 1 < start.num_components <= PARTICLES
             weighting = RaoBlackwell() if is_small else BalanceHeuristic()
@@ -68,27 +77,24 @@ class Annealing(NamedTuple):
             estimator.fewest_points = PARTICLES * _REPLICATES
             plan = estimator.untuned(task, may_probe=6 * start.event_shape.numel() < allowed)
             found = _survey(task, estimator, plan, allowed)
-        job.count()
         return cls(job, name, task, estimator, found)
 
     def search(self) -> Tensor:
         """See `phases.search`."""
         job, plan = self.job, self.survey.plan
         # It is too short to repay a graph of its own.
-        with job.run.stream(f"{self.name}, search"), Compiler(False).active():
+        with job.run.pilot(f"{self.name}, search"), Compiler(False).active():
             new_path = partial(self.estimator.draw_path, self.task, plan=plan)
-            found = phases.search(new_path, self.survey, _PILOT_SHARE * job.allowance() / 2)
-        job.count()
-        return found
+            return phases.search(new_path, self.survey, _PILOT_SHARE * job.run.allowance() / 2)
 
     def with_jumps(self, cooled: Tensor) -> "Annealing":
         """Surveyed again with jumps between modes, if those are accepted."""
         job, (plan, _, ends, passed) = self.job, self.survey
         is_single = self.task.proposal.pool.components.size == 1
-        has_room = len(ends) == _PILOT_PARTICLES and job.allowance() > 4 * job.usage.calls
+        has_room = len(ends) == _PILOT_PARTICLES and job.run.allowance() > 4 * job.run.account.spent
         if not (isinstance(plan.move, Redraws) and is_single and has_room):
             return self
-        with job.run.stream(f"{self.name}, jumps"):
+        with job.run.pilot(f"{self.name}, jumps"):
             path = self.estimator.draw_path(self.task, 1, plan)
             anchors = torch.cat([ends[::4], passed[:: math.ceil(len(passed) / PARTICLES)], cooled])
             move = RedrawsAndJumps(plan.move, self.task.target, anchors)
@@ -100,16 +106,14 @@ class Annealing(NamedTuple):
             found = self.survey
             if log_ratio.clamp(max=0).exp().nan_to_num(0).mean() > _JUMPS_PAY:
                 found = _survey(
-                    self.task, self.estimator, plan._replace(move=move), job.usage.calls * 2
+                    self.task, self.estimator, plan._replace(move=move), job.run.account.spent * 2
                 )
-        job.count()
         return self._replace(survey=found)
 
     def require_cover(self) -> None:
         """See `inputs.require_cover`."""
-        with self.job.run.stream(f"{self.name}, cover"):
-            inputs.require_cover(self.job.start, self.job.function, self.survey.x)
-        self.job.count()
+        with self.job.run.pilot(f"{self.name}, cover"):
+            inputs.require_cover(self.job.start, self.job.run.function, self.survey.x)
 
     def steps_for(self, tolerance: float) -> int:
         """So that the fewest replicates should reach it."""
@@ -120,7 +124,7 @@ class Annealing(NamedTuple):
     def affordable_steps(self, spare: int) -> int:
         """For the fewest replicates, and `spare` more."""
         chains = PARTICLES * (_REPLICATES + spare)
-        return (self.job.allowance() // chains - 1) // self.survey.plan.move.calls
+        return (self.job.run.allowance() // chains - 1) // self.survey.plan.move.calls
 
     def run(self, steps: int, tolerance: float, spare: int) -> Forward:
         """With calls left for `spare` replicates."""
@@ -143,12 +147,10 @@ class Annealing(NamedTuple):
         """All so far, after each round. A round is sized by those before."""
         job, parts, done, wanted = self.job, list[Tally](), 0, _REPLICATES
         each = PARTICLES * (1 + len(plan.metrics) * plan.move.calls)
-        while (more := min(wanted - done, job.allowance() // each - spare)) > 0 or not parts:
+        while (more := min(wanted - done, job.run.allowance() // each - spare)) > 0 or not parts:
             more = max(more, 2 - done)
             stage = f"{self.name}, {len(plan.metrics) + 1} steps, replicates {done}-{done + more}"
-            arguments = (job.function, self.task, self.estimator, plan, more)
-            parts.append(run_replicates(job.run, stage, *arguments))
-            job.count(parts[-1].usage)
+            parts.append(run_replicates(job.run, stage, self.task, self.estimator, plan, more))
             yield (tally := Tally.merge(parts, capacity))
             done, error = len(tally.log_z), _error(tally)
             ratio = _MARGIN * (error / tolerance) ** 2 if tolerance < error < math.inf else 0

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmis.ops.checks import positive_number, whole_number
+from torchmis.ops.checks import positive_number
+from torchmis.partition.forwards import Job
 from torchmis.partition.inputs import checked_draws, checked_start
-from torchmis.partition.job import Job
 from torchmis.partition.method import solve
 from torchmis.proposals.convert import ProposalLike
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
+from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
@@ -56,25 +57,24 @@ def partition_function(
     (True, True)
     """
     tolerance = positive_number("tolerance", tolerance)
-    max_calls = _DEFAULT_MAX_CALLS if max_calls is None else max_calls
-    max_calls = whole_number("max_calls", max_calls, _FEWEST_CALLS)
-    seconds = None if max_seconds is None else positive_number("max_seconds", max_seconds)
+    account = Account.of(max_calls, max_seconds, _FEWEST_CALLS, _DEFAULT_MAX_CALLS)
     with torch.inference_mode(False), torch.no_grad(), without_autocast():
         pool = checked_start(start)
     budget = Budget.of(memory_budget, pool.pool.components.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
-    with (
-        start_run(budget, seed, checkpoint, progress, distributed, compile) as run,
-        function.in_a_run(),
-    ):
-        with run.stream("settings"):
+    with start_run(
+        function, account, budget, seed, checkpoint, progress, distributed, compile
+    ) as run:
+        with run.pilot("settings"):
             draws = None if target_draws is None else checked_draws(target_draws, pool, function)
         with run.stream("settings"):
             settings: dict[str, Any] = {"call": "partition_function", "seed": run.seed, "nan": nan}
             settings |= {"start": pool.sample((64,)).cpu(), "memory_budget": budget.num_bytes}
             # The pilots follow from these, and a stored replicate from the pilots.
-            settings |= {"tolerance": tolerance, "max_calls": max_calls, "compile": compile or None}
-        job = Job(run, function, pool, tolerance, max_calls, seconds, draws)
-        job.count()
-        run.checkpoint.claim(lambda: settings, function, budget.device, law_of(pool, "start"))
-        return function.with_blobs(solve(job))
+            settings |= {
+                "tolerance": tolerance,
+                "max_calls": account.max_calls,
+                "compile": compile or None,
+            }
+        run.claim(lambda: settings, law_of(pool, "start"))
+        return function.with_blobs(solve(Job(run, pool, tolerance, draws)))

@@ -5,10 +5,10 @@ import math
 
 from torch import Tensor
 
+from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import align, first_entry
 from torchmis.partition.backwards import Forward, bounds_from
-from torchmis.partition.forwards import PARTICLES, Annealing
-from torchmis.partition.job import Job
+from torchmis.partition.forwards import PARTICLES, Annealing, Job
 from torchmis.partition.phases import unreached_phases
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.result import Result
@@ -25,7 +25,7 @@ _LOST_PHASE = (
 
 def solve(job: Job) -> Result:
     """Attempts go on while they come nearer to passing, and there is room for them."""
-    annealing = Annealing.surveyed(job, job.start, job.function.on_replicates, "annealing")
+    annealing = Annealing.surveyed(job, job.start, job.run.function.on_replicates, "annealing")
     annealing.require_cover()
     cooled = annealing.search()
     annealing = annealing.with_jumps(cooled)
@@ -36,7 +36,9 @@ def solve(job: Job) -> Result:
         result, missing = _checked(job, forward, cooled)
         steps = _SLOWER * len(forward.plan.metrics)
         if result.reliable or missing > worst / 2 or steps > annealing.affordable_steps(spare):
-            return job.reported(result)
+            account = job.run.account
+            findings, usage = account.shortfall(result.std_error, job.tolerance), account.usage
+            return result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
         worst = missing or math.inf
 
 
@@ -46,39 +48,40 @@ def _checked(job: Job, forward: Forward, cooled: Tensor) -> tuple[Result, float]
     if result.log_z == -math.inf:
         return result, 0.0
     missing, source = 0.0, "target_draws"
-    job.run.progress.start(name, "calls", done=job.usage.calls)
-    with job.run.stream(name):
+    job.run.progress.start(name, "calls", done=job.run.account.spent)
+    with job.run.pilot(name):
         phases = unreached_phases(forward, cooled.unflatten(0, (-1, PARTICLES)))
         if job.draws is not None:
             lower, upper, gap = bounds_from(forward, job.draws, _DRAWN_REPLICATES)
             result = dataclasses.replace(result, bounds=(lower, upper))
             missing = (upper - lower) / 2 if gap > 0 else 0.0
-    job.count()
     if phases is not None and not missing:
         missing, source = _mass_of(job, phases, result, name), "quenched points"
     if not missing:
         return result, 0.0
-    warnings = [_LOST_PHASE.format(source, missing), *result.warnings]
-    return dataclasses.replace(result, warnings=warnings, reliable=False), missing
+    return result.with_findings([Finding(_LOST_PHASE.format(source, missing))]), missing
 
 
 def _mass_of(job: Job, phases: Mixture, result: Result, name: str) -> float:
     """What these phases would add to log Z, or 0 if they are long-lived but too light to matter."""
     components = job.start.pool.components
-    if job.allowance() < job.usage.calls / 2 or components.sites != phases.pool.components.sites:
+    if (
+        job.run.allowance() < job.run.account.spent / 2
+        or components.sites != phases.pool.components.sites
+    ):
         return job.tolerance
     if components.support.is_discrete and components.sites is None:
         return job.tolerance
-    with job.run.stream(f"{name}, anchor"):
+    with job.run.pilot(f"{name}, anchor"):
         anchor = job.start.sample()
 
     def within_start(x: Tensor) -> Tensor:
         inside = job.start.log_prob(x.detach()).isfinite()
-        values = job.function.on_replicates(x.where(align(inside, x), anchor))
+        values = job.run.function.on_replicates(x.where(align(inside, x), anchor))
         return values.masked_fill(~inside, -math.inf)
 
     is_whole = components.positive_everywhere or components.sites is not None
-    target = job.function.on_replicates if is_whole else within_start
+    target = job.run.function.on_replicates if is_whole else within_start
     annealing = Annealing.surveyed(job, phases, target, f"{name}, phases")
     found = annealing.run(annealing.steps_for(math.inf) // _ROUGHER, math.inf, 0).result
     # A phase may melt into one that is known. So only points unlike all of the run's count.

@@ -50,19 +50,6 @@ def error_within(tally: Tally) -> float:
     return float((lone * tally.log_z.softmax(0)).nan_to_num(0).norm())
 
 
-def tolerance_findings(
-    std_error: float, tolerance: float, calls: int, max_calls: int, max_seconds: float | None
-) -> list[Finding]:
-    """Say so if the limits left the error above the tolerance."""
-    if std_error <= tolerance:
-        return []
-    limits = f"{calls} of max_calls = {max_calls} calls"
-    if max_seconds is not None:
-        limits += f", with max_seconds = {max_seconds:g}"
-    text = f"The standard error is {std_error:.2g}, above tolerance = {tolerance:g}"
-    return [Finding(f"{text}, after {limits}.", serious=False)]
-
-
 def general_findings(
     summary: Summary, tally: Tally, pareto_k: float, advice: str, heavy_tails: Bars
 ) -> list[Finding]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmis.estimators.findings import Finding
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
@@ -122,6 +123,17 @@ class Result:
         found |= {} if self.bounds is None else {"bounds": list(self.bounds)}
         return found | {"replicates": len(self.replicate_log_z)}
 
+    def with_findings(self, findings: list[Finding], **changes: Any) -> "Result":
+        """With their warnings, the serious ones first, and with these fields changed."""
+        serious, mild = (
+            [one.text for one in findings if one.serious == kind] for kind in (True, False)
+        )
+        verdict: dict[str, Any] = {
+            "reliable": self.reliable and not serious,
+            "warnings": serious + self.warnings + mild,
+        }
+        return dataclasses.replace(self, **verdict | changes)
+
     @property
     def information(self) -> float:
         """The divergence of the posterior from the prior, in nats."""
@@ -144,15 +156,13 @@ class Result:
         sizes = (self.origins, len(self.replicate_log_z), self.std_error)
         found = reweighted(self.log_weights, log_ratios, *sizes)
         kept = indices_of(log_ratios > -math.inf)
-        return dataclasses.replace(
-            self,
+        return self.with_findings(
+            found.findings,
             log_z=self.log_z + found.gain,
             std_error=math.sqrt(self.std_error**2 + found.variance),
             replicate_log_z=self.replicate_log_z + found.replicate_gains,
             ess=self.ess * found.ess_ratio,
             pareto_k=found.pareto_k,
-            reliable=self.reliable and not found.faults,
-            warnings=found.faults + self.warnings,
             samples=rows_of(self.samples, kept),
             log_weights=(self.log_weights + log_ratios)[kept],
             blobs=None if self.blobs is None else rows_of(self.blobs, kept.cpu()),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.estimators.findings import Finding
 from torchmis.ops import checks
 from torchmis.ops.logspace import effective_size
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
@@ -30,7 +31,7 @@ class Reweighted(NamedTuple):
     replicate_gains: Tensor | float
     ess_ratio: float
     pareto_k: float
-    faults: list[str]
+    findings: list[Finding]
 
 
 def log_ratios_at(log_ratio: Callable[[Any], Any], samples: Batch) -> Tensor:
@@ -56,7 +57,7 @@ def reweighted(
     logs = log_weights.log_softmax(0) + log_ratios
     if (gain := float(logs.logsumexp(0))) == -math.inf:
         fault = f"log_ratio is -inf at every sample. {_RUN_AGAIN}"
-        return Reweighted(gain, math.inf, gain, 0.0, math.inf, [fault])
+        return Reweighted(gain, math.inf, gain, 0.0, math.inf, [Finding(fault)])
     old, new = log_weights.softmax(0), logs.softmax(0)
     variance, replicate_gains = _added_variance(old, new), torch.tensor(gain, dtype=old.dtype)
     if origins is not None:
@@ -74,7 +75,7 @@ def reweighted(
         faults = [f"After reweighting, all rests on about {ess:.0f} points. {_RUN_AGAIN}"]
     elif ratio < _UNCHANGED and heavy_tail(tail.numpy() - gain, pareto_k, total, ess, HEAVY_TAILS):
         faults = [f"The new weights have a heavy tail (Pareto k = {pareto_k:.2f}). {_RUN_AGAIN}"]
-    return Reweighted(gain, variance, replicate_gains, ratio, pareto_k, faults)
+    return Reweighted(gain, variance, replicate_gains, ratio, pareto_k, [*map(Finding, faults)])
 
 
 def _added_variance(old: Tensor, new: Tensor) -> float:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchmis.estimators.base import Estimator, Task, Weighted
 from torchmis.results.tally import Tally
-from torchmis.running.function import UserFunction
 from torchmis.running.memory import halved
 from torchmis.running.run import Run
 
@@ -29,14 +28,16 @@ def replicates_per_block(run: Run, task: Task, estimator: Estimator, replicates:
 def run_replicates(
     run: Run,
     stage: str,
-    function: UserFunction,
     task: Task,
     estimator: Estimator,
     plan: Any,
     replicates: int,
     audit: Callable[[Weighted], dict[str, Tensor]] = lambda _: {},
 ) -> Tally:
-    """Every block has its own random stream, so it does not matter who runs it, or when."""
+    """Every block has its own random stream, so it does not matter who runs it, or when.
+
+    Their calls go into the run's account.
+    """
     components, processes = task.proposal.pool.components, run.processes
     size = replicates_per_block(run, task, estimator, replicates)
     capacity = run.budget.capacity(components)
@@ -47,12 +48,13 @@ def run_replicates(
         with run.stream(stage, index):
             weighted = estimator(task, count, plan)
             weighted = dataclasses.replace(weighted, audits=weighted.audits | audit(weighted))
-            return Tally.of(weighted, function.take_usage(), capacity)
+            return Tally.of(weighted, run.function.take_usage(), capacity)
 
     parts, done, blocks = list[Tally](), 0, 0
     if (stored := run.checkpoint.restore(stage)) is not None:
         parts = [Tally.from_state(stored)]
         done = len(parts[0].log_z)
+        run.account.add(parts[0].usage, timed=False)
         blocks = stored.get("blocks", math.ceil(done / size))
         plan = estimator.resume(plan, {name: part / done for name, part in parts[0].trace.items()})
     run.progress.start(stage, "replicates", replicates, done)
@@ -64,6 +66,8 @@ def run_replicates(
             size = halved(min(size, replicates - done), error)
             continue
         fresh = [tally for tally in wave if tally is not None]
+        for tally in fresh:
+            run.account.add(tally.usage)
         count = sum(len(tally.log_z) for tally in fresh)
         parts, done, blocks = parts + fresh, done + count, blocks + len(fresh)
         if len(parts) > 256 or sum(len(part.x) for part in parts) > 2 * capacity:

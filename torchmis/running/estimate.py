@@ -16,6 +16,7 @@ from torchmis.proposals.sobol_pool import require_sobol
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.results.summarise import summarise
+from torchmis.running.account import Account
 from torchmis.running.blocks import replicates_per_block, run_replicates
 from torchmis.running.function import UserFunction
 from torchmis.running.law import law_of
@@ -78,28 +79,24 @@ def estimate(
         if getattr(estimator, "weighting", estimator).needs_independent_labels:
             raise ValueError(f"sobol=True stratifies the labels, which {estimator} cannot allow")
 
-    with (
-        start_run(budget, seed, checkpoint, progress, distributed, compile) as run,
-        function.in_a_run(),
-    ):
+    with start_run(
+        function, Account(), budget, seed, checkpoint, progress, distributed, compile
+    ) as run:
         block_size = replicates_per_block(run, task, estimator, replicates)
         sizes = {
             "replicates": replicates,
             "compile": run.compiles or None,  # as in files that do not have it
             "memory_budget": (block_size, run.budget.capacity(components)),
         }
-        run.checkpoint.claim(
+        run.claim(
             lambda: _settings(run, task, estimator) | sizes | {"nan": nan},
-            function,
-            budget.device,
             law_of(proposal, "proposal", "the proposal's labels"),
         )
-        with run.stream("plan"):
+        with run.pilot("plan"):
             plan = estimator.prepare(task)
-        pilot_usage = function.take_usage()
         audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
-        tally = run_replicates(run, "estimate", function, task, estimator, plan, replicates, audit)
-        tally = tally._replace(usage=tally.usage.plus(pilot_usage))
+        tally = run_replicates(run, "estimate", task, estimator, plan, replicates, audit)
+        tally = tally._replace(usage=run.account.usage)
         return function.with_blobs(
             summarise(tally, task, estimator, run.seed, run.budget.capacity(components))
         )

@@ -1,8 +1,9 @@
-"""The surroundings of one call: its seed, budget, processes, checkpoint and progress bar."""
+"""The surroundings of one call: its function, seed, limits, processes and checkpoint."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -12,7 +13,10 @@ from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
 from torchmis.ops.tiles import tile_memory
 from torchmis.ops.watch import watching
 from torchmis.results.storage import PathLike
+from torchmis.running.account import Account
 from torchmis.running.checkpoint import Checkpoint
+from torchmis.running.function import UserFunction
+from torchmis.running.law import Law
 from torchmis.running.memory import Budget
 from torchmis.running.processes import Processes
 from torchmis.running.progress import Progress
@@ -22,6 +26,8 @@ from torchmis.running.progress import Progress
 class Run:
     """What every stage of a call shares."""
 
+    function: UserFunction
+    account: Account
     seed: int
     budget: Budget
     processes: Processes
@@ -37,6 +43,22 @@ class Run:
         with seeded(seed, self.budget.device, independent), watching():
             yield
 
+    @contextlib.contextmanager
+    def pilot(self, name: str) -> Iterator[None]:
+        """A `stream` for work that every process does alike, whose calls are then counted."""
+        with self.stream(name):
+            yield
+        self.account.add(self.function.take_usage())
+
+    def claim(self, settings: Callable[[], dict[str, Any]], law: Law | None) -> None:
+        """See `Checkpoint.claim`. The limit on time counts from here."""
+        self.checkpoint.claim(settings, self.function, self.budget.device, law)
+        self.account.start_clock()
+
+    def allowance(self) -> int:
+        """The calls that the limits leave, by the first process's clock."""
+        return self.processes.first(self.account.allowance)
+
 
 @contextlib.contextmanager
 def without_autocast() -> Iterator[None]:
@@ -47,6 +69,8 @@ def without_autocast() -> Iterator[None]:
 
 @contextlib.contextmanager
 def start_run(
+    function: UserFunction,
+    account: Account,
     budget: Budget,
     seed: int | None,
     checkpoint: PathLike | None,
@@ -78,9 +102,10 @@ def start_run(
         tile_memory(budget.tile_bytes),
         compiler.active(),
         contextlib.closing(bar),
+        function.in_a_run(),
     ):
         try:
-            yield Run(seed, budget, processes, saved, bar, compiler.was_asked)
+            yield Run(function, account, seed, budget, processes, saved, bar, compiler.was_asked)
         except BaseException as error:
             # The error in hand matters more than a failure to save.
             with contextlib.suppress(OSError):

@@ -14,11 +14,11 @@ from torchmis.bayes.explore.summits import Summits, reach
 from torchmis.bayes.fit.laplace import weighty
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.frozen import storable
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.shapes import concatenated, indices_of
+from torchmis.running.account import LimitReachedError
 
 _SMALLEST, _JOINED = 1e-4, 1e-5  # shares: of a mode that is listed, and of a summit that joins one
 _MOST_MODES = math.factorial(7)  # so the copies of up to seven labels are listed

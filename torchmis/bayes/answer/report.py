@@ -15,7 +15,6 @@ from torchmis.estimators.findings import Finding
 from torchmis.ops.portable import median
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
-from torchmis.results.diagnostics import tolerance_findings
 from torchmis.results.result import Mode, Result
 
 _CHUNK = 2**14  # samples that are decoded at once
@@ -40,14 +39,13 @@ def report(
 
     The model is in the coordinates of the samples and the modes.
     """
-    space, usage = model.space, model.ledger.usage
+    space, usage = model.space, model.account.usage
     findings = [Finding(doubt.text) for doubt in serious(doubts)]
     findings += [
         Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
         for stall in stalls[:1]
     ]
-    limits = model.ledger.max_calls, model.ledger.max_seconds
-    findings += tolerance_findings(result.std_error, model.tolerance, usage.calls, *limits)
+    findings += model.account.shortfall(result.std_error, model.tolerance)
     samples, found, log_likelihoods = result.samples, [], None
     if len(first_entry(samples)):
         if result.log_likelihoods is not None and space.has_prior:
@@ -62,8 +60,8 @@ def report(
         for index, share in enumerate(modes.shares.tolist()):
             found.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
     widened = math.hypot(result.std_error, *(doubt.slack or 0 for doubt in doubts))
-    return dataclasses.replace(
-        result,
+    return result.with_findings(
+        findings,
         std_error=max(result.std_error, min(widened, math.nextafter(model.tolerance, 0))),
         samples=samples,
         log_likelihoods=log_likelihoods,
@@ -73,9 +71,7 @@ def report(
         else None,
         num_calls=usage.calls,
         num_nan=usage.nans,
-        num_batches=model.ledger.batches,
-        reliable=result.reliable and not any(finding.serious for finding in findings),
-        warnings=result.warnings + [finding.text for finding in findings],
+        num_batches=model.account.batches,
     )
 
 

@@ -44,12 +44,14 @@ def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
 
 def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:
     """Scouts reach further down a tail, and chains do better in many dimensions."""
-    ledger, result, cost = model.ledger, estimate.result, sweep_cost(model)
+    result, cost = estimate.result, sweep_cost(model)
     error = min(matters(model, estimate), result.std_error)
     too_high = too_high_for(estimate.num_draws, result.log_z, error)
-    chained = min(max(_CHAINED * ledger.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
-    scouted = model.sample_size(int(_SCOUTED * ledger.spent), model.dim)
+    chained = min(max(_CHAINED * model.account.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
+    scouted = model.sample_size(int(_SCOUTED * model.account.spent), model.dim)
     for measure, wanted in [(by_chains, chained)] * has_chains(model) + [(by_scouts, scouted)]:
         # Far fewer calls would find nothing, and that would pass for a clean result.
-        ledger.require(int(wanted / 2))
-        yield measure(estimate, too_high, int(min(wanted, _OF_THE_REST * ledger.allowance())))
+        model.account.require(int(wanted / 2))
+        yield measure(
+            estimate, too_high, int(min(wanted, _OF_THE_REST * model.account.allowance()))
+        )

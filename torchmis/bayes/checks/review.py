@@ -17,8 +17,8 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.integrate.rounds import Estimate
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
+from torchmis.running.account import LimitReachedError
 
 CHECKS: tuple[Check, ...] = (
     check_summits,

@@ -38,12 +38,12 @@ def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None
 
 def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
     """The other checks rely on a fit that was finished, or on draws enough to make up for it."""
-    variance, ledger = estimate.pool.proposal.variance, model.ledger
-    short = estimate.result.std_error > max(model.tolerance, ledger.usage.rounding)
+    variance, account = estimate.pool.proposal.variance, model.account
+    short = estimate.result.std_error > max(model.tolerance, account.usage.rounding)
     unfinished = variance == math.inf or (short and variance > POORLY_SERVED)
-    if not unfinished or ledger.allowance() > ledger.spent:
+    if not unfinished or account.allowance() > account.spent:
         return None
-    limit = "max_seconds" if ledger.calls_in_time() < ledger.calls_left() else "max_calls"
+    limit = "max_seconds" if account.calls_in_time() < account.calls_left() else "max_calls"
     return Doubt(
         f"{limit} ran out while the pool still fitted poorly, so the checks could not see its "
         "tails. Raise it."

@@ -156,7 +156,7 @@ def survey(targets: Targets, which: Tensor) -> Schedule:
     population, knots, lengths = _Population(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
     while knots[-1] < 1:
         spread = population.spread() + TINY
-        goes_on = len(knots) < _MOST_KNOTS and targets.affords(
+        goes_on = len(knots) < _MOST_KNOTS and targets.account.affords(
             2 * len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS
         )
         knots.append(min(1.0, knots[-1] + _PILOT_STRIDE / spread) if goes_on else 1.0)
@@ -179,7 +179,7 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
     while (
         len(going)
         and islands.shape[1] < _MOST_PASSES * ISLANDS
-        and targets.affords(each * count * len(going))
+        and targets.account.affords(each * count * len(going))
     ):
         population = _Population(targets, which[going], count)
         for beta in temperatures[1:]:

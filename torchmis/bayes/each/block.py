@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from time import monotonic
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from torchmis.ops.seeding import fresh_seed
 from torchmis.ops.shapes import first_entry, indices_of, map_batch
 from torchmis.results.many import METHODS
 from torchmis.results.result import Result
-from torchmis.running.function import UserFunction
+from torchmis.running.run import Run
 
 FEWEST_CALLS = 100  # for one row
 _MOST_ALONE, _MOST_WITHOUT_A_HIT = 2_000_000, 20_000  # calls of `evidence`, for one row
@@ -34,19 +33,17 @@ class Setting(NamedTuple):
     family: SharedModel
     space: Space
     traits: Traits
-    function: UserFunction
     tolerance: float
-    deadline: float
-    memory_budget: int
+    run: Run
 
     def targets(self, rows: Tensor, max_calls: float) -> Targets:
         """These rows, with a limit on their calls."""
-        limits = (self.tolerance, max_calls, self.deadline)
-        return Targets(self.space, self.traits, self.function, rows, *limits)
+        account = self.run.account.part(max_calls)
+        return Targets(self.space, self.traits, self.run.function, rows, self.tolerance, account)
 
     def alone(self, row: Tensor, max_calls: float) -> Result | None:
         """The full `evidence` of one row, if the limits leave room."""
-        seconds = self.deadline - monotonic()
+        seconds = self.run.account.seconds_left()
         if max_calls < FEWEST_CALLS or seconds <= 0:
             return None
 
@@ -58,10 +55,10 @@ class Setting(NamedTuple):
             tolerance=self.tolerance,
             max_calls=int(min(max_calls, _MOST_ALONE)),
             seed=fresh_seed(),
-            nan=self.function.nan,
+            nan=self.run.function.nan,
             progress=False,
             max_seconds=seconds if seconds < math.inf else None,
-            memory_budget=self.memory_budget,
+            memory_budget=self.run.budget.num_bytes,
             distributed=False,
         )
 

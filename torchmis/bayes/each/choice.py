@@ -16,6 +16,7 @@ from torchmis.bayes.each.targets import Found
 from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.ops.gradients import has_gradient
 from torchmis.results.result import Result
+from torchmis.results.tally import Usage
 
 _TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
 _ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
@@ -52,9 +53,9 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         for index in volumes.argsort()[: min(_AUDITED, int(found.sound.sum()))].tolist():
             if index not in audits:
                 audits[index] = setting.alone(
-                    targets.rows[index], (max_calls - targets.spent) / _AUDITED
+                    targets.rows[index], (max_calls - targets.account.spent) / _AUDITED
                 )
-                targets.spent += getattr(audits[index], "num_calls", 0)
+                targets.account.add(Usage(getattr(audits[index], "num_calls", 0)))
             if (full := audits[index]) is not None and full.reliable:
                 allowed = _DEVIATIONS * math.hypot(full.std_error, found.std_error[index])
                 if abs(full.log_z - float(found.log_z[index])) > allowed:
@@ -63,12 +64,14 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
 
     if targets.dim <= _ROUNDS_UP_TO[smooth]:
         found = by_rounds(targets)
-        is_untried = not targets.affords(targets.spent / 4) or not targets.hits.any()
+        is_untried = (
+            not targets.account.affords(targets.account.spent / 4) or not targets.hits.any()
+        )
         if (is_untried or 2 * found.sound.sum() >= targets.hits.count_nonzero()) and passes(found):
-            return Choice("rounds", None, targets.spent)
-    if smooth and targets.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
+            return Choice("rounds", None, targets.account.spent)
+    if smooth and targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
         schedule = annealing.survey(targets, everyone[:_SURVEYED])
         found = annealing.by_annealing(targets, schedule, everyone[:_AUDITED])
         if (found.sound.any() or found.log_z.isnan().all()) and passes(found):
-            return Choice("annealing", schedule, targets.spent)
-    return Choice("evidence", None, targets.spent)
+            return Choice("annealing", schedule, targets.account.spent)
+    return Choice("evidence", None, targets.account.spent)

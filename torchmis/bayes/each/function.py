@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from time import monotonic
 from typing import Any
 
 import torch
@@ -17,10 +16,11 @@ from torchmis.bayes.each.data import Data, SharedModel
 from torchmis.bayes.model.limits import prior_law
 from torchmis.bayes.model.model import FEWEST_ROWS, Traits, measure_prior
 from torchmis.bayes.priors.read import read_prior
-from torchmis.ops.checks import positive_number, whole_number
+from torchmis.ops.checks import positive_number
 from torchmis.ops.shapes import map_batch
 from torchmis.results.many import Results
 from torchmis.results.storage import PathLike
+from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget, halved
 from torchmis.running.run import Run, start_run
@@ -66,43 +66,34 @@ def evidence_each(
     True
     """
     tolerance = positive_number("tolerance", tolerance)
-    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
-    family, deadline = SharedModel(log_likelihood, prior), monotonic() + seconds
+    family = SharedModel(log_likelihood, prior)
     space = read_prior(family.described.prior, family.described.exact)
     family.bind(rows := Data.of(data, space.device))
-    fewest = 2 * FEWEST_CALLS * rows.size
-    calls = math.inf if max_calls is None else whole_number("max_calls", max_calls, fewest)
+    account = Account.of(max_calls, max_seconds, 2 * FEWEST_CALLS * rows.size, math.inf)
     budget = Budget.of(memory_budget, space.device)
     chunk_size = min(
         budget.chunk_size, budget.num_bytes // (4 * _TEMPORARIES * max(1, rows.row_bytes))
     )
     function = UserFunction("log_likelihood", family, nan, max(FEWEST_ROWS, chunk_size))
 
-    with (
-        start_run(budget, seed, checkpoint, progress, distributed, compile) as run,
-        function.in_a_run(),
-    ):
+    with start_run(
+        function, account, budget, seed, checkpoint, progress, distributed, compile
+    ) as run:
         with run.stream("settings"):
             zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
             traits = Traits(zeros + 1, zeros, zeros)._replace(**measure_prior(space))
             known = {"prior": space.fingerprint(space.sample(8)), "seed": run.seed, "nan": nan}
         known |= {"tolerance": tolerance, "max_calls": max_calls, "memory_budget": budget.num_bytes}
-        run.checkpoint.claim(
-            lambda: {"call": "evidence_each", "data": rows.digest()} | known,
-            function,
-            space.device,
-            prior_law(space),
+        run.claim(
+            lambda: {"call": "evidence_each", "data": rows.digest()} | known, prior_law(space)
         )
-        setting = Setting(
-            family, space, traits, function, tolerance, deadline, run.budget.num_bytes
-        )
-        return _in_blocks(run, setting, calls)
+        return _in_blocks(run, Setting(family, space, traits, tolerance, run))
 
 
-def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
+def _in_blocks(run: Run, setting: Setting) -> Results:
     """Every block has its own random stream, so it does not matter who runs it, or when."""
     has_nan, processes = setting.family.data.has_nan(), run.processes
-    every = torch.arange(len(has_nan), device=has_nan.device)
+    every, max_calls = torch.arange(len(has_nan), device=has_nan.device), run.account.max_calls
 
     def pilot() -> tuple[str, Any, int]:
         with run.stream("pilot"):
@@ -111,7 +102,7 @@ def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
 
     run.progress.start("pilot", "rows")
     method, knots, pilot_calls = chosen = run.checkpoint.restore("pilot") or processes.first(pilot)
-    _keep(run, setting, "pilot", chosen)
+    _keep(run, "pilot", chosen)
     schedule, each = knots and Schedule(*knots), (max_calls - pilot_calls) / len(every)
 
     def block(span: range | None) -> Any:
@@ -136,7 +127,7 @@ def _in_blocks(run: Run, setting: Setting, max_calls: float) -> Results:
             waiting = _gaps(done, len(every), size)
             continue
         for span, fields in zip(wave.values(), found, strict=False):
-            _keep(run, setting, f"rows from {span.start}", fields)
+            _keep(run, f"rows from {span.start}", fields)
             done[span.start] = fields
             run.progress.advance(len(span))
     return _joined([done[start] for start in sorted(done)], pilot_calls, run)
@@ -150,9 +141,9 @@ def _gaps(done: dict[int, Any], total: int, size: int) -> Iterator[range]:
             yield range(start, min(stop, start + size))
 
 
-def _keep(run: Run, setting: Setting, name: str, state: Any) -> None:
+def _keep(run: Run, name: str, state: Any) -> None:
     """What the clock cut short is left out of the checkpoint, so that another run does it."""
-    if run.checkpoint.path and run.processes.first(lambda: monotonic() < setting.deadline):
+    if run.checkpoint.path and run.processes.first(run.account.seconds_left) > 0:
         run.checkpoint.record(name, lambda: state)
 
 

@@ -49,7 +49,7 @@ class _Drawn(NamedTuple):
 
 def round_size(targets: Targets) -> int:
     """The draws of a round, for each target."""
-    allowed = targets.max_calls / len(targets.rows) / _FEWEST_ROUNDS
+    allowed = targets.account.max_calls / len(targets.rows) / _FEWEST_ROUNDS
     return STRATA * max(1, int(min(_full_round(targets.dim), allowed) // STRATA))
 
 
@@ -79,7 +79,7 @@ class _Batch(NamedTuple):
 def by_rounds(targets: Targets) -> Found:
     """An estimate for each target whose rounds reach the posterior."""
     found, size = targets.nothing(), round_size(targets)
-    if not targets.affords(2 * size * len(targets.rows)):
+    if not targets.account.affords(2 * size * len(targets.rows)):
         return found
     batch = _from_the_prior(targets, 2 * size)
     for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
@@ -87,7 +87,7 @@ def by_rounds(targets: Targets) -> Found:
         # Another round pays while the estimate would take several rounds' draws.
         is_cheap = _draws_for(targets, batch.variance) < PAYS * size
         ready = batch.settled >= torch.where(is_cheap, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR)
-        ready |= not targets.affords(PAYS * size * len(ready))
+        ready |= not targets.account.affords(PAYS * size * len(ready))
         if ready.any():
             done = batch.rows(ready)
             estimate = _estimated(targets, done.which, pools.rows(ready), done.history)
@@ -174,7 +174,7 @@ def _estimated(targets: Targets, which: Tensor, pools: Pools, history: list[_Dra
         0 * found.ess,
     )
     x, variance = found.x, found.std_error
-    while len(going) and targets.affords(size * len(going)):
+    while len(going) and targets.account.affords(size * len(going)):
         own = pools.rows(going)
         points = targets.evaluate(which[going], own.draw(targets, size))
         log_weights = zero_if_undefined(points.log_density() - own.log_density(points))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from time import monotonic
 from typing import NamedTuple
 
 import torch
@@ -16,6 +15,8 @@ from torchmis.ops.compiling import as_input, compiled, is_wanted, let_vary, outs
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.devices import is_on_host
 from torchmis.ops.shapes import align, pick_particles
+from torchmis.results.tally import Usage
+from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 
 KEPT = 64  # equally weighted points of each posterior
@@ -51,13 +52,12 @@ class Targets:
     function: UserFunction
     rows: Tensor  # [G]
     tolerance: float
-    max_calls: float  # for all of them
-    deadline: float
+    account: Account  # of all of them
 
     def __post_init__(self) -> None:
         self.calls = torch.zeros_like(self.rows)
         self.hits = torch.zeros_like(self.rows)  # calls with a likelihood above 0
-        self.spent, self.extreme = 0, self.traits.starts.new_full((), self.traits.extreme)
+        self.extreme = self.traits.starts.new_full((), self.traits.extreme)
         if is_wanted():
             let_vary(self.rows, 0)
 
@@ -71,10 +71,6 @@ class Targets:
         blank = torch.full_like(self.rows, math.nan, dtype=torch.float64)
         x = blank.new_zeros(len(blank), KEPT, self.dim)
         return Found(blank, blank.nan_to_num(math.inf), blank.nan_to_num(0), blank > 0, x)
-
-    def affords(self, calls: float) -> bool:
-        """Whether the limits allow so many more."""
-        return self.spent + calls <= self.max_calls and monotonic() < self.deadline
 
     def from_prior(self, count: int, size: int) -> Tensor:
         """`[count, size, d]`."""
@@ -101,7 +97,7 @@ class Targets:
     def _count(self, which: Tensor, log_likelihood: Tensor) -> None:
         self.calls.index_add_(0, which, torch.full_like(which, log_likelihood.shape[1]))
         self.hits.index_add_(0, which, log_likelihood.isfinite().sum(1))
-        self.spent += log_likelihood.numel()
+        self.account.add(Usage(log_likelihood.numel()))
 
     def is_ordinary(self, x: Tensor) -> Tensor:
         """`[g]`: whether the points `x[g, n, d]` keep well clear of where nothing is evaluated."""

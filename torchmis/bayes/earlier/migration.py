@@ -54,7 +54,7 @@ class Earlier(NamedTuple):
         if stored is None:
             return None
         sections, settings = stored["progress"], stored["settings"]
-        limits = model.tolerance, model.ledger.max_calls
+        limits = model.tolerance, model.account.max_calls
         same = limits == (settings["tolerance"], settings["max_calls"])
         proposal = _latest(model, sections, Proposal, families=())
         if proposal is None and not (proposal := version_1.proposal(model, sections, unrepaired)):
@@ -75,7 +75,7 @@ class Earlier(NamedTuple):
                 usage, batches = Usage(*state["usage"]), state["batches"]
             elif "usage" in state and name != "total":
                 usage = usage.plus(Usage(*state["usage"]))
-        model.ledger.usage, model.ledger.batches = usage, batches
+        model.account.usage, model.account.batches = usage, batches
 
 
 def stored_result(model: Model, earlier: Earlier) -> Result | None:
@@ -102,7 +102,7 @@ def stored_result(model: Model, earlier: Earlier) -> Result | None:
     earlier.count_calls(model)
     task = Task(inner.target, pool.mixture(), size, bool(ending) and not tally.trace)
     result = report(inner, summarised(model, tally, task, estimator), stalls, doubts, Modes(*modes))
-    at_its_limit = ending and same_limits and result.num_calls > ledger.max_calls / 2
+    at_its_limit = ending and same_limits and result.num_calls > model.account.max_calls / 2
     given_up = ending and same_limits and not result.reliable and not stalls
     good = result.reliable and result.std_error <= model.tolerance
     good &= bool(ending or tally.trace) or not has_gaps(result)  # version 1 stored no checks

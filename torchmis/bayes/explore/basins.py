@@ -19,7 +19,7 @@ _STOPS = (0.08, 0.24, 0.47, 0.76)  # uneven, so that they do not fall on a latti
 def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
     """`[K]`: for each summit, the highest of its mode. Those with no share stay on their own."""
     leaders = torch.arange(len(shares), device=shares.device)
-    affordable = model.ledger.calls_left() // (2 * _NEIGHBOURS * len(_STOPS) * _MOST_ROUNDS)
+    affordable = model.account.calls_left() // (2 * _NEIGHBOURS * len(_STOPS) * _MOST_ROUNDS)
     chosen = shares.topk(min(_MOST_SUMMITS, int((shares > 0).sum()), affordable)).indices
     if len(chosen) < 2:
         return leaders

@@ -34,7 +34,7 @@ _FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewe
 
 def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Go on until every summit that matters has hits enough, while there is hope of that."""
-    size, total, calls = _FIRST_BATCH, 0, model.ledger.spent
+    size, total, calls = _FIRST_BATCH, 0, model.account.spent
     allowed = _CALLS[model.traits.differentiable] * model.effort
     used, visit, several = exploration.draws.x[:0], exploration.tempered, False
     if visit is not None and visit.fit is not None and not len(exploration.summits.x):
@@ -51,7 +51,7 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         like = before.select(slice(1)).laplace(model) if follows else None
         yield (exploration := climb_from(model, exploration, starts, like))
 
-        summits, spent = exploration.summits, model.ledger.spent - calls
+        summits, spent = exploration.summits, model.account.spent - calls
         used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
         several = not exploration.summits_mislead and (several or _several(model, exploration))
         # Batches follow one another, so a problem that looks simple gets all the rest at once.

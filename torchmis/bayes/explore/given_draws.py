@@ -10,11 +10,11 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration, Visit
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Traits, floor_below
 from torchmis.bayes.model.probe import probe
 from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.shapes import select
+from torchmis.running.account import LimitReachedError
 
 _EVALUATED = 16  # draws, among which the probe needs a few of density above 0
 

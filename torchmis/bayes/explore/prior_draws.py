@@ -4,10 +4,10 @@ import dataclasses
 import math
 
 from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.model.probe import probe
 from torchmis.ops.shapes import concatenated, map_fields, select
+from torchmis.running.account import LimitReachedError
 
 PRIOR_DRAWS = "draws from the prior"
 
@@ -21,14 +21,14 @@ _FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20  # starts for the climbs, and the draws t
 def begin(model: Model) -> tuple[Traits, Exploration]:
     """Draw until enough points have a likelihood above 0, and probe the model at them."""
     exploration, traits, stalls = Exploration.blank(model), model.traits, ()
-    size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.ledger.calls_left()))
+    size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.account.calls_left()))
     try:
         # The first few show the pace, which a limit on time needs to know.
-        if model.ledger.max_seconds is not None:
+        if model.account.max_seconds < math.inf:
             exploration = with_draws(model, exploration, min(size, _PACING))
         exploration = with_draws(model, exploration, max(_PACING, size - exploration.num_draws))
         while len(exploration.draws.x) < min(_FEWEST_ALIVE, size // 2):
-            if exploration.num_draws > min(_MOST_DRAWS * model.effort, model.ledger.calls_left()):
+            if exploration.num_draws > min(_MOST_DRAWS * model.effort, model.account.calls_left()):
                 break
             exploration = with_draws(model, exploration, exploration.num_draws)
         if len(exploration.draws.x):
@@ -53,7 +53,7 @@ def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration
     for start in range(0, size, room):
         x = model.space.sample(min(room, size - start))
         # A black box may have workers to fill.
-        whole = exploration.num_draws > _PACING or model.ledger.function.box is not None
+        whole = exploration.num_draws > _PACING or model.ledger.run.function.box is not None
         pieces = x.chunk(1 if whole else _PIECES)
         points = concatenated([model.evaluate(piece) for piece in pieces])
         alive = points.log_density().isfinite()

@@ -5,8 +5,8 @@ import functools
 from torchmis.bayes.explore.climbs import CLIMBS
 from torchmis.bayes.explore.exploration import Exploration, Search
 from torchmis.bayes.explore.scans import SCANS
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
+from torchmis.running.account import LimitReachedError
 
 SEARCHES = (CLIMBS, SCANS)
 
@@ -29,7 +29,7 @@ def explore(model: Model, exploration: Exploration) -> Exploration:
 def run_search(search: Search, model: Model, exploration: Exploration) -> Exploration:
     """The last that a search yields, with a note if a limit cut it short."""
     try:
-        with model.ledger.up_to(_SHARE):
+        with model.account.up_to(_SHARE):
             for better in search.run(model, exploration):
                 exploration = better
     except LimitReachedError as limit:

@@ -38,7 +38,7 @@ def has_chains(model: Model) -> bool:
 
 def fewest_draws(model: Model) -> float:
     """For an estimate: what was hard to find deserves a closer look at its tails."""
-    return _SHARE_OF_CALLS * model.ledger.spent
+    return _SHARE_OF_CALLS * model.account.spent
 
 
 def too_high_for(draws: float, log_z: float, error: float) -> float:

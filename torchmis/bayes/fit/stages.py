@@ -16,11 +16,11 @@ from torchmis.bayes.fit.refits import refitted, with_sample
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
 from torchmis.bayes.fit.start import choose_plain, start_from
 from torchmis.bayes.fit.trial import Trial, enough_points, follow, try_out
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.settings import CHECKED_ESS, PAYS
 from torchmis.ops.floats import capped_exp
 from torchmis.results.pareto import INFINITE_VARIANCE
+from torchmis.running.account import LimitReachedError
 
 _SHARE = 0.75  # of the limits on calls and time
 # Draws: to judge a pool, to learn a shape, and the most that the history can take in at once.
@@ -48,7 +48,7 @@ def fit(
     history = history or History.of(model, exploration.draws, exploration.num_draws)
     found = proposal, history.seen_from(inner)
     try:
-        with model.ledger.up_to(_SHARE):
+        with model.account.up_to(_SHARE):
             for better in _stages(inner, standing, *found, earlier is not None):
                 found = better
     except LimitReachedError:
@@ -61,7 +61,7 @@ def _stages(
 ) -> Iterator[tuple[Proposal, History]]:
     """Each proposal that has been tried. While one is `suspect`, it may lack a tail."""
     # What was hard to find is judged on more draws.
-    offer, size = Offer(), model.ledger.spent // _OF_THE_SEARCH[suspect]
+    offer, size = Offer(), model.account.spent // _OF_THE_SEARCH[suspect]
     size = max(size, _SMALLEST_TRIAL, _EACH_COMPONENT * len(proposal.shares))
     best, idle, with_chains = math.inf, list[int](), False
     if proposal.sample is not None or history.rounds:
@@ -78,7 +78,7 @@ def _stages(
         pool = FittedPool(model.above(proposal.floor), proposal)
         # Where chains teach one Gaussian, draws only have to judge it.
         count = size // _JUDGING if with_chains and proposal.num_gaussians == 1 else size
-        trial, history = try_out(pool, max(1, min(count, model.ledger.calls_left())), history)
+        trial, history = try_out(pool, max(1, min(count, model.account.calls_left())), history)
         if not len(trial.points.x):
             return
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
@@ -137,7 +137,7 @@ def _pays(model: Model, proposal: Proposal, trial: Trial, history: History, call
         if history.sample(count=OUTLIERS).ess < wanted:
             return True
     unsure = trial.size < _TRUSTED_ESS * (1 + proposal.variance)
-    return unsure or min(saving, model.ledger.calls_left()) > PAYS * calls
+    return unsure or min(saving, model.account.calls_left()) > PAYS * calls
 
 
 def _chains_pay(model: Model, proposal: Proposal, trial: Trial, suspect: bool) -> bool:

@@ -27,8 +27,8 @@ from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.quadratic import LEAP, foresee
 from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
 from torchmis.bayes.fit.trial import enough_points, try_out
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, floor_below
+from torchmis.running.account import LimitReachedError
 
 _KINDS = (fit_product, fit_curved)
 _SHARE = 0.5  # of the limits on calls and time
@@ -59,7 +59,7 @@ def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History
     patient, powers = bool(exploration.done) or model.traits.noisy, list[float]()
     last, cause = None, "its rounds"
     try:
-        with model.ledger.up_to(_SHARE):
+        with model.account.up_to(_SHARE):
             missing = 2 * enough_points(model) - exploration.num_draws
             exploration = with_draws(model, exploration, max(0, missing))
             for last in _rounds(model, exploration):

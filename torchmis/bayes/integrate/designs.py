@@ -12,7 +12,6 @@ from torchmis.bayes.densities.chains import sweep_cost, wander
 from torchmis.bayes.fit.proposal import FittedPool
 from torchmis.bayes.fit.reach import fewest_draws
 from torchmis.bayes.fit.trial import Trial, draw
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import CHECKED_ESS
 from torchmis.estimators.balance import BalanceHeuristic
@@ -21,6 +20,7 @@ from torchmis.ops.floats import capped_exp
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
+from torchmis.running.account import LimitReachedError
 
 _REPLICATES = 24  # whose scatter gives an error bar to 15%
 _SMALLEST_REPLICATE, _LARGEST_REPLICATE = 32, 4096  # for Sobol points to pay, and to fit a block
@@ -52,7 +52,7 @@ class SobolRaoBlackwell(Estimator):
         super().__init__()
         self.pool = pool
         # A black box may have workers to fill. Otherwise small blocks serve a checkpoint better.
-        self.fewest_points = 0 if pool.model.ledger.function.box is None else _FULL_BATCH
+        self.fewest_points = 0 if pool.model.ledger.run.function.box is None else _FULL_BATCH
 
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         pool, size = self.pool, task.num_samples

@@ -55,15 +55,14 @@ def integrate(
         model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
     )
     run, capacity = ledger.run, ledger.run.budget.capacity(pool)
-    with ledger.up_to(_SHARE):
+    with model.account.up_to(_SHARE):
         draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
-        with run.stream(f"{name}, plan"):
+        with run.pilot(f"{name}, plan"):
             design = (
                 annealed_design(pool, steps, step_size)
                 if step_size
                 else plain_design(pool, draws, name)
             )
-        ledger.add(ledger.function.take_usage(), 0)
         may_give_up &= design.plan is None
         tally = _rounds(model, name, design, capacity, may_give_up, settled)
         gave_up = may_give_up and _is_surprising(model, design, tally)
@@ -84,7 +83,7 @@ def advice(model: Model) -> str:
 
 def summarised(model: Model, tally: Tally, task: Task, estimator: Estimator) -> Result:
     """With all the run's calls. The checks look into a mild tail by other means."""
-    run, tally = model.ledger.run, tally._replace(usage=model.ledger.usage)
+    run, tally = model.ledger.run, tally._replace(usage=model.account.usage)
     capacity = run.budget.capacity(task.proposal.pool.components)
     result = summarise(tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1])
     # `report` takes the prior off these.
@@ -93,7 +92,7 @@ def summarised(model: Model, tally: Tally, task: Task, estimator: Estimator) -> 
 
 def _sizes(pool: FittedPool) -> tuple[int, int, float | None]:
     """The first round's plain draws, or else the temperatures and the step of annealing."""
-    allowed = pool.model.ledger.allowance()
+    allowed = pool.model.account.allowance()
     steps = annealing_steps(pool, allowed)
     return plain_draws(pool, allowed // 2), steps, tuned_step(pool) if steps else None
 
@@ -107,16 +106,13 @@ def _rounds(
     def more() -> int:
         if may_give_up and _is_surprising(model, design, tally):
             return 0
-        done, affordable = len(tally.log_z), ledger.allowance() // design.calls_per_replicate
+        done, affordable = len(tally.log_z), model.account.allowance() // design.calls_per_replicate
         return max(0, min(min(_wanted(model, design, tally), _GROWTH * done) - done, affordable))
 
     while replicates:
         stage = f"{name}, round {len(parts) + 1}"
-        fresh = not ledger.has(stage)
-        parts.append(
-            run_replicates(ledger.run, stage, ledger.function, task, estimator, plan, replicates)
-        )
-        ledger.add(parts[-1].usage, _blocks(model, design, replicates), fresh)
+        parts.append(run_replicates(ledger.run, stage, task, estimator, plan, replicates))
+        model.account.batches += _blocks(model, design, replicates)
         tally = Tally.merge(parts, capacity)
         if settled and not ledger.has(f"{stage}, next"):
             break
@@ -134,11 +130,10 @@ def _wanted(model: Model, design: Design, tally: Tally) -> int:
 
 def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
-    wanted, cost, ledger = _wanted(model, design, tally), design.calls_per_replicate, model.ledger
-    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > ledger.spent
-    return far_more and ledger.allowance() > max(
-        _ROOM_TO_REFIT * len(tally.log_z) * cost, ledger.spent
-    )
+    wanted, cost = _wanted(model, design, tally), design.calls_per_replicate
+    spent, room = model.account.spent, _ROOM_TO_REFIT * len(tally.log_z) * cost
+    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > spent
+    return far_more and model.account.allowance() > max(room, spent)
 
 
 def _blocks(model: Model, design: Design, replicates: int) -> int:
@@ -147,7 +142,7 @@ def _blocks(model: Model, design: Design, replicates: int) -> int:
     block = model.ledger.run.budget.block_size(
         design.task.proposal.pool.components, size, replicates, design.estimator.fewest_points
     )
-    return math.ceil(replicates / block) * (design.calls_per_replicate // size) * model.ledger.price
+    return math.ceil(replicates / block) * (design.calls_per_replicate // size) * model.account.cost
 
 
 def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:

@@ -6,8 +6,8 @@ import itertools
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.latent.plan import LatentPlan
 from torchmis.bayes.latent.trial import find_plan
-from torchmis.bayes.model.ledger import LimitReachedError
 from torchmis.bayes.model.model import Model
+from torchmis.running.account import LimitReachedError
 
 LARGE = 1000  # dimensions, in which any plan is better than none
 
@@ -33,7 +33,7 @@ def find_structure(model: Model, exploration: Exploration) -> LatentPlan | str |
 
 def _look(model: Model, exploration: Exploration) -> LatentPlan | str | None:
     try:
-        with model.ledger.up_to(_SHARE):
+        with model.account.up_to(_SHARE):
             plan = find_plan(model, exploration.draws.x)
     except LimitReachedError as limit:
         return f"{limit} ran out while looking for structure"

@@ -1,4 +1,4 @@
-"""The account of one run: it limits, shares out, counts and remembers the likelihood's calls.
+"""Sharing out the likelihood's calls, and remembering them and the steps that made them.
 
 A checkpoint holds the outcome of each finished step, and a journal of the values computed since.
 Steps are deterministic given those values, so an interrupted one is replayed at no cost in calls.
@@ -6,10 +6,7 @@ Steps are deterministic given those values, so an interrupted one is replayed at
 Among several processes the first does each step alone, and the others evaluate what it sends them.
 """
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator
-from time import monotonic
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -18,7 +15,6 @@ from torch import Tensor
 from torchmis.bayes.model.frozen import pack, unpack
 from torchmis.ops.shapes import moved
 from torchmis.results.tally import Usage
-from torchmis.running.function import UserFunction
 from torchmis.running.processes import LostProcessError
 from torchmis.running.run import Run
 
@@ -29,10 +25,6 @@ _JOURNAL_SHARE = 0.125  # of the memory budget
 _LAST_DIGITS = 1e-11  # relative; far below any step of a finite difference
 
 
-class LimitReachedError(Exception):
-    """A step asked for more calls or time than it may have. The text names the limit."""
-
-
 class _Request(NamedTuple):
     x: Tensor
     query: Any
@@ -40,72 +32,14 @@ class _Request(NamedTuple):
 
 
 class Ledger:
-    """The one mutable part of a run."""
+    """What a resumed run need not do again."""
 
-    def __init__(
-        self, run: Run, function: UserFunction, max_calls: int, max_seconds: float | None = None
-    ) -> None:
-        self.run, self.function, self.usage = run, function, Usage()
-        self.max_calls, self.max_seconds = max_calls, max_seconds
-        self.batches = 0
-        """How often the likelihood was called in sequence."""
-        self.price = 1
-        """The most calls that one point takes. What is `spent` and allowed is counted in points."""
-        self._start, self._share, self._step = monotonic(), 1.0, ""
+    def __init__(self, run: Run) -> None:
+        self.run, self.account, self._step = run, run.account, ""
         self._journal: list[tuple[Tensor | float, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
-        self._timed_calls = 0
         self.answer: Callable[[Tensor, Any], Tensor]
         """Set by the model: points and a query to a table with a row for each."""
-
-    @contextlib.contextmanager
-    def up_to(self, share: float) -> Iterator[None]:
-        """Inside, the run may reach only this share of its limits."""
-        before, self._share = self._share, share
-        try:
-            yield
-        finally:
-            self._share = before
-
-    @property
-    def spent(self) -> int:
-        """The points so far."""
-        return self.usage.calls // self.price
-
-    @property
-    def _unspent(self) -> int:
-        """In calls, not points."""
-        return max(0, int(self._share * self.max_calls) - self.usage.calls)
-
-    def calls_left(self) -> int:
-        """How many more points the limit on calls allows."""
-        return self._unspent // self.price
-
-    def allowance(self) -> int:
-        """How many more points both limits allow."""
-        return int(min(self.calls_left(), self.calls_in_time()))
-
-    def calls_in_time(self) -> float:
-        """How many more points the time allows, at the pace so far."""
-        if self.max_seconds is None:
-            return math.inf
-        spent = monotonic() - self._start
-        left = self._share * self.max_seconds - spent
-        if not self._timed_calls:
-            return math.inf if left > 0 else 0
-        return max(0, left / spent * self._timed_calls) / self.price
-
-    def require(self, calls: int, in_time: bool = True) -> None:
-        """Raise `LimitReachedError` unless the limits allow so many more calls."""
-        if calls > self._unspent:
-            raise LimitReachedError(f"max_calls = {self.max_calls}")
-        if in_time and calls > self.price * self.calls_in_time():
-            raise LimitReachedError(f"max_seconds = {self.max_seconds:g}")
-
-    def add(self, usage: Usage, batches: int = 1, timed: bool = True) -> None:
-        """Count calls. Those that are `timed` were made just now, and show the pace."""
-        self.usage, self.batches = self.usage.plus(usage), self.batches + batches
-        self._timed_calls += usage.calls * timed
 
     def step(self, name: str, work: Callable[[], Value]) -> Value:
         """Do `work` on a random stream of its own, unless the checkpoint has its outcome."""
@@ -118,15 +52,15 @@ class Ledger:
         journal = run.checkpoint.restore(_JOURNAL)
         self._journal = list(journal["entries"]) if journal and journal["step"] == name else []
         self._step, self._replayed, self._journal_bytes = name, 0, 0
-        run.progress.start(name, "calls", done=self.usage.calls)
+        run.progress.start(name, "calls", done=self.account.usage.calls)
         if run.processes.size == 1:
             with run.stream(name):
                 outcome = work()
         else:
-            packed, usage, self.batches = (
+            packed, usage, self.account.batches = (
                 self._serve() if run.processes.rank else self._lead(name, work)
             )
-            outcome, self.usage = unpack(packed, run.budget.device), usage
+            outcome, self.account.usage = unpack(packed, run.budget.device), usage
         run.checkpoint.discard(_JOURNAL)
         if run.checkpoint.path is not None:
             self._record(name, outcome=pack(outcome))
@@ -155,38 +89,38 @@ class Ledger:
 
     def evaluate(self, x: Tensor, query: Any) -> Tensor:
         """The `answer` at `x`, of which each process works out some rows."""
-        self.require(len(x), in_time=False)
+        self.account.require(len(x), in_time=False)
         if self._replayed < len(self._journal):
             marks, table, usage = self._journal[self._replayed]
             if len(table) == len(x) and _are_same(x, marks):
-                self.usage, self.batches = self.usage.plus(Usage(*usage)), self.batches + 1
+                self.account.add(Usage(*usage), 1, timed=False)
                 self._replayed += 1
                 self._journal_bytes += table.nbytes + table[:, 0].nbytes
                 return table.to(x.device)
             del self._journal[self._replayed :]  # the step has taken another way
-        self.require(len(x))
-        request = _Request(x, query, self.batches)
+        self.account.require(len(x))
+        request = _Request(x, query, self.account.batches)
         if self.run.processes.size > 1:
             self.run.processes.first(lambda: request)
         table, used = self._share_out(request)
-        self.add(used)
+        self.account.add(used, 1)
         self.run.progress.advance(used.calls)
         self._remember(x, table, used)
         return table.to(x.device)
 
     def _record(self, name: str, **more: Any) -> None:
-        state = {"usage": tuple(self.usage), "batches": self.batches} | more
+        state = {"usage": tuple(self.account.usage), "batches": self.account.batches} | more
         self.run.checkpoint.record(name, lambda: state)
 
     def _catch_up(self, stored: dict[str, Any] | None) -> None:
-        if stored is not None and stored["usage"][0] >= self.usage.calls:
-            self.usage, self.batches = Usage(*stored["usage"]), stored["batches"]
+        if stored is not None and stored["usage"][0] >= self.account.usage.calls:
+            self.account.usage, self.account.batches = Usage(*stored["usage"]), stored["batches"]
 
     def _lead(self, name: str, work: Callable[[], Any]) -> tuple[Any, Usage, int]:
         def finished() -> tuple[Any, Usage, int]:
             with self.run.stream(name):
                 outcome = work()
-            return pack(outcome), self.usage, self.batches
+            return pack(outcome), self.account.usage, self.account.batches
 
         return self.run.processes.first(finished)
 
@@ -209,7 +143,7 @@ class Ledger:
             # A likelihood that draws random numbers must not shift those of the method.
             with self.run.stream(f"calls in process {rank}", request.batch):
                 table = self.answer(request.x[rows], request.query.of_rows(rows))
-            return table, self.function.take_usage()
+            return table, self.run.function.take_usage()
 
         parts, usage = self.run.processes.each(own_part), Usage()
         for _, used in parts:

@@ -11,9 +11,9 @@ from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.probe import AGREEING_DIGITS
 from torchmis.bayes.priors.space import Space
-from torchmis.ops.checks import positive_number, whole_number
+from torchmis.ops.checks import positive_number
 from torchmis.results.storage import VERSIONS
-from torchmis.running.function import UserFunction
+from torchmis.running.account import Account
 from torchmis.running.law import Law
 from torchmis.running.run import Run
 
@@ -22,35 +22,24 @@ _WITNESSES = 16  # draws of the prior
 _MIN_CALLS = 100  # fewer would not pay for the probes and the first draws
 
 
-class Limits(NamedTuple):
-    """The arguments that say how far to go."""
+def account_for(max_calls: Any, max_seconds: Any) -> Account:
+    """From the user's arguments."""
+    return Account.of(max_calls, max_seconds, _MIN_CALLS, DEFAULT_MAX_CALLS)
+
+
+class Aims(NamedTuple):
+    """The arguments that say how far to go, within the limits."""
 
     tolerance: float
-    max_calls: int
-    max_seconds: float | None
     effort: float
 
     @classmethod
-    def checked(
-        cls, tolerance: Any, max_calls: Any, max_seconds: Any, effort: Any = 1.0
-    ) -> "Limits":
+    def checked(cls, tolerance: Any, effort: Any = 1.0) -> "Aims":
         """From the user's arguments."""
-        max_calls = DEFAULT_MAX_CALLS if max_calls is None else max_calls
-        return cls(
-            positive_number("tolerance", tolerance),
-            whole_number("max_calls", max_calls, _MIN_CALLS),
-            None if max_seconds is None else positive_number("max_seconds", max_seconds),
-            positive_number("effort", effort),
-        )
+        return cls(positive_number("tolerance", tolerance), positive_number("effort", effort))
 
     def claim(
-        self,
-        run: Run,
-        space: Space,
-        function: UserFunction,
-        call: str,
-        given: str,
-        fingerprint: Callable[[], Tensor],
+        self, run: Run, space: Space, call: str, given: str, fingerprint: Callable[[], Tensor]
     ) -> Model:
         """Claim the run's checkpoint. `fingerprint` recognises the argument named `given`."""
         settings = {
@@ -58,8 +47,8 @@ class Limits(NamedTuple):
             "seed": run.seed,
             "memory_budget": run.budget.num_bytes,
             "tolerance": self.tolerance,
-            "max_calls": self.max_calls,
-            "nan": function.nan,
+            "max_calls": (max_calls := run.account.max_calls),
+            "nan": run.function.nan,
             "effort": self.effort,
             "format": VERSIONS["checkpoint"],
         }
@@ -71,12 +60,11 @@ class Limits(NamedTuple):
         # Wider limits continue the run.
         if before.get("tolerance", 0) > self.tolerance:
             before["tolerance"] = self.tolerance
-        if before.get("max_calls", math.inf) < self.max_calls:
-            before["max_calls"] = self.max_calls
+        if before.get("max_calls", math.inf) < max_calls:
+            before["max_calls"] = max_calls
         law = prior_law(space) if space.has_prior else None
-        run.checkpoint.claim(lambda: settings | {given: fingerprint()}, function, space.device, law)
-        ledger = Ledger(run, function, self.max_calls, self.max_seconds)
-        return Model.of(space, ledger, self.tolerance, self.effort)
+        run.claim(lambda: settings | {given: fingerprint()}, law)
+        return Model.of(space, Ledger(run), self.tolerance, self.effort)
 
 
 def prior_law(space: Space) -> Law:

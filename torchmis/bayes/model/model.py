@@ -16,6 +16,7 @@ from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import indices_of, join, rows_of
+from torchmis.running.account import Account
 
 FLOOR_RANGES, FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
 _ROUNDINGS = 4  # that add up in a difference
@@ -97,6 +98,11 @@ class Model:
         return model.in_plain(zeros.bool()).above(-math.inf)
 
     @property
+    def account(self) -> Account:
+        """The run's."""
+        return self.ledger.run.account
+
+    @property
     def dim(self) -> int:
         """The number of coordinates."""
         return self.space.dim
@@ -115,7 +121,7 @@ class Model:
     @property
     def resolution(self) -> float:
         """The relative precision of the likelihood."""
-        return max(self.ledger.usage.epsilon, torch.finfo(self.space.dtype).eps)
+        return max(self.account.usage.epsilon, torch.finfo(self.space.dtype).eps)
 
     @functools.cached_property
     def periods(self) -> Tensor | None:
@@ -210,7 +216,7 @@ class Model:
         """The log prior and the log-likelihood, outside the ledger."""
         values, log_prior = self.space.decode(x)
         function, wanted = (
-            self.ledger.function,
+            self.ledger.run.function,
             log_prior > (self.floor if floor is None else floor),
         )
         ordinary = wanted & (log_prior > self.traits.extreme)
@@ -225,7 +231,7 @@ class Model:
 
     @property
     def _chunk_size(self) -> int:
-        most = min(self.ledger.function.chunk_size, self.room(self.dim))
+        most = min(self.ledger.run.function.chunk_size, self.room(self.dim))
         in_cache = _CHUNK_NUMBERS // self.dim if self.space.device.type == "cpu" else most
         return max(FEWEST_ROWS, min(most, in_cache))
 

@@ -22,7 +22,7 @@ def probe(model: Model, points: Points) -> Traits:
     x, before = points.x[best], points.log_likelihood[best]
     noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
     traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
-    box = model.ledger.function.box
+    box = model.ledger.run.function.box
     if box is not None and box.gradient is not None and not traits.differentiable:
         raise ValueError(
             "the gradient given to BlackBox disagrees with differences of its function, at "

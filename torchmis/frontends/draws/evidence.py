@@ -9,7 +9,7 @@ import torch
 
 from torchmis.bayes.earlier.migration import Start
 from torchmis.bayes.explore.given_draws import begin_at
-from torchmis.bayes.model.limits import Limits
+from torchmis.bayes.model.limits import Aims, account_for
 from torchmis.bayes.routes import solve
 from torchmis.frontends.draws.read import read_draws
 from torchmis.proposals.smoothing import kernels_around
@@ -62,7 +62,7 @@ def evidence_from_draws(
     >>> abs(result.log_z - 1.8379) < 4 * result.std_error
     True
     """
-    limits = Limits.checked(tolerance, max_calls, max_seconds)
+    aims, account = Aims.checked(tolerance), account_for(max_calls, max_seconds)
     space, u, notes = read_draws(
         draws, support, isinstance(log_target, BlackBox), layout, variables
     )
@@ -70,12 +70,9 @@ def evidence_from_draws(
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
 
-    with (
-        start_run(budget, seed, checkpoint, progress, distributed) as run,
-        function.in_a_run(),
-    ):
+    with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
         fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
-        model = limits.claim(run, space, function, "evidence_from_draws", "draws", fingerprint)
+        model = aims.claim(run, space, "evidence_from_draws", "draws", fingerprint)
 
         def begin() -> Start:
             try:
