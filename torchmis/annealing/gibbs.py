@@ -6,9 +6,9 @@ from torch import Tensor
 from torchmis.annealing.chain import Chain
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Move, Proposer
+from torchmis.annealing.moves import Move, Proposer, metropolis
 from torchmis.annealing.path import Particles
-from torchmis.ops.logspace import log_sum_exp, zero_if_undefined
+from torchmis.ops.logspace import log_sum_exp
 from torchmis.ops.shapes import choose
 
 
@@ -49,8 +49,8 @@ def move_labels(density: ParticleDensity, particles: Particles) -> Particles:
 
     slots = draws.components.reduce_pairs(particles.x, draws.keys, pick)
     proposed = density.path.relabel(particles, slots, density.gamma)
-    log_ratio = zero_if_undefined(density.log_weight(proposed) - density.log_weight(particles))
-    return choose(torch.rand_like(log_ratio).log() < log_ratio, proposed, particles)
+    log_ratio = density.log_weight(proposed) - density.log_weight(particles)
+    return choose(metropolis(log_ratio)[0], proposed, particles)
 
 
 def _categorical(log_weights: Tensor) -> Tensor:

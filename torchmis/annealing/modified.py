@@ -1,5 +1,6 @@
 """Algorithm 2, in which every particle is annealed on its own, with or without resampling."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,15 +9,16 @@ from torch import Tensor
 from torchmis.annealing import gibbs
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import ParticleDensity
-from torchmis.annealing.moves import Move
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Move, Moved
+from torchmis.annealing.path import Particles
 from torchmis.annealing.plan import Plan
+from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops import checks
-from torchmis.ops.counting import systematic_indices
-from torchmis.ops.devices import is_on_host
 from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
 from torchmis.proposals.mixture import Mixture
 
@@ -83,33 +85,33 @@ class ModifiedAIS(Annealed):
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
         path = self.draw_path(task, replicates, plan)
-        gammas, move = plan.temperatures[1:].unbind(), plan.move
+        gammas = plan.temperatures[1:].unbind()
+        metrics = plan.move.adjusted(plan.metrics, plan.temperatures.device)
         # Resampling and label moves have no gradient, so training leaves them out.
         exact = not torch.is_grad_enabled()
-        particles, score = path.start(gammas[0]), None
-        trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
-        log_weights = path.log_weight(particles, gammas[0])
-        ancestors = torch.arange(task.num_samples, device=log_weights.device).repeat(replicates, 1)
 
-        for step, metric in enumerate(move.adjusted(plan.metrics, plan.temperatures.device)):
-            trace.weights(step, particles, log_weights)
-            if self.resample_below and exact:
-                survivors, log_weights = self._resample(log_weights)
-                if survivors is not None:
-                    particles, ancestors = particles.at(survivors), ancestors.gather(1, survivors)
-            density = ParticleDensity(path, gammas[step])
+        def kernel(gamma: Tensor, metric: Metric, particles: Particles) -> Moved:
+            density = ParticleDensity(path, gamma)
             if self.move_labels and exact:
                 particles = gibbs.move_labels(density, particles)
-            moved = move(density, particles, metric, move.steps)
-            trace.moves(step, particles, moved, log_weights.isfinite())
+            return plan.move(density, particles, metric, plan.move.steps)
 
-            particles = path.retemper(moved.particles, gammas[step + 1])
-            before = density.log_weight(moved.particles)
-            after = path.log_weight(particles, gammas[step + 1])
-            log_weights = log_weights + zero_if_undefined(after - before)
-            if moved.score is not None:
-                score = moved.score + (0 if score is None else score)
+        particles, score = path.start(gammas[0]), None
+        population = Population.of(particles, torch.full_like(particles.log_own, -path.log_size))
+        trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
+        ancestors = torch.arange(task.num_samples, device=particles.x.device).repeat(replicates, 1)
+        for index, (gamma, metric) in enumerate(zip(gammas[:-1], metrics, strict=True)):
+            move = partial(kernel, gamma, metric)
+            step = smc_step(path, population, gamma, move, self.resample_below * exact)
+            population = step.population
+            trace.weights(index, step.reweighted.particles, step.reweighted.log_weights)
+            trace.moves(index, step.resampled, step.moved, population.log_weights.isfinite())
+            if step.survivors is not None:
+                ancestors = ancestors.gather(1, step.survivors)
+            if step.moved.score is not None:
+                score = step.moved.score + (0 if score is None else score)
 
+        particles, log_weights, _ = reweight(path, population, gammas[-1])
         if plan.surrogate is not None:
             denominator = self.weighting.bind(path.draws)(particles.points, None)
             log_weights = zero_if_undefined(log_weights + particles.log_denominator - denominator)
@@ -120,17 +122,6 @@ class ModifiedAIS(Annealed):
         error = _error_by_family(log_weights, ancestors) if self.resample_below else None
         found = (particles.x, log_weights, audits, trace.columns, error, score)
         return Weighted(path.draws, *found, log_target=particles.log_target)
-
-    def _resample(self, log_weights: Tensor) -> tuple[Tensor | None, Tensor]:
-        """Survivors, or `None` if all do, and their weights. A replicate keeps its total weight."""
-        size = log_weights.shape[1]
-        due = (effective_size(log_weights) < self.resample_below * size)[:, None]
-        everyone = torch.arange(size, device=log_weights.device)
-        mean = log_weights.logsumexp(1, keepdim=True) - log_weights.new_full((), size).log()
-        survivors = torch.where(due, systematic_indices(log_weights, size), everyone)
-        if is_on_host(due) and not due.any():
-            return None, log_weights
-        return survivors, torch.where(due, mean, log_weights)
 
 
 class AnnealedSMC(ModifiedAIS):

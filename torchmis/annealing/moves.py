@@ -35,7 +35,7 @@ Proposer = Callable[[ParticleDensity, Particles, Metric], Proposed]
 class Moved(NamedTuple):
     """The outcome of one or more Metropolis steps."""
 
-    particles: Particles
+    particles: Any  # of the kind that it was given
     acceptance: Tensor  # [R, N] or [R, 1], the mean probability of accepting
     score: Tensor | None = None  # the log-probability of the decisions, when learning
 
@@ -139,9 +139,7 @@ class Move(nn.Module):
         log_ratio = log_prob - chain.log_prob
         if log_hastings is not None:
             log_ratio = log_ratio + log_hastings
-        log_ratio = zero_if_undefined(log_ratio).clamp(max=0)
-        probability = log_ratio.detach().clamp(min=_NEVER).exp_()
-        accepted = 1 - torch.rand_like(probability, dtype=torch.float32) <= probability
+        accepted, probability = metropolis(log_ratio)
         if log_ratio.requires_grad:
             score = sum(log_choice, score + _log_decision(accepted, log_ratio))
         return Chain(
@@ -224,6 +222,12 @@ class MALA(HMC):
         super().__init__(steps, 1, step_size, covariance, learn=learn)
 
 
+def metropolis(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """Which proposals are accepted, and the probability of that. A ratio that is NaN never is."""
+    probability = zero_if_undefined(log_ratio.detach()).clamp(_NEVER, 0).exp_()
+    return 1 - torch.rand_like(probability, dtype=torch.float32) <= probability, probability
+
+
 def leap(
     start: State,
     visit: Callable[[Tensor], State],
@@ -245,6 +249,7 @@ def leap(
 
 
 def _log_decision(accepted: Tensor, log_ratio: Tensor) -> Tensor:
+    log_ratio = zero_if_undefined(log_ratio).clamp(max=0)
     # A rejection that was nearly impossible would have an unbounded gradient.
     log_rejection = (-log_ratio.clamp(max=-1e-3).expm1()).log()
     return torch.where(accepted, log_ratio.clamp(min=_NEVER), log_rejection)

@@ -19,7 +19,7 @@ from torchmis.ops.gradients import (
     with_finite_gradient,
 )
 from torchmis.ops.logspace import Power, log_power, zero_if_undefined
-from torchmis.ops.shapes import align, map_fields, pick_particles
+from torchmis.ops.shapes import align
 from torchmis.ops.tiles import recomputed
 from torchmis.proposals.components import Labelled
 from torchmis.proposals.draws import Denominator, Draws, LabelledPoints
@@ -45,10 +45,6 @@ class Particles(NamedTuple):
     def points(self) -> LabelledPoints:
         """The particles as a weighting sees them."""
         return LabelledPoints(self.x, self.slots, self.log_own)
-
-    def at(self, index: Tensor) -> "Particles":
-        """The particles at `index[R, N]` of each replicate."""
-        return map_fields(lambda field: pick_particles(field, index), self)
 
 
 class Path:

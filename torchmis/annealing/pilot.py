@@ -1,17 +1,17 @@
 """A throw-away population that walks the path to measure it."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Move
+from torchmis.annealing.moves import Move, Moved, metropolis
 from torchmis.annealing.path import Particles, Path
+from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.ops.compiling import compiled
-from torchmis.ops.counting import systematic_indices
-from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, flatten_from, map_fields
 
@@ -34,7 +34,7 @@ class Pilot:
         x = path.draws.x
         self.gamma = torch.zeros((), dtype=torch.float64, device=x.device)
         self.particles = path.start(self.gamma + 1)
-        self.log_weights = torch.full_like(self.particles.log_own, -path.log_size)
+        self.log_tempered = torch.full_like(self.particles.log_own, -path.log_size)
         self.dtype = path.draws.components.dtype
         # A share of the sites is one number for all.
         self.widths = (
@@ -46,8 +46,7 @@ class Pilot:
 
     def spread(self, gamma: Tensor) -> float:
         """The standard deviation of the incremental log-weights of a step to `gamma`."""
-        particles = self.path.retemper(self.particles, gamma)
-        increments = self.path.log_weight(particles, gamma) - self.log_weights
+        increments = reweight(self.path, self._population(), gamma).log_weights
         increments = increments[increments.isfinite()]
         return float(increments.std()) if len(increments) > 1 else 0.0
 
@@ -62,17 +61,14 @@ class Pilot:
 
     def advance(self, gamma: Tensor) -> Metric:
         """Step to `gamma`, and return the metric that suits the move there."""
-        particles = self.path.retemper(self.particles, gamma)
-        increments = zero_if_undefined(self.path.log_weight(particles, gamma) - self.log_weights)
-        survivors = systematic_indices(increments, increments.shape[1])
-        self.particles = particles.at(survivors)
-        density = ParticleDensity(self.path, gamma)
-        if self.move.tuned:
-            self._tune(density)
-        else:
-            self.particles = self.move(density, self.particles, self.metric, self.steps)[0]
-        self.gamma, self.log_weights = gamma, density.log_weight(self.particles)
+        kernel = partial(self._move, ParticleDensity(self.path, gamma))
+        step = smc_step(self.path, self._population(), gamma, kernel, resample_below=math.inf)
+        (self.particles, _, self.log_tempered), self.gamma = step.population, gamma
         return self.metric
+
+    def _population(self) -> Population:
+        """With equal weights, so that a replicate that lost all its particles may recover."""
+        return Population(self.particles, torch.zeros_like(self.log_tempered), self.log_tempered)
 
     def _initial_widths(self, x: Tensor) -> Tensor:
         rows = flatten_from(x, 2).flatten(0, 1).double()
@@ -82,8 +78,11 @@ class Pilot:
         widths = _MAD_TO_DEVIATION * median((rows - median(rows, 0)).abs(), 0)
         return torch.where(widths > 0, widths, 1)
 
-    def _tune(self, density: ParticleDensity) -> None:
-        alive = density.log_prob(self.particles).isfinite()
+    def _move(self, density: ParticleDensity, particles: Particles) -> Moved:
+        """It tunes the metric as it goes, if the move asks for that."""
+        if not self.move.tuned:
+            return self.move(density, particles, self.metric, self.steps)
+        alive = density.log_prob(particles).isfinite()
         share = alive / alive.sum().clamp(min=1)
         on_sites = self.move.largest_share is not None
         largest = self.move.largest_share or _LARGEST_MULTIPLIER
@@ -91,24 +90,25 @@ class Pilot:
         for _ in range(0 if discrete or on_sites else self.probes):
             axes = torch.randperm(max(dim, alive.numel()), device=alive.device)[: alive.numel()]
             arguments = (
-                map_fields(Tensor.contiguous, self.particles),
+                map_fields(Tensor.contiguous, particles),
                 self.metric._replace(scale=1.0),
                 self.widths,
                 alive,
                 axes % dim,
             )
-            self.particles, self.widths = compiled(_probed, density, *arguments)
+            particles, self.widths = compiled(_probed, density, *arguments)
         for _ in range(self.steps + on_sites * self.probes):
-            before = self.particles.x
-            self.particles, acceptance, _ = self.move(density, self.particles, self._scaled(), 1)
+            before = particles.x
+            particles, acceptance, _ = self.move(density, particles, self._scaled(), 1)
             error = acceptance - self.move.ideal_acceptance
             if discrete:
                 # Steps that round to nothing are always accepted. Keep their share moderate.
-                changed = flatten_from(self.particles.x != before, 2).any(-1)
+                changed = flatten_from(particles.x != before, 2).any(-1)
                 error = (acceptance - changed.double() - 0.25) / 3
             growth = (_TUNING_RATE * (error * share).sum()).exp()
             self.multiplier = (self.multiplier * growth).clamp(_LEAST_SHARE * on_sites, largest)
         self.metric, self.probes = self._scaled(), _LATER_PROBES
+        return Moved(particles, acceptance)
 
     def _scaled(self) -> Metric:
         shape = self.particles.x.shape[2:] if self.move.largest_share is None else ()
@@ -134,8 +134,8 @@ def _probed(
     metric = metric._replace(scale=2 * widths.to(dtype).view(x.shape[2:]))
     proposed = density.visit(particles, metric.step(x, noise.view_as(x)))
     log_ratio = density.log_prob(proposed) - density.log_prob(particles)
-    chance = zero_if_undefined(log_ratio).clamp(max=0).exp()
-    particles = choose(torch.rand_like(chance) < chance, proposed, particles)
+    accepted, chance = metropolis(log_ratio)
+    particles = choose(accepted, proposed, particles)
 
     trials = torch.zeros_like(widths).index_add_(0, axes, alive.flatten().double())
     successes = torch.zeros_like(widths).index_add_(0, axes, chance.flatten())

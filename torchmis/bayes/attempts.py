@@ -87,10 +87,8 @@ class Attempts:
 
         def is_worth() -> bool:
             wrong = bool(serious(doubts)) or estimate.gave_up or not estimate.result.reliable
-            curable = (
-                len(estimate.sample.x) > 0
-                and self.model.account.usage.rounding < self.model.tolerance
-            )
+            is_resolved = self.model.account.usage.rounding < self.model.tolerance
+            curable = len(estimate.sample.x) > 0 and is_resolved
             return ((wrong and curable) or bool(exploration.unfinished)) and self._has_room()
 
         return self.failures < _MOST_FAILURES and bool(ledger.decide(self._next, is_worth))

@@ -6,6 +6,7 @@ the forward run reaches too seldom to have measured.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,8 +17,9 @@ from torchmis.annealing.gibbs import move_labels
 from torchmis.annealing.modified import ModifiedAIS
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
+from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.estimators.base import Task
-from torchmis.ops.logspace import effective_size
+from torchmis.ops.logspace import effective_size, zero_if_undefined
 from torchmis.results.result import Result
 
 _DEVIATIONS, _BOUND_ERRORS = 4.0, 3.0
@@ -53,15 +55,17 @@ def ways_back(forward: Forward, path: Path, particles: Particles) -> Tensor:
     """`[R, N]`: each chain's log-weight, on the scale of log Z."""
     plan, curve = forward.plan, forward.result.curve
     assert curve is not None
-    gaps, one = plan.temperatures.diff(), plan.temperatures[-1]
+    log_tempered = path.log_weight(particles, plan.temperatures[-1])
+    population = Population(particles, torch.zeros_like(log_tempered), log_tempered)
+    for gamma, metric in zip(plan.temperatures[1:-1].flip(0), reversed(plan.metrics), strict=True):
+        kernel = partial(
+            plan.move, ParticleDensity(path, gamma), metric=metric, steps=plan.move.steps
+        )
+        population = smc_step(path, population, gamma, kernel).population
+    log_weights = reweight(path, population, plan.temperatures[0]).log_weights
     # No chain can see, from inside the target's support, what share of the start lies there.
-    total = curve.log_z[1] - curve.temperatures[1] * curve.mean[1] + path.log_size
-    total = total + gaps[-1] * path.log_weight(particles, one)
-    for step in reversed(range(len(plan.metrics))):
-        density = ParticleDensity(path, plan.temperatures[step + 1])
-        particles = plan.move(density, particles, plan.metrics[step], plan.move.steps).particles
-        total = total + gaps[step] * path.log_weight(particles, one)
-    return total
+    log_share = curve.log_z[1] - curve.temperatures[1] * curve.mean[1]
+    return zero_if_undefined(log_share - log_weights)
 
 
 def bounds_from(forward: Forward, draws: Tensor, replicates: int) -> tuple[float, float, float]:

@@ -81,12 +81,12 @@ def _speed(pilot: Pilot) -> float:
     """Length for each unit of β, from the scatter of the chains' means."""
     density, one = ParticleDensity(pilot.path, pilot.gamma), pilot.gamma.new_ones(())
     total, sweep = (
-        torch.zeros_like(pilot.log_weights),
+        torch.zeros_like(pilot.log_tempered),
         sweep_of(pilot.move, pilot.particles.x.shape[2:]),
     )
     for _ in range(_WATCHED):
         pilot.particles = pilot.move(density, pilot.particles, pilot.metric, sweep).particles
         total += pilot.path.log_weight(pilot.particles, one)
-    pilot.log_weights = density.log_weight(pilot.particles)
+    pilot.log_tempered = density.log_weight(pilot.particles)
     total = total[total.isfinite()]
     return float(total.std()) * math.sqrt(sweep / _WATCHED) if len(total) > 1 else 0.0

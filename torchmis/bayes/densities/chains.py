@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import leap
+from torchmis.annealing.moves import leap, metropolis
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.counting import invert_cumulative
@@ -75,11 +75,6 @@ def wander(
         yield chains
 
 
-def metropolis(log_ratio: Tensor) -> Tensor:
-    """Which proposals are accepted. NaN never is."""
-    return torch.rand_like(log_ratio).log() < log_ratio
-
-
 def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) -> Chains:
     old, smooth = chains.points, model.traits.differentiable
     responsibilities = _log_responsibilities(fit, old.x)
@@ -99,7 +94,7 @@ def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) ->
     log_ratio += new.log_density() - old.log_density()
     rate = float(log_ratio.clamp(max=0).exp().nan_to_num(0).mean())
     log_ratio += (_log_responsibilities(fit, new.x) - responsibilities).gather(1, labels)[:, 0]
-    accepted = metropolis(log_ratio)
+    accepted, _ = metropolis(log_ratio)
     if allowed is not None:
         accepted &= allowed(new)
     return Chains(

@@ -14,17 +14,16 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import HMC, leap
+from torchmis.annealing.moves import HMC, Moved, leap, metropolis
 from torchmis.annealing.schedules import equally_long
+from torchmis.annealing.smc import Population, smc_step
 from torchmis.bayes.densities.gaussians import cholesky
 from torchmis.bayes.each.targets import Found, Targets, kept_after
 from torchmis.ops.compiling import as_input, compiled, is_wanted
-from torchmis.ops.counting import systematic_indices
 from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, tracked
-from torchmis.ops.logspace import effective_size, zero_if_undefined
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import choose, map_fields, pick_particles
+from torchmis.ops.shapes import choose, map_fields
 
 ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
 _LEAPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
@@ -61,43 +60,42 @@ class _State(NamedTuple):
     slope: Tensor
 
 
-class _Population:
+class _PriorToPosterior:
+    """The path prior × likelihood^β, for islands."""
+
+    def retemper(self, particles: _State, gamma: float) -> _State:
+        return particles
+
+    def log_weight(self, particles: _State, gamma: float) -> Tensor:
+        return gamma * particles.log_likelihood - math.log(PARTICLES)
+
+
+class _Annealing:
     """Two rows of particles for each target, in islands that are resampled apart."""
 
     def __init__(self, targets: Targets, which: Tensor, islands: int) -> None:
         self.targets, self.which, self.beta = targets, which.repeat_interleave(2), 0.0
-        self.state = _visit(
-            targets, self.which, targets.from_prior(2 * len(which), islands * PARTICLES // 2)
-        )
-        self.log_weights = torch.full_like(self.state.log_prior, -math.log(PARTICLES))
-        self.step = torch.full_like(
-            self.log_weights[:, :1, None], _FIRST_STEP * targets.dim ** (-1 / 4)
-        )
-        self.basis = targets.traits.spread.expand_as(self.state.x[:, 0]).diag_embed()
+        x = targets.from_prior(2 * len(which), islands * PARTICLES // 2)
+        equal = torch.full_like(x[..., 0], -math.log(PARTICLES))
+        self.population = Population.of(_visit(targets, self.which, x), equal)
+        self.step = torch.full_like(x[:, :1, :1], _FIRST_STEP * targets.dim ** (-1 / 4))
+        self.basis = targets.traits.spread.expand_as(x[:, 0]).diag_embed()
 
     def spread(self) -> float:
         """Of the log-likelihood within a typical target."""
-        values = self.state.log_likelihood.where(self.state.log_likelihood.isfinite(), math.nan)
+        values = self.population.particles.log_likelihood.nan_to_num(math.nan, neginf=math.nan)
         variances = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
         return float(variances.nanmedian().nan_to_num(0).sqrt())
 
     def advance(self, beta: float) -> None:
-        """Reweight, resample the islands that need it, and move."""
-        gains = zero_if_undefined((beta - self.beta) * self.state.log_likelihood)
-        log_weights, self.beta = (self.log_weights + gains).unflatten(1, (-1, PARTICLES)), beta
-        due = (effective_size(log_weights) < PARTICLES / 2)[..., None]
-        everyone = torch.arange(log_weights[0].numel(), device=gains.device).view_as(log_weights[0])
-        survivors = (systematic_indices(log_weights, PARTICLES) + everyone[:, :1]).where(
-            due, everyone
-        )
-        means = log_weights.logsumexp(2, keepdim=True) - math.log(PARTICLES)
-        self.log_weights = means.where(due, log_weights).flatten(1)
-        self.state = map_fields(lambda part: pick_particles(part, survivors.flatten(1)), self.state)
-        self._move()
+        """One step. An island is resampled when its ESS has halved."""
+        self.beta = beta
+        step = smc_step(_PriorToPosterior(), self.population, beta, self._move, 1 / 2, PARTICLES)
+        self.population = step.population
 
-    def _metric(self) -> Metric:
+    def _metric(self, particles: _State) -> Metric:
         """The covariance of the slopes is the mean curvature, however many modes there are."""
-        forces = self.state.prior_slope + self.beta * self.state.slope
+        forces = particles.prior_slope + self.beta * particles.slope
         whitened = forces @ self.basis
         # Each counts for its direction alone, so that a stray particle cannot set the shape.
         sizes = whitened.norm(dim=2, keepdim=True)
@@ -108,19 +106,20 @@ class _Population:
         basis = torch.linalg.solve_triangular(cholesky(seen).mT, self.basis, upper=True, left=False)
         size = median(sizes, 1)[:, None] / self.targets.dim**0.5
         self.basis = basis = basis / size.where(size > 0, 1).sqrt()
-        jitter = (_JITTER * torch.randn_like(self.log_weights)).exp()[..., None]
+        jitter = (_JITTER * torch.randn_like(particles.log_prior)).exp()[..., None]
         return Metric(self.step * jitter, constraints.real, _swapped(basis))
 
-    def _move(self) -> None:
-        metric, old = self._metric(), self.state
+    def _move(self, old: _State) -> Moved:
+        metric = self._metric(old)
         beta, which = self.step.new_full((), self.beta), self.which
         if is_wanted():
             old, which = map_fields(lambda part: as_input(part, 0, 1), old), as_input(which, 0)
             metric = Metric(as_input(metric.scale, 0, 1), metric.support, as_input(metric.basis, 0))
-        self.state, chance = compiled(_moved, self.targets, which, old, beta, metric)
+        new, chance = compiled(_moved, self.targets, which, old, beta, metric)
         alive = old.log_likelihood.isfinite()
         rate = ((chance * alive).sum(1) / alive.sum(1)).nan_to_num(_ACCEPTANCE)
         self.step = self.step * ((rate + _swapped(rate)) / 2 - _ACCEPTANCE).exp()[:, None, None]
+        return Moved(new, chance)
 
 
 def _visit(targets: Targets, which: Tensor, x: Tensor) -> _State:
@@ -138,8 +137,8 @@ def _moved(
     visit = partial(_visit, targets, which)
     new, lost = leap(old, visit, lambda at: at.prior_slope + beta * at.slope, metric, _LEAPS)
     gain = new.log_prior - old.log_prior + beta * (new.log_likelihood - old.log_likelihood)
-    chance = zero_if_undefined(gain + lost.sum(2)).clamp(max=0).exp()
-    return choose(torch.rand_like(chance) < chance, new, old), chance
+    accepted, chance = metropolis(gain + lost.sum(2))
+    return choose(accepted, new, old), chance
 
 
 def _swapped(halves: Tensor) -> Tensor:
@@ -153,16 +152,16 @@ def bytes_each(dim: int, row_bytes: int) -> int:
 
 def survey(targets: Targets, which: Tensor) -> Schedule:
     """From a few islands of each of the targets `which`."""
-    population, knots, lengths = _Population(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
+    annealing, knots, lengths = _Annealing(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
     while knots[-1] < 1:
-        spread = population.spread() + TINY
+        spread = annealing.spread() + TINY
         goes_on = len(knots) < _MOST_KNOTS and targets.account.affords(
             2 * len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS
         )
         knots.append(min(1.0, knots[-1] + _PILOT_STRIDE / spread) if goes_on else 1.0)
         lengths.append(lengths[-1] + min(_PILOT_STRIDE, spread * (knots[-1] - knots[-2])))
         if knots[-1] < 1:
-            population.advance(knots[-1])
+            annealing.advance(knots[-1])
     return Schedule(knots, lengths)
 
 
@@ -181,10 +180,11 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
         and islands.shape[1] < _MOST_PASSES * ISLANDS
         and targets.account.affords(each * count * len(going))
     ):
-        population = _Population(targets, which[going], count)
+        annealing = _Annealing(targets, which[going], count)
         for beta in temperatures[1:]:
-            population.advance(beta)
-        log_z = population.log_weights.view(len(going), count, -1).logsumexp(2)
+            annealing.advance(beta)
+        particles, log_weights, _ = annealing.population
+        log_z = log_weights.view(len(going), count, -1).logsumexp(2)
         islands = torch.cat(
             [islands, log_z.new_full((len(which), count), math.nan).index_put((going,), log_z)], 1
         )
@@ -193,8 +193,8 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
         # So few islands may agree by chance, so the other targets' scatter counts as one more pass.
         variance = (own.var(1) * own.shape[1] + typical * ISLANDS) / (own.shape[1] + ISLANDS)
         error = (variance / own.shape[1]).sqrt().nan_to_num(math.inf)
-        fresh = population.state.x.view(len(going), -1, targets.dim)
-        log_weights = population.log_weights.view(len(going), -1)
+        fresh = particles.x.view(len(going), -1, targets.dim)
+        log_weights = log_weights.view(len(going), -1)
         x = kept_after(found.x[going], log_total[going], fresh, log_weights)
         log_total[going] = own.logsumexp(1)
         sound = (variance < _UNSOUND) & targets.is_ordinary(x)

@@ -1,0 +1,100 @@
+"""The step of sequential Monte Carlo: reweight, resample, move (Del Moral, Doucet and Jasra 2006).
+
+Tensors are `[G, N, ...]`, where G counts independent rows: replicates, or sets of data. Shapes stay
+fixed and nothing waits for the device. Without resampling it is annealed importance sampling (Neal
+2001), and on falling temperatures it anneals in reverse.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.moves import Moved
+from torchmis.ops.counting import systematic_indices
+from torchmis.ops.devices import is_on_host
+from torchmis.ops.logspace import effective_size, zero_if_undefined
+from torchmis.ops.shapes import map_fields, pick_particles
+
+Kernel = Callable[[Any], Moved]
+"""From particles to particles, leaving the density at the step's temperature invariant."""
+
+
+class TemperedPath(Protocol):
+    """Densities q·w_γ, from a reference q at γ = 0 to a target at γ = 1."""
+
+    def retemper(self, particles: Any, gamma: Any) -> Any:
+        """The same particles, with whatever they hold that depends on the temperature."""
+
+    def log_weight(self, particles: Any, gamma: Any) -> Tensor:
+        """log w_γ."""
+
+
+class Population(NamedTuple):
+    """Weighted particles at one temperature. An island's weights sum to its estimate of Z there."""
+
+    particles: Any  # a named tuple of tensors `[G, N, ...]`
+    log_weights: Tensor  # [G, N]
+    log_tempered: Tensor  # [G, N], log w_γ of each particle
+
+    @classmethod
+    def of(cls, particles: Any, log_tempered: Tensor) -> "Population":
+        """Draws of the reference, each weighted by its w_γ."""
+        return cls(particles, log_tempered, log_tempered)
+
+
+class Step(NamedTuple):
+    """The population after a step, and what happened on the way."""
+
+    population: Population
+    reweighted: Population
+    survivors: Tensor | None  # [G, N], unless every particle kept its place
+    resampled: Any  # the particles
+    moved: Moved
+
+
+def smc_step(
+    path: TemperedPath,
+    population: Population,
+    gamma: Any,
+    kernel: Kernel,
+    resample_below: float = 0.0,
+    island: int | None = None,
+) -> Step:
+    """To the temperature `gamma`.
+
+    Each `island` of so many particles, by default a whole row, is resampled if its ESS is below
+    this share of them.
+    """
+    particles, log_weights, _ = reweighted = reweight(path, population, gamma)
+    survivors = None
+    if resample_below:
+        survivors, log_weights = _resample(log_weights, resample_below, island)
+    if survivors is not None:
+        particles = map_fields(lambda field: pick_particles(field, survivors), particles)
+    moved = kernel(particles)
+    after = Population(moved.particles, log_weights, path.log_weight(moved.particles, gamma))
+    return Step(after, reweighted, survivors, particles, moved)
+
+
+def reweight(path: TemperedPath, population: Population, gamma: Any) -> Population:
+    """A step with no move, as the last one is."""
+    particles = path.retemper(population.particles, gamma)
+    log_tempered = path.log_weight(particles, gamma)
+    increments = zero_if_undefined(log_tempered - population.log_tempered)
+    return Population(particles, population.log_weights + increments, log_tempered)
+
+
+def _resample(log_weights: Tensor, below: float, size: int | None) -> tuple[Tensor | None, Tensor]:
+    """Systematically. An island keeps its total weight."""
+    size = size or log_weights.shape[1]
+    islands = log_weights.unflatten(1, (-1, size))
+    due = (effective_size(islands) < below * size)[..., None]
+    places = torch.arange(log_weights.shape[1], device=islands.device).view(-1, size)
+    survivors = torch.where(due, systematic_indices(islands, size) + places[:, :1], places)
+    if is_on_host(due) and not due.any():
+        return None, log_weights
+    mean = islands.logsumexp(2, keepdim=True) - math.log(size)
+    return survivors.flatten(1), torch.where(due, mean, islands).flatten(1)
