@@ -1,4 +1,4 @@
-"""Climbs from draws of the prior, in batches that double until they find nothing new.
+"""Climbs from draws of the prior: a few, then all that must be tried, then batches that double.
 
 They find any mode whose slopes cover a fair part of the prior, however narrow its top. They fail
 where there are too many local maxima, or no slopes.
@@ -54,9 +54,9 @@ def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         summits, spent = exploration.summits, model.account.spent - calls
         used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
         several = not exploration.summits_mislead and (several or _several(model, exploration))
-        # Batches follow one another, so a problem that looks simple gets all the rest at once.
+        # Batches follow one another, so all the starts that are sure to be needed go at once.
         if (missing := _fewest(model, exploration, several) - total) > 0:
-            size = min(size, missing) if several and visit is None else missing
+            size = missing
         else:
             if not _saturated(model, summits):
                 summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))

@@ -38,7 +38,10 @@ class Coding:
     def given(self, value: Tensor, dtype: torch.dtype) -> Tensor:
         """A decoded value as the user's functions get it."""
         if self.is_continuous:
-            return interior(value, self.support, dtype)
+            known = vars(self).setdefault("_edges", {})  # every batch of calls asks
+            if dtype not in known:
+                known[dtype] = _edges(self.support, value.to(dtype))
+            return value.to(dtype) if known[dtype] is None else value.to(dtype).clamp(*known[dtype])
         return value.to(torch.long if self.is_integer else dtype)
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -271,17 +274,23 @@ def coding_of(law: Any, shape: torch.Size) -> Coding:
 
 def interior(x: Tensor, support: Constraint, dtype: torch.dtype) -> Tensor:
     """`x` in `dtype`, kept off the edges of its support, where likelihoods tend to be NaN."""
-    inner, x = elementwise(support), x.to(dtype)
+    edges = _edges(support, x := x.to(dtype))
+    return x if edges is None else x.clamp(*edges)
+
+
+def _edges(support: Constraint, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The least and the greatest float inside it, if it has a bound."""
+    inner = elementwise(support)
     if inner is constraints.simplex:
         inner = constraints.unit_interval
     if not hasattr(inner, "lower_bound") and not hasattr(inner, "upper_bound"):
-        return x
+        return None
     low, high = (
-        constant_like(getattr(inner, name, default), x).detach()
+        constant_like(getattr(inner, name, default), like).detach()
         for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     )
-    above_low = torch.where(low == 0, torch.finfo(dtype).tiny ** _USABLE, low.nextafter(high))
-    return x.clamp(above_low, high.nextafter(low))
+    least = torch.finfo(like.dtype).tiny ** _USABLE
+    return torch.where(low == 0, least, low.nextafter(high)), high.nextafter(low)
 
 
 def bounded(x: Tensor, dtype: torch.dtype) -> Tensor:
