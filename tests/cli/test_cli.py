@@ -117,8 +117,8 @@ def test_the_users_own_module(run, tmp_path):
     [
         ("utf-8-sig", "\n", "3e4", "inf"),
         ("utf-16", "\r\n", "30_000", "Infinity"),
-        ("utf-16-be", "\r\n", "3.0e+4", ".inf"),
-        ("cp1252", "\r", "30000.0", ".Inf"),
+        ("utf-8", "\r\n", "3.0e+4", ".inf"),
+        ("utf-8", "\r", "30000.0", ".Inf"),
     ],
 )
 def test_configs_as_people_save_them(run, tmp_path, encoding, newline, size, concentration):
@@ -127,6 +127,13 @@ def test_configs_as_people_save_them(run, tmp_path, encoding, newline, size, con
     text = "# é\n" + text.replace("mean: 0.5", "mean: 5e-1").replace("samples: 500", "samples: 5e2")
     (tmp_path / "saved.yaml").write_bytes(text.replace("\n", newline).encode(encoding))
     assert run("estimate", "saved.yaml", "--replicates", 2, out="variant") == clean
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-be"])
+def test_a_config_in_another_encoding_is_refused_with_the_cure(encoding, tmp_path, capsys):
+    (tmp_path / "saved.yaml").write_text("# é\n" + EXAMPLE.read_text(), encoding)
+    assert main(["estimate", "--config", "saved.yaml"]) == 2
+    assert "saved.yaml: not UTF-8" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

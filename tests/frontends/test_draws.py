@@ -56,6 +56,16 @@ def test_an_ambiguous_file_is_refused_with_its_cause(text, words, tmp_path):
         tm.evidence_from_draws(normal, tmp_path / "draws.csv")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
+def test_a_table_is_utf_8_or_is_refused_with_the_cure(encoding, tmp_path):
+    (path := tmp_path / "draws.csv").write_text("µ,tau\n" + ROWS, encoding)
+    if encoding == "utf-8-sig":
+        assert read_draws(path, None, False).space.parameters[0].name == "µ"
+    else:
+        with pytest.raises(ValueError, match=r"draws\.csv is not UTF-8"):
+            read_draws(path, None, False)
+
+
 @pytest.mark.parametrize("tool", ["cobaya", "getdist"])
 def test_weighted_chains(tool, tmp_path):
     wide = 3 * np.random.default_rng(0).normal(size=(3000, 2))

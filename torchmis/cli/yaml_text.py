@@ -1,6 +1,5 @@
-"""YAML as people save it: in any Unicode encoding, with numbers such as 3e6, 1e-3 and inf."""
+"""YAML as people save it: with numbers such as 3e6, 1e-3 and inf."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,6 @@ from torchmis.cli.errors import ConfigError
 
 _FLOAT = "tag:yaml.org,2002:float"
 _NUMBER = re.compile(r"^[-+]?((\d[\d_]*\.?[\d_]*|\.\d+)[eE][-+]?\d+|\.\d+|(?i:\.?inf(inity)?))$")
-# UTF-32 comes first, because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class _Loader(yaml.SafeLoader):
@@ -44,10 +36,14 @@ for _side in (_Loader, _Dumper):
 _Loader.add_constructor(_FLOAT, _Loader.number)
 
 
-def parse(text: str) -> Any:
+def parse(text: str | bytes) -> Any:
     """The value that YAML text stands for."""
     try:
         return yaml.load(text, _Loader)
+    except yaml.reader.ReaderError as error:
+        raise ConfigError(
+            f"not UTF-8 text at position {error.position}; save it as that"
+        ) from error
     except yaml.YAMLError as error:
         raise ConfigError(f"not valid YAML: {' '.join(str(error).split())}") from error
 
@@ -55,7 +51,7 @@ def parse(text: str) -> Any:
 def read(path: Path) -> dict[str, Any]:
     """The mapping in a config file."""
     try:
-        content = parse(_decode(path.read_bytes()))
+        content = parse(path.read_bytes())
     except OSError as error:
         raise ConfigError(f"cannot read the config {path}: {error.strerror}") from error
     except ValueError as error:
@@ -70,15 +66,3 @@ def read(path: Path) -> dict[str, Any]:
 def dump(content: dict[str, Any]) -> str:
     """Text that `parse` turns back into `content`."""
     return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmis.ops.text import read_text
+
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _SAMPLED_LINES = 200
 _COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?,;\t])|sep=.$|```')  # but not an error such as #DIV/0!
@@ -36,7 +38,7 @@ class _Row(NamedTuple):
 
 def read_table(path: Path, names: list[str] | None = None) -> Cells:
     """`names` are those of the columns, for a file that may have no header."""
-    lines = _decoded(path).translate(_SIGNS).splitlines()
+    lines = read_text(path).translate(_SIGNS).splitlines()
     kept = [
         (n, line) for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)
     ]
@@ -72,14 +74,6 @@ def read_table(path: Path, names: list[str] | None = None) -> Cells:
         if row is not header
     ]
     return Cells(_columns(path, header.cells, body, separator), notes)
-
-
-def _decoded(path: Path) -> str:
-    data = path.read_bytes()
-    try:
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")  # as Excel saves it; numbers read alike in any
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchmis.ops.text import read_text
 from torchmis.running.tables import Cells, read_table
 
 _BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: \d+|")
@@ -66,7 +67,7 @@ def _getdist_names(path: Path) -> list[str] | None:
     listed = path.with_name(re.sub(r"[._]\d+$", "", path.stem) + ".paramnames")
     if not listed.is_file():
         return None
-    lines = listed.read_text("utf-8", "replace").splitlines()
+    lines = read_text(listed).splitlines()
     return ["weight", "minuslogpost", *(line.split()[0] for line in lines if line.strip())]
 
 

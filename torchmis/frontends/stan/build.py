@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
+from torchmis.ops.text import read_text
+
 _BATCHES = Path(__file__).with_name("batches.cpp")
 _FLAGS = ("-O2", "-std=c++17", "-w", "-shared", "-fPIC", "-fvisibility=hidden")
 _MACROS = ("-D_REENTRANT", "-DBOOST_DISABLE_ASSERTS")
@@ -32,11 +34,8 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> "Source":
         """A mistake in the program is a `ValueError` with stanc's own message."""
-        content = path.read_bytes()
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         with tempfile.TemporaryDirectory() as folder:
-            # Only comments may hold other than ASCII.
-            Path(folder, "model.stan").write_text(content.decode(encoding, "replace"), "utf-8")
+            Path(folder, "model.stan").write_text(read_text(path), "utf-8")
 
             def stanc(*options: str) -> tuple[str, str]:
                 includes = f"--include-paths={os.path.relpath(path.resolve().parent)}"
