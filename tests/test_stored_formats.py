@@ -1,5 +1,6 @@
 """Files of earlier format versions must open in every later release. Never rewrite them."""
 
+import contextlib
 import json
 import math
 import shutil
@@ -11,8 +12,9 @@ import torch
 
 import torchmis as tm
 from tests.stored_runs import RUNS, two_peaks
-from tests.support import ROOT, assert_right
+from tests.support import ROOT, assert_identical, assert_right
 from torchmis.cli import main
+from torchmis.ops.shapes import first_entry
 from torchmis.problems import bayesian, running_example
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -24,7 +26,7 @@ def stored(name, folder):
 
 
 def counted(function, sizes):
-    return lambda x, *rows: sizes.append(len(x)) or function(x, *rows)
+    return lambda x, *rows: sizes.append(len(first_entry(x))) or function(x, *rows)
 
 
 def test_result():
@@ -126,10 +128,7 @@ def test_evidence_checkpoints_keep_their_fit_and_their_calls(stage, tmp_path):
     assert result.reliable
     witnesses, earlier_calls = 8, sum(state["usage"][0] for state in before.values())
     assert result.num_calls == earlier_calls + sum(sizes) - witnesses
-    after = torch.load(path)["progress"]
-    assert set(after["an earlier version"]["progress"]) == set(before)
-    exploration = after["draws from the prior"]["outcome"][1]["fields"]
-    assert len(exploration["guesses"]) == 1
+    assert len(torch.load(path)["lasting"]["start"]["mixtures"]) == 2  # that fit, and the new one
 
 
 BOX = torch.distributions.Uniform(torch.tensor([-3.0]).double(), 3)
@@ -170,9 +169,35 @@ def test_an_unfinished_checkpoint_of_version_2_is_a_warm_start(tmp_path):
     assert fresh < tm.evidence(two_peaks, BOX, 0.05, seed=0).num_calls / 2
     steps = list(before["progress"].values())
     assert result.num_calls == steps[-2]["usage"][0] + steps[-1]["usage"][0] + fresh
-    after = torch.load(path)
-    assert after["version"] == 3
-    assert list(after["progress"]["an earlier version"]["progress"]) == list(before["progress"])
+
+
+@pytest.mark.parametrize("name", ["evidence", "hierarchy", "draws"])
+@pytest.mark.parametrize("share", [0.8, 1.0])
+def test_a_later_release_takes_the_result_or_the_work_so_far(name, share, tmp_path):
+    (run, log_z), sizes, path = RUNS[name], [], tmp_path / "run.pt"
+    whole = run(lambda function: function)
+
+    def stopping(function):
+        def stops(x):
+            if sum(sizes) + len(first_entry(x)) > share * whole.num_calls:
+                raise KeyboardInterrupt
+            return counted(function, sizes)(x)
+
+        return stops
+
+    with contextlib.suppress(KeyboardInterrupt):
+        run(stopping, checkpoint=path)
+    content, sizes = torch.load(path), []
+    content["settings"]["revision"], content["progress"] = "another", {"a step": "unreadable"}
+    torch.save(content, path)
+    result = run(partial(counted, sizes=sizes), checkpoint=path)
+    fresh = sum(sizes) - len(content["witness"][1])
+    assert abs(result.log_z - log_z) < 4 * result.std_error
+    assert result.num_calls == content["lasting"]["spent"]["usage"][0] + fresh
+    assert fresh < whole.num_calls
+    if share == 1:
+        assert_identical(result, whole)
+        assert fresh == 0
 
 
 def test_checkpoint_of_evidence_from_draws(tmp_path):

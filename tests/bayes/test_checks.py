@@ -10,7 +10,6 @@ from torch import distributions as D
 from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
 from torchmis.bayes.checks.beyond import check_beyond
-from torchmis.bayes.checks.doubt import serious
 from torchmis.bayes.checks.frontier import by_scouts
 from torchmis.bayes.checks.review import CHECKS, check, learn
 from torchmis.bayes.checks.searches import check_searches
@@ -25,6 +24,7 @@ from torchmis.bayes.explore.searches import explore
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.fit.stages import fit
 from torchmis.bayes.integrate.rounds import integrate
+from torchmis.estimators.findings import failures
 from torchmis.running.account import LimitReachedError
 
 
@@ -47,7 +47,7 @@ def test_a_good_estimate_raises_no_doubt(each, explored):
     model, exploration = explored
     estimate = integrate(model, fit(model, exploration)[0], "estimate", False)
     doubt = each(model, exploration, estimate)
-    assert doubt is None or not serious((doubt,))
+    assert doubt is None or not failures((doubt,))
 
 
 def test_a_starved_summit_is_doubted_and_the_refit_cures_it(explored):
@@ -59,7 +59,7 @@ def test_a_starved_summit_is_doubted_and_the_refit_cures_it(explored):
     exploration, earlier = learn(model, exploration, estimate, check(model, exploration, estimate))
     again = integrate(model, fit(model, exploration, None, earlier)[0], "again", False)
     assert abs(again.result.log_z) < 4 * again.result.std_error
-    assert not serious(check(model, exploration, again))
+    assert not failures(check(model, exploration, again))
 
 
 def test_moves_find_a_tail_that_the_weights_do_not_show():
@@ -115,7 +115,7 @@ def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):
     model, exploration = explored
     estimate = estimate_from(model, CENTRES[0], 0.08)
     model.account.max_calls = model.account.usage.calls + 50
-    texts = [doubt.text for doubt in serious(check(model, exploration, estimate))]
+    texts = [doubt.text for doubt in failures(check(model, exploration, estimate))]
     assert any("ran out before the estimate was checked" in text for text in texts)
     with pytest.raises(LimitReachedError, match="max_calls"):
         check_beyond(model, exploration, estimate)

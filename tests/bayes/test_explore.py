@@ -42,7 +42,7 @@ def test_every_search_stops_at_the_limit_and_says_so(search):
         model.account.max_calls = int(model.account.usage.calls / 0.6) + 100
         found = run_search(search, model, exploration)
         assert model.account.usage.calls <= model.account.max_calls
-    assert search.name in found.stalls[0]
+    assert search.name in found.findings[0].text
     assert len(found.summits.x) >= len(exploration.summits.x)
 
 

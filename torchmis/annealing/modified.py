@@ -19,7 +19,7 @@ from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops import checks
-from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
+from torchmis.ops.logspace import zero_if_undefined
 from torchmis.proposals.mixture import Mixture
 
 _COLLAPSED_ESS = 5
@@ -99,19 +99,16 @@ class ModifiedAIS(Annealed):
         particles, score = path.start(gammas[0]), None
         population = Population.of(particles, torch.full_like(particles.log_own, -path.log_size))
         trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
-        ancestors = torch.arange(task.num_samples, device=particles.x.device).repeat(replicates, 1)
         for index, (gamma, metric) in enumerate(zip(gammas[:-1], metrics, strict=True)):
             move = partial(kernel, gamma, metric)
             step = smc_step(path, population, gamma, move, self.resample_below * exact)
             population = step.population
             trace.weights(index, step.reweighted.particles, step.reweighted.log_weights)
             trace.moves(index, step.resampled, step.moved, population.log_weights.isfinite())
-            if step.survivors is not None:
-                ancestors = ancestors.gather(1, step.survivors)
             if step.moved.score is not None:
                 score = step.moved.score + (0 if score is None else score)
 
-        particles, log_weights, _ = reweight(path, population, gammas[-1])
+        particles, log_weights, _, ancestors = reweight(path, population, gammas[-1])
         if plan.surrogate is not None:
             denominator = self.weighting.bind(path.draws)(particles.points, None)
             log_weights = zero_if_undefined(log_weights + particles.log_denominator - denominator)
@@ -119,7 +116,8 @@ class ModifiedAIS(Annealed):
         audits = trace.audits | self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
         )
-        error = _error_by_family(log_weights, ancestors) if self.resample_below else None
+        last = Population(particles, log_weights, log_weights, ancestors)
+        error = last.lone_error(task.num_samples)[:, 0] if self.resample_below else None
         found = (particles.x, log_weights, audits, trace.columns, error, score)
         return Weighted(path.draws, *found, log_target=particles.log_target)
 
@@ -160,10 +158,3 @@ class AnnealedSMC(ModifiedAIS):
             )
             findings.append(Finding(text))
         return findings
-
-
-def _error_by_family(log_weights: Tensor, ancestors: Tensor) -> Tensor:
-    """Descendants of different first draws are nearly independent, whereas siblings are not."""
-    shares = normalise(log_weights.detach())
-    families = torch.zeros_like(shares).scatter_add_(1, ancestors, shares)
-    return independent_error(effective_size(families.log()), shares.shape[1])

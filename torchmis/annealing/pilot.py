@@ -1,7 +1,10 @@
 """A throw-away population that walks the path to measure it."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -12,16 +15,54 @@ from torchmis.annealing.moves import Move, Moved, metropolis
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.ops.compiling import compiled
+from torchmis.ops.floats import TINY
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, flatten_from, map_fields
 
 PILOT_PARTICLES, TUNING_STEPS = 512, 3
 
+_SPREAD = 0.7  # of the incremental log-weights in a first step, which keeps an ESS of 60%
+_MOST_KNOTS = 300
+_LAST_GROWTH = 9  # what the spread has gained by the last of those, in multiples of itself
+_LARGEST_FACTOR = 1e3  # by which one measurement may lengthen a stride
+_LEAST_STRIDE = 1e-9  # relative, so that temperatures differ
 _FIRST_PROBES, _LATER_PROBES = 10, 2
 _MAD_TO_DEVIATION = 1.5  # for a normal
 _TUNING_RATE, _LARGEST_MULTIPLIER = 1.5, 10
 _LEAST_SHARE = 1e-5  # of the sites
 _TRIALS_TO_TRUST = 16  # at which a coordinate's own acceptance counts as much as that of all
+
+
+class Walker(Protocol):
+    """A population on its way along the path."""
+
+    @property
+    def gamma(self) -> Tensor:
+        """Where it stands."""
+
+    def spread(self, gamma: Tensor) -> float:
+        """The standard deviation of the incremental log-weights of a step to `gamma`."""
+
+
+def knots_for(walker: Walker, fewest: int = 1, most: float = math.inf) -> Iterator[Tensor]:
+    """Inverse temperatures up to 1, to each of which the caller moves the walker in turn.
+
+    Each step's incremental log-weights have about the same spread, as in adaptive tempering (Jasra
+    et al. 2011). It grows slowly, so that even a very long path has an end.
+    """
+    gamma, stride = 0.0, 1.0
+    for count in itertools.count(1):
+        wanted = _SPREAD * (1 + _LAST_GROWTH * count / _MOST_KNOTS)
+        for _ in range(2):
+            stride = min(stride, 1 - gamma)
+            stride *= wanted / max(walker.spread(walker.gamma + stride), wanted / _LARGEST_FACTOR)
+            stride = max(stride, _LEAST_STRIDE * gamma, TINY)
+        stride = min(stride, 1 / fewest)  # the spread here says little of a transition far ahead
+        is_last = gamma + stride > 1 - _LEAST_STRIDE or count >= min(most, _MOST_KNOTS)
+        gamma = 1.0 if is_last else gamma + stride
+        yield walker.gamma.new_tensor(gamma)
+        if is_last:
+            return
 
 
 class Pilot:
@@ -50,20 +91,11 @@ class Pilot:
         increments = increments[increments.isfinite()]
         return float(increments.std()) if len(increments) > 1 else 0.0
 
-    def stride(self, spread: float, guess: float) -> float:
-        """The rise in γ whose incremental log-weights have about this spread."""
-        gamma = float(self.gamma)
-        for _ in range(2):
-            guess = min(guess, 1 - gamma)
-            guess *= spread / max(self.spread(self.gamma + guess), spread / 1e3)
-            guess = max(guess, 1e-9 * gamma, 1e-300)
-        return guess
-
     def advance(self, gamma: Tensor) -> Metric:
         """Step to `gamma`, and return the metric that suits the move there."""
         kernel = partial(self._move, ParticleDensity(self.path, gamma))
         step = smc_step(self.path, self._population(), gamma, kernel, resample_below=math.inf)
-        (self.particles, _, self.log_tempered), self.gamma = step.population, gamma
+        (self.particles, _, self.log_tempered, _), self.gamma = step.population, gamma
         return self.metric
 
     def _population(self) -> Population:

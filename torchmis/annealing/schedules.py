@@ -1,18 +1,15 @@
 """Temperatures 0 = γ₀ < γ₁ < … < γ_T = 1: given, learned, or placed by pilot runs."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmis.annealing.pilot import Pilot
+from torchmis.annealing.pilot import Pilot, knots_for
 from torchmis.ops.checks import whole_number
-
-_SURVEY_SPREAD = 0.5
-_MAX_SURVEY_STEPS = 400
 
 
 class FixedSchedule(nn.Module):
@@ -80,12 +77,17 @@ class AdaptiveSchedule(nn.Module):
     def place(self, new_pilot: Callable[[], Pilot]) -> Tensor:
         """Survey the path in small steps, share its length out, then measure and share again."""
         if self.steps > 1:
-            rough = self._share_out(*_survey(new_pilot()))
-            self.values = self._share_out(rough.tolist(), _measure(new_pilot(), rough))
+            rough = self._shared_out(pilot := new_pilot(), knots_for(pilot))
+            self.values = self._shared_out(pilot := new_pilot(), rough[1:].to(pilot.gamma))
         return self.values
 
-    def _share_out(self, knots: list[float], spreads: list[float]) -> Tensor:
-        return equally_long(knots, np.cumsum([0, *spreads]), self.steps)
+    def _shared_out(self, pilot: Pilot, temperatures: Iterable[Tensor]) -> Tensor:
+        knots, spreads = [0.0], [0.0]
+        for gamma in temperatures:
+            knots.append(float(gamma))
+            spreads.append(pilot.spread(gamma))
+            pilot.advance(gamma)
+        return equally_long(knots, np.cumsum(spreads), self.steps)
 
 
 def equally_long(knots: Any, lengths: Any, steps: int) -> Tensor:
@@ -120,24 +122,3 @@ def checked_temperatures(temperatures: Any) -> Tensor:
 
 def _equal_steps(steps: int) -> Tensor:
     return torch.arange(steps + 1, dtype=torch.float64, device="cpu") / steps
-
-
-def _survey(pilot: Pilot) -> tuple[list[float], list[float]]:
-    knots, spreads, step = [0.0], [], 1.0
-    while knots[-1] < 1:
-        # A very long path is crossed in ever larger strides.
-        step = pilot.stride(_SURVEY_SPREAD * (1 + len(knots) / 50), step)
-        last = knots[-1] + step > 1 - 1e-9 or len(knots) == _MAX_SURVEY_STEPS
-        knots.append(1.0 if last else knots[-1] + step)
-        gamma = pilot.gamma.new_tensor(knots[-1])
-        spreads.append(pilot.spread(gamma))
-        pilot.advance(gamma)
-    return knots, spreads
-
-
-def _measure(pilot: Pilot, temperatures: Tensor) -> list[float]:
-    spreads = []
-    for gamma in temperatures[1:].to(pilot.gamma.device):
-        spreads.append(pilot.spread(gamma))
-        pilot.advance(gamma)
-    return spreads

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmis.annealing.moves import Moved
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.devices import is_on_host
-from torchmis.ops.logspace import effective_size, zero_if_undefined
+from torchmis.ops.logspace import effective_size, independent_error, normalise, zero_if_undefined
 from torchmis.ops.shapes import map_fields, pick_particles
 
 Kernel = Callable[[Any], Moved]
@@ -38,11 +38,23 @@ class Population(NamedTuple):
     particles: Any  # a named tuple of tensors `[G, N, ...]`
     log_weights: Tensor  # [G, N]
     log_tempered: Tensor  # [G, N], log w_γ of each particle
+    ancestors: Tensor | None = None  # [G, N], the first draw of each, once any was resampled
 
     @classmethod
     def of(cls, particles: Any, log_tempered: Tensor) -> "Population":
         """Draws of the reference, each weighted by its w_γ."""
         return cls(particles, log_tempered, log_tempered)
+
+    def lone_error(self, island: int) -> Tensor:
+        """`[G, islands]`: the relative error of each estimate, from its own weights.
+
+        Descendants of different first draws are nearly independent, whereas siblings are not (Chan
+        and Lai 2013).
+        """
+        shares = normalise(self.log_weights.detach().unflatten(1, (-1, island))).flatten(1)
+        if self.ancestors is not None:
+            shares = torch.zeros_like(shares).scatter_add_(1, self.ancestors, shares)
+        return independent_error(effective_size(shares.log().unflatten(1, (-1, island))), island)
 
 
 class Step(NamedTuple):
@@ -50,7 +62,6 @@ class Step(NamedTuple):
 
     population: Population
     reweighted: Population
-    survivors: Tensor | None  # [G, N], unless every particle kept its place
     resampled: Any  # the particles
     moved: Moved
 
@@ -68,15 +79,17 @@ def smc_step(
     Each `island` of so many particles, by default a whole row, is resampled if its ESS is below
     this share of them.
     """
-    particles, log_weights, _ = reweighted = reweight(path, population, gamma)
+    particles, log_weights, _, ancestors = reweighted = reweight(path, population, gamma)
     survivors = None
     if resample_below:
         survivors, log_weights = _resample(log_weights, resample_below, island)
     if survivors is not None:
         particles = map_fields(lambda field: pick_particles(field, survivors), particles)
+        ancestors = survivors if ancestors is None else ancestors.gather(1, survivors)
     moved = kernel(particles)
-    after = Population(moved.particles, log_weights, path.log_weight(moved.particles, gamma))
-    return Step(after, reweighted, survivors, particles, moved)
+    log_tempered = path.log_weight(moved.particles, gamma)
+    after = Population(moved.particles, log_weights, log_tempered, ancestors)
+    return Step(after, reweighted, particles, moved)
 
 
 def reweight(path: TemperedPath, population: Population, gamma: Any) -> Population:
@@ -84,7 +97,8 @@ def reweight(path: TemperedPath, population: Population, gamma: Any) -> Populati
     particles = path.retemper(population.particles, gamma)
     log_tempered = path.log_weight(particles, gamma)
     increments = zero_if_undefined(log_tempered - population.log_tempered)
-    return Population(particles, population.log_weights + increments, log_tempered)
+    log_weights = population.log_weights + increments
+    return Population(particles, log_weights, log_tempered, population.ancestors)
 
 
 def _resample(log_weights: Tensor, below: float, size: int | None) -> tuple[Tensor | None, Tensor]:

@@ -78,11 +78,11 @@ def diagnose_moves(summary: Summary) -> list[Finding]:
             f"The moves do not move: acceptance is below {_STUCK_ACCEPTANCE:.0%} at {stuck} of "
             f"{len(acceptance)} temperatures. Lower step_size, or leave it at None to be tuned."
         )
-        return [Finding(text, serious=False)]
+        return [Finding(text, failed=False)]
     if len(travel) and np.nanmax(travel) < _STUCK_TRAVEL:
         text = (
             "The moves do not move: they are accepted, but their steps are tiny. Raise "
             "step_size, or leave it at None to be tuned."
         )
-        return [Finding(text, serious=False)]
+        return [Finding(text, failed=False)]
     return []

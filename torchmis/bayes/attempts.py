@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 from torchmis.bayes.answer.modes import Modes, find_modes
-from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.checks.review import check, learn
 from torchmis.bayes.explore.climbs import stuck
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
@@ -18,8 +17,9 @@ from torchmis.bayes.fit.tempering import temper
 from torchmis.bayes.integrate.rounds import Estimate, integrate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.estimators.findings import Finding, failures
 
-Doubts = tuple[Doubt, ...]
+Findings = tuple[Finding, ...]
 
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than climbs and the stages of a fit
@@ -29,8 +29,7 @@ class Outcome(NamedTuple):
     """The last attempt."""
 
     estimate: Estimate
-    stalls: tuple[str, ...]
-    doubts: Doubts
+    findings: Findings
     modes: Modes
 
 
@@ -74,19 +73,19 @@ class Attempts:
         self._count(exploration, estimate)
         return estimate
 
-    def check(self, exploration: Exploration, estimate: Estimate) -> Doubts:
+    def check(self, exploration: Exploration, estimate: Estimate) -> Findings:
         """See `checks.review`."""
         work = partial(check, self.model, exploration, estimate)
         return self.model.ledger.step(f"checks {self._name_of(estimate)}", work)
 
     def are_worth_another(
-        self, exploration: Exploration, estimate: Estimate, doubts: Doubts
+        self, exploration: Exploration, estimate: Estimate, findings: Findings
     ) -> bool:
         """Whether something is wrong that another attempt might cure, with room for one."""
         ledger = self.model.ledger
 
         def is_worth() -> bool:
-            wrong = bool(serious(doubts)) or estimate.gave_up or not estimate.result.reliable
+            wrong = bool(failures(findings)) or estimate.gave_up or not estimate.result.reliable
             is_resolved = self.model.account.usage.rounding < self.model.tolerance
             curable = len(estimate.sample.x) > 0 and is_resolved
             return ((wrong and curable) or bool(exploration.unfinished)) and self._has_room()
@@ -94,20 +93,21 @@ class Attempts:
         return self.failures < _MOST_FAILURES and bool(ledger.decide(self._next, is_worth))
 
     def learn(
-        self, exploration: Exploration, estimate: Estimate, doubts: Doubts
+        self, exploration: Exploration, estimate: Estimate, findings: Findings
     ) -> tuple[Exploration, Proposal]:
         """The start of the next attempt."""
         name, self.number = f"leads {self.number}", self.number + 1
         return self.model.ledger.step(
-            name, partial(learn, self.model, exploration, estimate, doubts)
+            name, partial(learn, self.model, exploration, estimate, findings)
         )
 
-    def finish(self, exploration: Exploration, estimate: Estimate, doubts: Doubts) -> Outcome:
+    def finish(self, exploration: Exploration, estimate: Estimate, findings: Findings) -> Outcome:
         """With the modes."""
         model, work = self.model, partial(find_modes, self.model, exploration, estimate)
         modes = model.ledger.step(f"modes {self._name_of(estimate)}", work)
         model.ledger.close()
-        return Outcome(estimate, exploration.stalls + stuck(model, exploration), doubts, modes)
+        early_stops = exploration.findings + stuck(model, exploration)
+        return Outcome(estimate, findings + early_stops[:1], modes)
 
     @property
     def _next(self) -> str:

@@ -5,8 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
+from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.described import Described, describe
-from torchmis.bayes.earlier.version_1 import prior_fingerprint
+from torchmis.bayes.earlier import in_plain_coordinates
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin
 from torchmis.bayes.model.limits import Aims, account_for
 from torchmis.bayes.priors.cuts import ERROR_SHARE
@@ -17,6 +20,8 @@ from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
+
+_KNOWN_DRAWS = 16  # by which a checkpoint knows the prior
 
 
 def evidence(
@@ -58,8 +63,7 @@ def evidence(
     """
     aims, account = Aims.checked(tolerance, effort), account_for(max_calls, max_seconds)
     described = describe(log_likelihood, prior)
-    read = partial(read_prior, described.prior, described.exact)
-    space, unrepaired = read(), partial(read, repair=False)
+    space = read_prior(described.prior, described.exact)
     budget = Budget.of(memory_budget, space.device)
     cut, likelihood = described.cut, described.log_likelihood
     likelihood = likelihood if cut is None else cut.within(likelihood)
@@ -70,9 +74,14 @@ def evidence(
             with run.stream("the prior's mass"):
                 mass = cut.log_mass(space, aims.tolerance)
             aims = aims._replace(tolerance=aims.tolerance * math.sqrt(1 - ERROR_SHARE**2))
-        model = aims.claim(
-            run, space, "evidence", "prior", lambda: prior_fingerprint(run, unrepaired())
-        )
-        result = solve(model, PRIOR_DRAWS, partial(begin, model), unrepaired)
+
+        def fingerprint(as_version_1: bool) -> Tensor:
+            known = read_prior(described.prior, described.exact, repair=False)
+            known = in_plain_coordinates(known) if as_version_1 else known
+            with run.stream("settings"):
+                return known.fingerprint(known.sample(_KNOWN_DRAWS))
+
+        model = claimed_model(run, aims, space, "evidence", "prior", fingerprint)
+        result = solve(model, PRIOR_DRAWS, partial(begin, model))
         result = result if cut is None else cut.renormalised(result, *mass)
         return function.with_blobs(described.presented(result))

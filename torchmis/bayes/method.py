@@ -12,7 +12,7 @@ def run_method(model: Model, exploration: Exploration) -> Outcome:
         exploration, history = attempts.explore(exploration, history)
         proposal, history = attempts.fit(exploration, history, proposal)
         estimate = attempts.integrate(exploration, proposal)
-        doubts = attempts.check(exploration, estimate)
-        if not attempts.are_worth_another(exploration, estimate, doubts):
-            return attempts.finish(exploration, estimate, doubts)
-        exploration, proposal = attempts.learn(exploration, estimate, doubts)
+        findings = attempts.check(exploration, estimate)
+        if not attempts.are_worth_another(exploration, estimate, findings):
+            return attempts.finish(exploration, estimate, findings)
+        exploration, proposal = attempts.learn(exploration, estimate, findings)

@@ -1,16 +1,30 @@
 """The summary of a finished run, and what an estimator has to say about it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 
 class Finding(NamedTuple):
-    """A warning for the user. One that is serious makes the result unreliable."""
+    """The outcome of a diagnostic. One that `failed` makes the result unreliable."""
 
-    text: str
-    serious: bool = True
+    text: str  # what was seen, and what to do
+    failed: bool = True
+    allowance: float = 0.0  # a bias too small to fail for, which widens the error bar instead
+    leads: Any = None  # weighted points that show another attempt what was missed
+    searches: tuple[str, ...] = ()  # that may find it
+
+
+def failures(findings: Iterable[Finding]) -> list[Finding]:
+    """Those that no wider error bar can settle."""
+    return [finding for finding in findings if finding.failed]
+
+
+def stopped_early(reason: str) -> Finding:
+    """For a search that did not come to its end."""
+    return Finding(f"Mass may have been missed: {reason}. Raise the limits, or reparameterise.")
 
 
 @dataclass(frozen=True)
@@ -37,5 +51,5 @@ def inherent_bias(name: str, summary: Summary) -> Finding:
         )
     return Finding(
         f"{name} is biased. The bias falls as num_samples grows, and is not in the error bar.",
-        serious=False,
+        failed=False,
     )

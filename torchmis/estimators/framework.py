@@ -86,7 +86,7 @@ class GeneralFramework(Weighting):
             )
             return [Finding(text)]
         text = "GeneralFramework is biased unless ψ and ϱ make its constant 1. No bias was seen."
-        return [Finding(text, serious=False)]
+        return [Finding(text, failed=False)]
 
 
 class _CountedRho(GeneralFramework):

@@ -95,7 +95,7 @@ def diagnose_coverage(summary: Summary) -> list[Finding]:
         f"biased low, by about {100 * share:.2g}%. Use RaoBlackwell, raise num_samples, or give "
         "every component that is needed a count of its own."
     )
-    return [Finding(text, serious=share > summary.std_error / 4)]
+    return [Finding(text, failed=share > summary.std_error / 4)]
 
 
 def diagnose_probes(summary: Summary) -> list[Finding]:

@@ -104,16 +104,16 @@ def join(pieces: Sequence[Tensor], dim: int = 0) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), dim)
 
 
-def by_pieces(fn: Callable[..., Tensor], size: int, *wholes: Tensor) -> Tensor:
-    """`fn` on `size` rows at a time, joined along its last dimension.
+def by_pieces(fn: Callable[..., Tensor], size: int, *wholes: Tensor, dim: int = 0) -> Tensor:
+    """`fn` on `size` entries of dimension `dim` at a time, joined along its last dimension.
 
     Small results kept in a list would lie between large temporaries, and fragment the heap.
     """
-    if (length := len(wholes[0])) <= size:
+    if (length := wholes[0].shape[dim]) <= size:
         return fn(*wholes)
     total = None
     for start in range(0, length, size):
-        piece = fn(*(whole[start : start + size] for whole in wholes))
+        piece = fn(*(whole.narrow(dim, start, min(size, length - start)) for whole in wholes))
         total = piece.new_empty(*piece.shape[:-1], length) if total is None else total
         total[..., start : start + size] = piece
         del piece

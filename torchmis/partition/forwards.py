@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -25,11 +24,10 @@ from torchmis.partition import inputs, phases
 from torchmis.partition.backwards import Forward, placed
 from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
 from torchmis.proposals.mixture import Mixture
-from torchmis.results.diagnostics import error_within, log_mean_and_error
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
-from torchmis.running.blocks import run_replicates
 from torchmis.running.run import Run
+from torchmis.running.sequential import Design, replicate
 
 PARTICLES, _REPLICATES = 16, 16  # of one replicate, and the fewest of those
 _PILOT_PARTICLES, _PILOT_SHARE = 64, 0.3  # at most, and of the calls
@@ -39,7 +37,7 @@ _ROUGHEST, _SMOOTHEST = 0.8, 0.25
 _UNSEEN_FRICTION = 2.0  # the pilot's chains are too short to show the slowest modes
 _JUMPS_PAY = 0.05  # the share of them that is accepted
 _FEWEST_STEPS, _LEAPS = 16, 4
-_MARGIN, _LARGEST_ROUND = 1.1, 4  # on the replicates that seem needed, and on those so far
+_MOST_SLOWER = 8  # the factor on the steps of a run that starts again
 _ADVICE = "Raise max_calls, or use a start that is nearer the target."
 
 
@@ -130,39 +128,30 @@ class Annealing(NamedTuple):
         """With calls left for `spare` replicates."""
         steps = max(2, min(max(steps, _FEWEST_STEPS), self.affordable_steps(spare)))
         job, plan = self.job, self.survey.with_steps(steps)
+        each = PARTICLES * (1 + (steps - 1) * plan.move.calls)
+        first = max(2, min(_REPLICATES, job.run.allowance() // each - spare))
+        design = Design(self.task, self.estimator, plan, first, each)
+
+        def slower(tally: Tally) -> int:
+            """The steps to start again with, if the pilot has missed a slow mode, and else 0."""
+            wanted = min(int(steps * _chain_variance(tally) / _ROUGHEST), _MOST_SLOWER * steps)
+            is_early = design.error(tally) > 2 * tolerance
+            return wanted if is_early and 3 * steps < wanted < self.affordable_steps(spare) else 0
+
+        name = f"{self.name}, {steps} steps"
+        tally = replicate(job.run, name, design, tolerance, lambda so: slower(so) > 0, spare)
+        if again := slower(tally):
+            return self.run(again, tolerance, spare)
         capacity = job.run.budget.capacity(self.task.proposal.pool.components)
-        for tally in self._rounds(plan, tolerance, spare, capacity):
-            seen = PARTICLES * float(tally.log_z.var().nan_to_num(0, 0))
-            slower = min(int(steps * seen / _ROUGHEST), _LARGEST_ROUND * 2 * steps)
-            is_early = _error(tally) > 2 * tolerance
-            if is_early and 3 * steps < slower < self.affordable_steps(spare):
-                return self.run(slower, tolerance, spare)  # the pilot has missed a slow mode
         arguments = (self.task, self.estimator, job.run.seed, capacity, _ADVICE)
-        result = summarise(tally, *arguments, least_error=_error(tally))
-        return Forward(
-            self.task, self.estimator, plan, result, max(seen, self.survey.friction / steps)
-        )
-
-    def _rounds(self, plan: Plan, tolerance: float, spare: int, capacity: int) -> Iterator[Tally]:
-        """All so far, after each round. A round is sized by those before."""
-        job, parts, done, wanted = self.job, list[Tally](), 0, _REPLICATES
-        each = PARTICLES * (1 + len(plan.metrics) * plan.move.calls)
-        while (more := min(wanted - done, job.run.allowance() // each - spare)) > 0 or not parts:
-            more = max(more, 2 - done)
-            stage = f"{self.name}, {len(plan.metrics) + 1} steps, replicates {done}-{done + more}"
-            parts.append(run_replicates(job.run, stage, self.task, self.estimator, plan, more))
-            yield (tally := Tally.merge(parts, capacity))
-            done, error = len(tally.log_z), _error(tally)
-            ratio = _MARGIN * (error / tolerance) ** 2 if tolerance < error < math.inf else 0
-            wanted = math.ceil(done * min(ratio, _LARGEST_ROUND))
+        result = summarise(tally, *arguments, sequential=True)
+        variance = max(_chain_variance(tally), self.survey.friction / steps)
+        return Forward(self.task, self.estimator, plan, result, variance)
 
 
-def _error(tally: Tally) -> float:
-    """A few replicates may agree by chance, so the scatter of the chains within them counts too."""
-    between, count = log_mean_and_error(tally, PARTICLES)[1], max(_REPLICATES, len(tally.log_z))
-    return max(between, error_within(tally)) * math.sqrt(
-        (count - 1) / (count - 3)
-    )  # as Student's t
+def _chain_variance(tally: Tally) -> float:
+    """Of one chain's log-weight, as the replicates show it."""
+    return PARTICLES * float(tally.log_z.var().nan_to_num(0, 0))
 
 
 def _survey(task: Task, estimator: AnnealedSMC, plan: Plan, calls: float) -> Survey:

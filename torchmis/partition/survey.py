@@ -14,14 +14,13 @@ from torch import Tensor
 
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.moves import Move
-from torchmis.annealing.pilot import TUNING_STEPS, Pilot
+from torchmis.annealing.pilot import TUNING_STEPS, Pilot, knots_for
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.schedules import equally_long
 
-_STRIDE = 0.7  # the spread of the log-weights in one step of the pilot
 _WATCHED = 10  # sweeps at each knot
 _KEPT_EVERY = 16  # particles
-FEWEST_KNOTS, _MOST_KNOTS = 12, 300  # by the last, strides have grown tenfold
+FEWEST_KNOTS = 12
 
 
 class Survey(NamedTuple):
@@ -57,15 +56,10 @@ def knot_cost(move: Move, event_shape: torch.Size) -> int:
 
 def survey(pilot: Pilot, plan: Plan, affordable: int) -> Survey:
     """With at most `affordable` knots."""
-    knots, metrics, speeds, stride = [0.0], [], [pilot.spread(pilot.gamma + 1)], 1.0
-    passed = []
-    while knots[-1] < 1:
-        wanted = _STRIDE * (1 + 9 * len(knots) / _MOST_KNOTS)
-        # The spread here says little of a transition far ahead.
-        stride = min(pilot.stride(wanted, stride), 1 / min(FEWEST_KNOTS, max(1, affordable)))
-        is_last = knots[-1] + stride > 1 - 1e-9 or len(knots) >= min(affordable, _MOST_KNOTS)
-        knots.append(1.0 if is_last else knots[-1] + stride)
-        metrics.append(pilot.advance(pilot.gamma.new_tensor(knots[-1])))
+    knots, metrics, passed, speeds = [0.0], [], [], [pilot.spread(pilot.gamma + 1)]
+    for gamma in knots_for(pilot, min(FEWEST_KNOTS, max(1, affordable)), affordable):
+        knots.append(float(gamma))
+        metrics.append(pilot.advance(gamma))
         speeds.append(_speed(pilot))
         passed.append(pilot.particles.x[0, ::_KEPT_EVERY].clone())
     # The geometric mean suits a speed that falls as 1 / β, and any other that is smooth.

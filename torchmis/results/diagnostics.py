@@ -1,4 +1,4 @@
-"""The error bar, and the checks that apply to every estimator."""
+"""The checks that apply to every estimator."""
 
 import math
 
@@ -7,47 +7,15 @@ import numpy as np
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.results.tally import Tally
 
-_FEW_REPLICATES = 8
 _MIN_TOTAL_ESS = 20
 _MAX_ERROR = 0.3
 _MAX_ROUNDING = 0.05
-_UNSEEN_POINTS = 2.5
 
 Bars = tuple[tuple[float, float], ...]
 HEAVY_TAILS: Bars = ((0.7, 0.35), (0.6, 0.5))
 """A Pareto k and the largest weight's part of the error bar. To exceed both of a pair is bad."""
 
 MOVE_THE_PROPOSAL = "Move or widen the proposal, or anneal with ModifiedAIS."
-
-
-def log_mean_and_error(
-    tally: Tally, num_samples: int, quasi_random: bool = False
-) -> tuple[float, float]:
-    """The log of the mean estimate, and its standard error by the delta method."""
-    log_z = tally.log_z.numpy()
-    replicates, peak = len(log_z), log_z.max()
-    if peak == -math.inf:
-        return -math.inf, math.inf
-    estimates = np.exp(log_z - peak)
-    mean = estimates.mean()
-    error = estimates.std(ddof=1) / mean / math.sqrt(replicates) if replicates > 1 else 0.0
-    if replicates < _FEW_REPLICATES:
-        # So few may agree by chance. The spread of the weights within each is a cautious bound.
-        error = max(error, error_within(tally))
-    if replicates > 3 and (quasi_random or _FEW_REPLICATES <= replicates < 2 * _FEW_REPLICATES):
-        error *= math.sqrt((replicates - 1) / (replicates - 3))  # the deviation of Student's t
-    if quasi_random:
-        # Their scatter comes from a few cells, so it can miss what happens in one point in many.
-        error = math.hypot(error, _UNSEEN_POINTS / (num_samples * replicates))
-    # Even identical weights say nothing of a region too small to have been hit once.
-    floor = max(1 / (num_samples * replicates), tally.usage.rounding / 2)
-    return float(peak + math.log(mean)), float(max(error, floor))
-
-
-def error_within(tally: Tally) -> float:
-    """The error that the weights within each replicate suggest, if any replicate found mass."""
-    lone = tally.lone_error.nan_to_num(1, 1)
-    return float((lone * tally.log_z.softmax(0)).nan_to_num(0).norm())
 
 
 def general_findings(
@@ -80,7 +48,7 @@ def nan_findings(nans: int, calls: int) -> list[Finding]:
     if not nans:
         return []
     text = f"NaN was returned at {nans} of {calls} points ({nans / calls:.1%}) and counted as zero."
-    return [Finding(text, serious=False)]
+    return [Finding(text, failed=False)]
 
 
 def _rounding(tally: Tally) -> list[Finding]:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmis.estimators.findings import Finding
+from torchmis.estimators.findings import Finding, failures
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.ops.counting import invert_cumulative, systematic_indices
 from torchmis.ops.seeding import derive_seed, seeded
@@ -124,13 +124,12 @@ class Result:
         return found | {"replicates": len(self.replicate_log_z)}
 
     def with_findings(self, findings: list[Finding], **changes: Any) -> "Result":
-        """With their warnings, the serious ones first, and with these fields changed."""
-        serious, mild = (
-            [one.text for one in findings if one.serious == kind] for kind in (True, False)
-        )
+        """With their warnings, those that failed first, and with these fields changed."""
+        failed = [finding.text for finding in failures(findings)]
+        notes = [finding.text for finding in findings if not (finding.failed or finding.allowance)]
         verdict: dict[str, Any] = {
-            "reliable": self.reliable and not serious,
-            "warnings": serious + self.warnings + mild,
+            "reliable": self.reliable and not failed,
+            "warnings": failed + self.warnings + notes,
         }
         return dataclasses.replace(self, **verdict | changes)
 
@@ -213,22 +212,32 @@ class Result:
             quantiles = torch.rand(size, dtype=torch.float64, device=weights.device)
         return rows_of(self.samples, invert_cumulative(weights.cumsum(0), quantiles))
 
+    def to_state(self) -> dict[str, Any]:
+        """Plain containers and tensors."""
+        return vars(self) | {
+            "modes": [*map(tuple, self.modes)],
+            "coords": {name: labels.packed(values) for name, values in self.coords.items()},
+            "curve": self.curve and tuple(self.curve),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Result":
+        """The inverse of `to_state`. Fields that an earlier version lacks take their defaults."""
+        rebuilt: dict[str, Any] = {
+            "modes": [Mode(*mode) for mode in state.get("modes", [])],
+            "coords": {name: labels.unpacked(*at) for name, at in state.get("coords", {}).items()},
+            "curve": state.get("curve") and Curve(*state["curve"]),
+        }
+        return cls(**state | rebuilt)
+
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file."""
-        coords = {name: labels.packed(values) for name, values in self.coords.items()}
-        plain: dict[str, Any] = {"modes": [*map(tuple, self.modes)], "coords": coords}
-        plain["curve"] = None if self.curve is None else tuple(self.curve)
-        storage.write(path, "result", vars(self) | plain)
+        storage.write(path, "result", self.to_state())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a saved result onto the CPU. No code in the file is run."""
-        content = storage.read(path, "result")
-        content["modes"] = [Mode(*mode) for mode in content.get("modes", [])]
-        content["curve"] = content.get("curve") and Curve(*content["curve"])
-        coords = content.get("coords", {})
-        content["coords"] = {name: labels.unpacked(*stored) for name, stored in coords.items()}
-        return cls(**content)
+        return cls.from_state(storage.read(path, "result"))
 
     def to_arviz(self, num_draws: int = 4000) -> Any:
         """Resampled draws as ArviZ's posterior group, with the scalars as its attributes.

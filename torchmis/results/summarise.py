@@ -11,9 +11,9 @@ from torchmis.results.diagnostics import (
     MOVE_THE_PROPOSAL,
     Bars,
     general_findings,
-    log_mean_and_error,
     nan_findings,
 )
+from torchmis.results.error_bar import Sampling
 from torchmis.results.pareto import pareto_shape
 from torchmis.results.result import Result
 from torchmis.results.tally import Tally
@@ -27,12 +27,11 @@ def summarise(
     capacity: int,
     advice: str = MOVE_THE_PROPOSAL,
     heavy_tails: Bars = HEAVY_TAILS,
-    least_error: float = 0.0,
+    sequential: bool = False,
 ) -> Result:
     """Compute the estimate, its error bar and its diagnostics."""
     components, replicates = task.proposal.pool.components, len(tally.log_z)
-    log_z, std_error = log_mean_and_error(tally, task.num_samples, task.sobol)
-    std_error = max(std_error, least_error)
+    log_z, std_error = tally.estimate(task.num_samples, sampling_of(task, sequential))
     summary = Summary(
         num_samples=task.num_samples,
         num_labels=components.size,
@@ -61,7 +60,7 @@ def summarise(
         num_calls=tally.usage.calls,
         num_nan=tally.usage.nans,
         num_samples=task.num_samples,
-        reliable=not any(finding.serious for finding in findings),
+        reliable=not any(finding.failed for finding in findings),
         warnings=[finding.text for finding in findings],
         seed=seed,
         estimator=type(estimator).__name__,
@@ -71,3 +70,8 @@ def summarise(
         origins=None if kept.origins is None else kept.origins.to(components.device),
         curve=None if rows is None else Curve.pooled(rows.to(components.device), std_error),
     )
+
+
+def sampling_of(task: Task, sequential: bool) -> Sampling:
+    """`sequential` says that replicates were added until their error was small."""
+    return "sobol" if task.sobol else "sequential" if sequential else "fixed"

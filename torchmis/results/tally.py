@@ -12,6 +12,7 @@ from torchmis.estimators.base import Weighted
 from torchmis.ops.counting import largest
 from torchmis.ops.logspace import effective_size, independent_error
 from torchmis.ops.shapes import flatten_from, join
+from torchmis.results.error_bar import Sampling, log_mean_and_error
 
 TAIL_SIZE = 2000
 
@@ -129,6 +130,11 @@ class Tally(NamedTuple):
             usage=usage,
             **{name: joined(name) for name in _KEPT},
         )._with_at_most(capacity + 1)
+
+    def estimate(self, num_samples: int, sampling: Sampling) -> tuple[float, float]:
+        """log Z, and its standard error, which is never below the function's rounding."""
+        log_z, error = log_mean_and_error(self.log_z, self.lone_error, num_samples, sampling)
+        return float(log_z), max(float(error), self.usage.rounding / 2)
 
     def sample(self, capacity: int) -> "Tally":
         """With at most `capacity` points, with log-weights that leave every weighted sum unbiased.

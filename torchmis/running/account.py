@@ -64,6 +64,15 @@ class Account:
         self.usage, self.batches = self.usage.plus(usage), self.batches + batches
         self._timed_calls += usage.calls * timed
 
+    def state(self) -> dict[str, Any]:
+        """The count so far, for a checkpoint."""
+        return {"usage": tuple(self.usage), "batches": self.batches}
+
+    def reach(self, state: dict[str, Any] | None) -> None:
+        """Take over a stored count, if it is the higher one."""
+        if state is not None and state["usage"][0] >= self.usage.calls:
+            self.usage, self.batches = Usage(*state["usage"]), state["batches"]
+
     @property
     def spent(self) -> int:
         """The points so far."""
@@ -106,7 +115,7 @@ class Account:
         if self.max_seconds < math.inf:
             limits += f", with max_seconds = {self.max_seconds:g}"
         text = f"The standard error is {std_error:.2g}, above tolerance = {tolerance:g}"
-        return [Finding(f"{text}, after {limits}.", serious=False)]
+        return [Finding(f"{text}, after {limits}.", failed=False)]
 
     @property
     def _unspent(self) -> float:

@@ -1,7 +1,7 @@
 """Saving a run's progress, and recognising the run when it is started again."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,8 +18,6 @@ from torchmis.running.witness import Witnesses, recognises
 
 Value = TypeVar("Value")
 
-EARLIER = "an earlier version"
-
 _MIN_INTERVAL = 1.0  # seconds
 _WORK_PER_WRITE = 20
 
@@ -33,6 +31,7 @@ class Checkpoint:
         self.path, self.processes = None if path is None else Path(path), processes
         self.stored: dict[str, Any] = {} if path is None else processes.first(self._read)
         self._sections: dict[str, Callable[[], Any]] = {}
+        self._lasting: dict[str, Callable[[], Any]] = {}
         self._header: Callable[[], dict[str, Any]] = dict
         self._due = 0.0
         self.scope = ""
@@ -73,7 +72,7 @@ class Checkpoint:
         changed = [
             name
             for name in current
-            if name not in free and not _same(current[name], before.get(name))
+            if name not in free and not are_same(current[name], before.get(name))
         ]
         if not changed and not _recognises(function, self.stored["witness"], device):
             changed = [function.name]
@@ -86,14 +85,22 @@ class Checkpoint:
                 "Repeat the original call, or give another path"
             )
 
-    def set_aside(self) -> None:
-        """Move all that is stored into the section `EARLIER`, so that no step takes it up."""
-        earlier = {"settings": dict(self.stored["settings"]), "progress": self.stored["progress"]}
-        self.stored["progress"] = {EARLIER: earlier}
-
     def restore(self, section: str) -> Any:
         """What was stored under this name, or `None`."""
         return self.stored.get("progress", {}).get(self.scope + section)
+
+    def recall(self, name: str) -> Any:
+        """What was kept under this name, or `None`."""
+        return self.stored.get("lasting", {}).get(name)
+
+    def keep(self, name: str, state: Callable[[], Any]) -> None:
+        """Note how to get a part that lasts where a later release cannot use the sections."""
+        self._lasting[name] = state
+
+    def endings(self, beginning: str) -> Iterator[str]:
+        """The rest of each stored name that begins like this."""
+        names, prefix = self.stored.get("progress", {}), self.scope + beginning
+        return (name.removeprefix(prefix) for name in names if name.startswith(prefix))
 
     def once(self, section: str, decide: Callable[[], Value]) -> Value:
         """A number that later work rests on, as the first process found it in the first run."""
@@ -121,9 +128,10 @@ class Checkpoint:
         if self.path is None or self.processes.rank or not self._sections:
             return
         start = time.monotonic()
-        progress = {name: state() for name, state in self._sections.items()}
-        progress = self.stored.get("progress", {}) | progress
-        storage.write(self.path, "checkpoint", self._header() | {"progress": progress})
+        content = self._header()
+        for part, states in (("progress", self._sections), ("lasting", self._lasting)):
+            content[part] = self.stored.get(part, {}) | {name: states[name]() for name in states}
+        storage.write(self.path, "checkpoint", content)
         now = time.monotonic()
         self._due = now + max(_MIN_INTERVAL, _WORK_PER_WRITE * (now - start))
 
@@ -138,7 +146,8 @@ class Checkpoint:
         return storage.read(self.path, "checkpoint") if self.path.exists() else {}
 
 
-def _same(a: Any, b: Any) -> bool:
+def are_same(a: Any, b: Any) -> bool:
+    """Whether two settings are."""
     if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
         return type(a) is type(b) and a == b
     if a.shape != b.shape or a.dtype != b.dtype:

@@ -13,7 +13,6 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.explore.summits import Summits, reach
 from torchmis.bayes.fit.laplace import weighty
 from torchmis.bayes.integrate.rounds import Estimate
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.bayes.priors.space import Space
@@ -24,7 +23,6 @@ _SMALLEST, _JOINED = 1e-4, 1e-5  # shares: of a mode that is listed, and of a su
 _MOST_MODES = math.factorial(7)  # so the copies of up to seven labels are listed
 
 
-@storable
 class Modes(NamedTuple):
     """Heaviest first."""
 

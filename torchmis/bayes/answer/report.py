@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchmis.bayes.answer.modes import Modes
-from torchmis.bayes.checks.doubt import Doubt, serious
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.bayes.settings import FEWEST_POINTS
@@ -28,25 +28,14 @@ _UNCONSTRAINED = (
 )
 
 
-def report(
-    model: Model,
-    result: Result,
-    stalls: tuple[str, ...],
-    doubts: tuple[Doubt, ...],
-    modes: Modes,
-) -> Result:
+def report(model: Model, result: Result, found: Sequence[Finding], modes: Modes) -> Result:
     """Decode the samples and the modes, and add the warnings that are particular to `evidence`.
 
     The model is in the coordinates of the samples and the modes.
     """
     space, usage = model.space, model.account.usage
-    findings = [Finding(doubt.text) for doubt in serious(doubts)]
-    findings += [
-        Finding(f"Mass may have been missed: {stall}. Raise the limits, or reparameterise.")
-        for stall in stalls[:1]
-    ]
-    findings += model.account.shortfall(result.std_error, model.tolerance)
-    samples, found, log_likelihoods = result.samples, [], None
+    findings = [*found, *model.account.shortfall(result.std_error, model.tolerance)]
+    samples, listed, log_likelihoods = result.samples, [], None
     if len(first_entry(samples)):
         if result.log_likelihoods is not None and space.has_prior:
             log_prior = model.log_prior(first_entry(samples))
@@ -58,14 +47,14 @@ def report(
     if len(modes.x):
         places = _decoded(space, modes.x)
         for index, share in enumerate(modes.shares.tolist()):
-            found.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
-    widened = math.hypot(result.std_error, *(doubt.slack or 0 for doubt in doubts))
+            listed.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
+    widened = math.hypot(result.std_error, *(finding.allowance for finding in found))
     return result.with_findings(
         findings,
         std_error=max(result.std_error, min(widened, math.nextafter(model.tolerance, 0))),
         samples=samples,
         log_likelihoods=log_likelihoods,
-        modes=found,
+        modes=listed,
         structure=_UNCONSTRAINED.format(", ".join(modes.unconstrained))
         if modes.unconstrained
         else None,

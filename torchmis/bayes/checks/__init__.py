@@ -1,1 +1,1 @@
-"""Checks of an estimate. Each maps a model, an exploration and an estimate to a doubt, or none."""
+"""Checks of an estimate. Each maps a model, an exploration and an estimate to a finding."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.checks.frontier import Frontier, by_chains, by_scouts
 from torchmis.bayes.densities.chains import sweep_cost
 from torchmis.bayes.explore.exploration import Exploration
@@ -10,6 +9,7 @@ from torchmis.bayes.fit.proposal import LEFT_OF_A_TAIL
 from torchmis.bayes.fit.reach import BOUNDED, has_chains, too_high_for
 from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.findings import Finding
 from torchmis.results.pareto import INFINITE_VARIANCE
 
 _CHAINED, _SCOUTED, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
@@ -17,9 +17,13 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
 _WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
 
 
-def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """Compare the mass at the pool's frontier by the weights with that by other means."""
-    proposal, result, least = estimate.pool.proposal, estimate.result, matters(model, estimate)
+    proposal, result, least = (
+        estimate.pool.proposal,
+        estimate.result,
+        estimate.material_share(model),
+    )
     if not estimate.is_plain:
         return None
     frontiers = [] if has_chains(model) else [Frontier("Earlier rounds", proposal.lacking)]
@@ -35,17 +39,21 @@ def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
             f"{source} found {found:.1%} of the mass where the weights put {drawn:.1%}, so a tail "
             f"was missed and log_z is too low. {advice(model)}"
         )
-        return Doubt(text, leads)
+        return Finding(text, leads=leads)
     is_heavy = result.pareto_k > INFINITE_VARIANCE
     shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
     slack = max(found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS))
-    return Doubt("A little of a tail may have been missed.", slack=slack) if slack > 0 else None
+    return (
+        Finding("A little of a tail may have been missed.", failed=False, allowance=slack)
+        if slack > 0
+        else None
+    )
 
 
 def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:
     """Scouts reach further down a tail, and chains do better in many dimensions."""
     result, cost = estimate.result, sweep_cost(model)
-    error = min(matters(model, estimate), result.std_error)
+    error = min(estimate.material_share(model), result.std_error)
     too_high = too_high_for(estimate.num_draws, result.log_z, error)
     chained = min(max(_CHAINED * model.account.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
     scouted = model.sample_size(int(_SCOUTED * model.account.spent), model.dim)

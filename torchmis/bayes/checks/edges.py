@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.priors.space import Space
 from torchmis.bayes.settings import FEWEST_POINTS
+from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import flatten_from
 
 _HALVINGS = 20  # of the way to the nearest other value
 _STEPS = [0.03 * 2**step for step in range(24)]  # in standard coordinates
 
 
-def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """Many coordinates then stand for one value. That is harmless if the likelihood is flat."""
     space, sample = model.space, estimate.sample
     if not space.has_prior or model.traits.noisy:
@@ -29,12 +29,12 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Doubt | Non
     inward = _nearest_change(space, x, values, stuck)
     at_edge, inside = model.evaluate(torch.cat([x, inward])).log_likelihood.chunk(2)
     change = float((at_edge - inside).abs().nan_to_num(0).clamp(max=1).sum()) / FEWEST_POINTS
-    if change < matters(model, estimate) / 2:
+    if change < estimate.material_share(model) / 2:
         return None
     names = [
         of.name for of, size in zip(space.parameters, space.sizes, strict=True) for _ in range(size)
     ]
-    return Doubt(
+    return Finding(
         f"{len(x) / FEWEST_POINTS:.0%} of the mass lies where {space.dtype} cannot tell values of "
         f"{names[int(stuck.sum(0).argmax())]!r} apart, though the likelihood depends on them. Give "
         "the prior on a transformed parameter, such as its logarithm or its normal score."

@@ -1,11 +1,11 @@
-"""Running all the checks, and turning their doubts into a start for another attempt."""
+"""Running all the checks, and turning their findings into a start for another attempt."""
 
 import contextlib
+from collections.abc import Callable
 
 import torch
 
 from torchmis.bayes.checks.beyond import check_beyond
-from torchmis.bayes.checks.doubt import Check, Doubt
 from torchmis.bayes.checks.edges import check_edges
 from torchmis.bayes.checks.searches import check_searches
 from torchmis.bayes.checks.summits import check_summits
@@ -18,9 +18,10 @@ from torchmis.bayes.explore.scans import SCANS
 from torchmis.bayes.fit.proposal import Proposal
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.findings import Finding
 from torchmis.running.account import LimitReachedError
 
-CHECKS: tuple[Check, ...] = (
+CHECKS: tuple[Callable[[Model, Exploration, Estimate], Finding | None], ...] = (
     check_summits,
     check_beyond,
     check_unseen,
@@ -32,29 +33,29 @@ CHECKS: tuple[Check, ...] = (
 )
 
 
-def check(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Doubt, ...]:
-    """The doubts of all the checks. One that could not run is a doubt too."""
-    doubts = []
+def check(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Finding, ...]:
+    """The findings of all the checks. One that could not run is a finding too."""
+    findings = []
     for each in CHECKS if len(estimate.sample.x) else ():
         try:
-            doubts.append(each(model, exploration, estimate))
+            findings.append(each(model, exploration, estimate))
         except LimitReachedError as limit:
-            doubts.append(Doubt(f"{limit} ran out before the estimate was checked. Raise it."))
-    return tuple({doubt.text: doubt for doubt in doubts if doubt is not None}.values())
+            findings.append(Finding(f"{limit} ran out before the estimate was checked. Raise it."))
+    return tuple({finding.text: finding for finding in findings if finding is not None}.values())
 
 
 def learn(
-    model: Model, exploration: Exploration, estimate: Estimate, doubts: tuple[Doubt, ...]
+    model: Model, exploration: Exploration, estimate: Estimate, findings: tuple[Finding, ...]
 ) -> tuple[Exploration, Proposal]:
     """The searches to run next, and the proposal with a sample that shows what it lacks."""
     pool = estimate.pool
-    samples = [doubt.leads for doubt in doubts if doubt.leads is not None]
+    samples = [finding.leads for finding in findings if finding.leads is not None]
     samples += [estimate.sample.truncated()] if estimate.is_plain else []
     samples = [sample for sample in samples if len(sample.x)]
-    wanted = tuple(name for doubt in doubts for name in doubt.searches)
+    wanted = tuple(name for finding in findings for name in finding.searches)
     exploration = exploration._replace(wanted=wanted + exploration.unfinished)
     if exploration.unfinished:  # there is room for them now
-        exploration = exploration._replace(stalls=(), unfinished=())
+        exploration = exploration._replace(findings=(), unfinished=())
     if not samples:
         return exploration, pool.proposal
     # Leads are few, but they are what the refit is for.

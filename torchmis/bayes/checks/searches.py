@@ -1,15 +1,15 @@
 """Did a search see more mass than the estimate? Tempering and the prior's draws each give a Z."""
 
-from torchmis.bayes.checks.doubt import Doubt
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.settings import FAR_TOO_HIGH
+from torchmis.estimators.findings import Finding
 
 
-def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
+def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """Compare those rough values of log Z with the estimate."""
     visits, draws = list(exploration.visits), exploration.draws
     if len(draws.x):
@@ -23,5 +23,6 @@ def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -
             )
             x = model.space.convert(sample.x, estimate.pool.model.space)
             searches = () if exploration.is_tempered else (TEMPERING,)
-            return Doubt(text, sample._replace(x=estimate.pool.proposal.fold(x)), searches)
+            leads = sample._replace(x=estimate.pool.proposal.fold(x))
+            return Finding(text, leads=leads, searches=searches)
     return None

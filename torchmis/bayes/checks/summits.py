@@ -5,27 +5,27 @@ import math
 import torch
 from torch import Tensor
 
-from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.settings import SIGNIFICANT
+from torchmis.estimators.findings import Finding
 from torchmis.ops.floats import NEGLIGIBLE_LOG
 
 _SUSPECTS, _DRAWS = 8, 128  # half the draws fall in a core, and give its mass to about a tenth
 _STARVED = 0.5  # the part of its own mass below which a summit's core is
 
 
-def check_summits(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
+def check_summits(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """Compare the mass that the estimate gave each core, its inner half, with the core's own."""
     inner, sample, symmetry = estimate.pool.model, estimate.sample, exploration.symmetry
     if not len(exploration.summits.x):
         return None
     summits = exploration.summits.converted(model, inner)
     log_z = estimate.result.log_z - (0 if symmetry is None else symmetry.log_copies)
-    expected, least = (summits.log_mass - log_z).exp() / 2, matters(model, estimate)
+    expected, least = (summits.log_mass - log_z).exp() / 2, estimate.material_share(model)
     summits, expected = summits.select(expected > least / 2), expected[expected > least / 2]
     if not len(expected):
         return None
@@ -54,9 +54,8 @@ def check_summits(model: Model, exploration: Exploration, estimate: Estimate) ->
         f"estimate gave it {float(given[worst]):.2g}, so log_z is too low. Raise max_calls, or "
         "reparameterise."
     )
-    return Doubt(
-        text, Sample.of(*(part[starved].flatten(0, 1) for part in (x, log_likelihood, log_weights)))
-    )
+    leads = (part[starved].flatten(0, 1) for part in (x, log_likelihood, log_weights))
+    return Finding(text, leads=Sample.of(*leads))
 
 
 def _median(dim: int) -> float:

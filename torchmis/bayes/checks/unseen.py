@@ -2,7 +2,6 @@
 
 import torch
 
-from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.basins import with_shared_hits
 from torchmis.bayes.explore.climbs import CLIMBS
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration
@@ -11,9 +10,10 @@ from torchmis.bayes.explore.summits import reach
 from torchmis.bayes.fit.laplace import weighty
 from torchmis.bayes.integrate.rounds import Estimate
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.findings import Finding
 
 
-def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> Doubt | None:
+def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """By Good and Turing, modes never hit hold about as much as those that were hit once."""
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
     if exploration.summits_mislead or not (exploration.summits.hits == 1).any():
@@ -27,14 +27,18 @@ def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> 
         x = proposal.fold(model.space.convert(visit.sample.x, inner.space))
         index, distances = summits.nearest(inner, x)
         hits[index[distances < reach(model.dim)]] += 1
-    if shares[hits == 1].sum() > 2 * matters(model, estimate):
+    if shares[hits == 1].sum() > 2 * estimate.material_share(model):
         hits = with_shared_hits(inner, summits._replace(hits=hits), shares).hits
     lucky = float(shares[hits == 1].sum())
-    if lucky <= 2 * matters(model, estimate):
-        return Doubt("A light mode may have been missed.", slack=lucky) if lucky else None
+    if lucky <= 2 * estimate.material_share(model):
+        return (
+            Finding("A light mode may have been missed.", failed=False, allowance=lucky)
+            if lucky
+            else None
+        )
     text = (
         f"Modes that were found only once hold {lucky:.0%} of the mass, so as much may lie in "
         "modes that were never found. Raise effort, or narrow the prior."
     )
     searches = (CLIMBS.name, SCANS.name)
-    return Doubt(text, None, searches if exploration.is_tempered else (*searches, TEMPERING))
+    return Finding(text, searches=searches if exploration.is_tempered else (*searches, TEMPERING))

@@ -2,11 +2,11 @@
 
 import math
 
-from torchmis.bayes.checks.doubt import Doubt, matters
 from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.fit.proposal import POORLY_SERVED
 from torchmis.bayes.integrate.rounds import Estimate, advice
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.findings import Finding
 from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.results.result import Result
 
@@ -20,23 +20,25 @@ def has_gaps(result: Result) -> bool:
     return result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
 
 
-def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
-    """Doubt plain weights that may have gaps."""
+def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Finding plain weights that may have gaps."""
     result = estimate.result
     if not (has_gaps(result) and estimate.is_plain and result.reliable):
         return None
     # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
     heaviest = float(result.log_weights.softmax(0).max())
-    if heaviest * result.pareto_k < (1 - result.pareto_k) * _HARMLESS * matters(model, estimate):
+    if heaviest * result.pareto_k < (1 - result.pareto_k) * _HARMLESS * estimate.material_share(
+        model
+    ):
         return None
     text = (
         f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
         f"{result.pareto_k:.2f}), so mass may have been missed. {advice(model)}"
     )
-    return Doubt(text)
+    return Finding(text)
 
 
-def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """The other checks rely on a fit that was finished, or on draws enough to make up for it."""
     variance, account = estimate.pool.proposal.variance, model.account
     short = estimate.result.std_error > max(model.tolerance, account.usage.rounding)
@@ -44,22 +46,22 @@ def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Doubt | No
     if not unfinished or account.allowance() > account.spent:
         return None
     limit = "max_seconds" if account.calls_in_time() < account.calls_left() else "max_calls"
-    return Doubt(
+    return Finding(
         f"{limit} ran out while the pool still fitted poorly, so the checks could not see its "
         "tails. Raise it."
     )
 
 
-def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Doubt | None:
+def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """Mass near the lowest log prior that was evaluated means more mass below it."""
     inner, sample = estimate.pool.model, estimate.sample
     log_prior = inner.log_prior(sample.x)
     middle = sample.median_of(log_prior)
     share = float(sample.log_weights.exp()[log_prior < (middle + inner.floor) / 2].sum())
-    if share < _NEAR_THE_FLOOR * matters(model, estimate):
+    if share < _NEAR_THE_FLOOR * estimate.material_share(model):
         return None
     text = (
         f"{share:.1%} of the mass lies in the prior's far tails, beyond which the likelihood was "
         "not evaluated, so log_z may be too low. Widen the prior."
     )
-    return Doubt(text)
+    return Finding(text)

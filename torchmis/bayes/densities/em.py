@@ -1,38 +1,40 @@
-"""Expectation-maximisation of a Gaussian mixture on weighted points."""
+"""Expectation-maximisation of a Gaussian mixture on weighted points.
+
+Dempster, Laird and Rubin (1977), with importance weights as in Cappé et al. (2008). Leading
+dimensions count separate targets.
+"""
 
 import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, cholesky, is_scant, log_total, triangular
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.model.model import FEWEST_ROWS
 from torchmis.ops.floats import LEAST_LOG, ROUNDING, TINY_ROOT
 
 # Too narrow is far worse than too wide, so a covariance from n points is scaled by 1 + this / n.
-CAUTION = 4.0
+_CAUTION = 4.0
 _FAINTEST = 1e-12  # of a component's best point, below which others stay out of its fit
 
 
-def maximise(fit: Gaussians, sample: Sample, iterations: int) -> Gaussians:
-    """Improve `fit`. Its covariances also serve as a prior, worth a few points each."""
-    size, dim = sample.x.shape
-    anchor, strength = fit.factors, dim / 2 + 1
+def maximise(fit: Gaussians, x: Tensor, log_weights: Tensor, iterations: int) -> Gaussians:
+    """Improve `fit` on `x[B, d]`. Its covariances also serve as a prior, worth a few points."""
+    anchor, strength = fit.factors, fit.dim / 2 + 1
     for _ in range(iterations):
-        terms = fit.log_terms(sample.x)
-        shares = terms.sub_(log_total(terms) - sample.log_weights)  # [K, B]
-        peak = shares.amax(1, keepdim=True)
+        terms = fit.log_terms(x)
+        shares = terms.sub_((log_total(terms, -2) - log_weights).unsqueeze(-2))  # [K, B]
+        peak = shares.amax(-1, keepdim=True)
         shares = shares.sub_(peak).clamp_(min=LEAST_LOG).exp_()
-        total = shares.sum(1, keepdim=True)
+        total = shares.sum(-1, keepdim=True)
         # A component that rests on one or two points learns from its best few alike.
-        lonely = total[:, 0] < strength
-        ceiling = shares[lonely].topk(min(size, dim + 2)).values[:, -1:].clamp(min=_FAINTEST)
-        shares[lonely] = shares[lonely].clamp_(max=ceiling)
-        shares = shares.div_(shares.sum(1, keepdim=True))
-        support = shares.norm(dim=1).pow(-2)[:, None, None]
-        found = matched(fit, sample.x, shares)
-        roots = torch.cat([support.sqrt() * found.factors, strength**0.5 * anchor], 2)
-        factors = triangular(roots * ((1 + CAUTION / support) / (support + strength)).sqrt())
-        fit = Gaussians((total.log() + peak)[:, 0], found.means, factors, fit.periods)
+        lonely = total[..., 0] < strength
+        best = shares[lonely].topk(min(x.shape[-2], fit.dim + 2)).values
+        shares[lonely] = shares[lonely].clamp_(max=best[:, -1:].clamp(min=_FAINTEST))
+        shares = shares.div_(shares.sum(-1, keepdim=True))
+        support = shares.norm(dim=-1).pow(-2)[..., None, None]
+        found = matched(fit, x, shares)
+        roots = torch.cat([support.sqrt() * found.factors, strength**0.5 * anchor], -1)
+        factors = triangular(roots * ((1 + _CAUTION / support) / (support + strength)).sqrt())
+        fit = Gaussians((total.log() + peak)[..., 0], found.means, factors, fit.periods)
     return fit
 
 
@@ -54,19 +56,20 @@ def matched(fit: Gaussians, x: Tensor, shares: Tensor) -> Gaussians:
     first, second = torch.zeros_like(fit.means), torch.zeros_like(fit.factors)
     if centre is None:  # in a component's own frame, widths of any ratio keep their digits
         centre, step = fit.means, fit.chunk_size()
-        for part, own in zip(x.split(step), shares.split(step, 1), strict=True):
+        for part, own in zip(x.split(step, -2), shares.split(step, -1), strict=True):
             offsets = whiteners @ fit.offsets(part)
-            weighted = offsets * own[:, None]
-            first += weighted.sum(2)
-            second.baddbmm_(weighted, offsets.mT)
+            weighted = offsets * own.unsqueeze(-2)
+            first += weighted.sum(-1)
+            second += weighted @ offsets.mT
     else:
-        step, frames = (
-            max(FEWEST_ROWS, fit.chunk_size() * fit.size // x.shape[1]),
-            torch.ones_like(first).diag_embed(),
-        )
-        for part, own in zip((x - centre).split(step), shares.split(step, 1), strict=True):
+        step, frames = fit.chunk_size(fit.dim**2), torch.ones_like(first).diag_embed()
+        for part, own in zip((x - centre).split(step, -2), shares.split(step, -1), strict=True):
             first += own @ part
-            second += (own @ (part[:, :, None] * part[:, None]).flatten(1)).view_as(second)
-    rounding = (ROUNDING * second.diagonal(dim1=1, dim2=2)).diag_embed()  # keeps it positive
-    factors = frames @ cholesky(second - first[:, :, None] * first[:, None] + rounding)
+            second += (own @ _outer(part).flatten(-2)).view_as(second)
+    rounding = (ROUNDING * second.diagonal(dim1=-2, dim2=-1)).diag_embed()  # keeps it positive
+    factors = frames @ cholesky(second - _outer(first) + rounding)
     return fit._replace(means=centre + (frames @ first[..., None])[..., 0], factors=factors)
+
+
+def _outer(x: Tensor) -> Tensor:
+    return x[..., None] * x.unsqueeze(-2)

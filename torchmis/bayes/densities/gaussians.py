@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import FEWEST_ROWS
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.floats import NEGLIGIBLE_LOG, TINY, TINY_ROOT
@@ -26,12 +25,14 @@ _TANGENT = 1e-3  # the step, in deviations, over which a change of coordinates c
 _TABLES = 4  # of one size, that share the cache
 
 
-@storable
 class Gaussians(NamedTuple):
     """K means and covariances, with the share of the mass that each stands for.
 
     Along an angle a component reaches half a period each way, across the seam. Draws beyond that
     are lost, so the density has no sum over images.
+
+    Densities and EM also take leading dimensions, on the fields and the points alike, which then
+    count separate targets.
     """
 
     log_mass: Tensor  # [K]
@@ -47,7 +48,12 @@ class Gaussians(NamedTuple):
     @property
     def size(self) -> int:
         """K."""
-        return len(self.means)
+        return self.means.shape[-2]
+
+    @property
+    def dim(self) -> int:
+        """d."""
+        return self.means.shape[-1]
 
     def select(self, index: Tensor) -> "Gaussians":
         """Some of the components, with their masses renormalised."""
@@ -91,72 +97,76 @@ class Gaussians(NamedTuple):
 
     def whiteners(self) -> Tensor:
         """The inverses of the factors."""
-        identity = torch.eye(self.means.shape[1], dtype=self.means.dtype, device=self.means.device)
+        identity = torch.eye(self.dim, dtype=self.means.dtype, device=self.means.device)
         return torch.linalg.solve_triangular(self.factors, identity, upper=False)
 
     def log_peaks(self) -> Tensor:
         """Each normal's log-density at its mean."""
-        log_volume = self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        return -log_volume - self.means.shape[1] / 2 * math.log(2 * math.pi)
+        log_volume = self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return -log_volume - self.dim / 2 * math.log(2 * math.pi)
 
     def offsets(self, x: Tensor) -> Tensor:
         """`[K, d, B]`: the shortest way from each mean to each of `x[B, d]`."""
-        offsets = x.mT.contiguous() - self.means[:, :, None]
+        offsets = x.mT.contiguous().unsqueeze(-3) - self.means[..., None]
         if self.periods is not None:
             angles = indices_of(self.periods)
-            offsets[:, angles] = shortest(offsets[:, angles], self.periods[angles, None])
+            offsets[..., angles, :] = shortest(offsets[..., angles, :], self.periods[angles, None])
         return offsets
 
     def whitened(self, x: Tensor) -> Tensor:
         """Each component's own points `x[K, B, d]`, in its deviations from its mean."""
         return shortest(x - self.means[:, None], self.periods) @ self.whiteners().mT
 
-    def chunk_size(self) -> int:
-        """How many points' offsets fit the cache."""
-        return max(FEWEST_ROWS, tile_elements(self.means.device) // (_TABLES * self.means.numel()))
+    def chunk_size(self, numbers_each: int | None = None) -> int:
+        """How many points fit the cache, by default with their offsets from every mean."""
+        numbers = self.means[..., 0, 0].numel() * (numbers_each or self.size * self.dim)
+        return max(FEWEST_ROWS, tile_elements(self.means.device) // (_TABLES * numbers))
 
     def common_centre(self, whiteners: Tensor) -> Tensor | None:
-        """A point from which one matrix product measures all, if that loses few digits."""
-        if self.size < max(_MANY, self.means.shape[1]) or self.periods is not None:
+        """`[1, d]`, from which one matrix product measures all, if that loses few digits."""
+        if self.size < max(_MANY, self.dim) or self.periods is not None:
             return None
-        centre = self.means.sort(0).values[self.size // 2]
+        centre = self.means.sort(-2).values.narrow(-2, self.size // 2, 1)
         far = (whiteners.abs() @ (self.means - centre).abs()[..., None]).amax() > _FARTHEST
         return None if far else centre
 
     def distances(self, x: Tensor) -> Tensor:
         """Squared Mahalanobis distances `[K, B]` of `x[B, d]`."""
-        size = self.chunk_size()
-        if self.means.shape[1] > _LARGE:  # an inverse would cost more than it saves
-            solve = functools.partial(torch.linalg.solve_triangular, self.factors, upper=False)
-            return by_pieces(lambda part: solve(self.offsets(part)).square().sum(1), size, x)
-        whiteners = self.whiteners()
-        if (centre := self.common_centre(whiteners)) is None:
-            return by_pieces(lambda part: (whiteners @ self.offsets(part)).square().sum(1), size, x)
-        # Each is a quadratic in x, so all are linear in the same few terms.
-        shifts = whiteners @ (centre - self.means)[..., None]
-        roots = torch.cat([whiteners, shifts], 2)
-        rows, columns = torch.triu_indices(*[x.shape[1] + 1] * 2, device=x.device)
-        forms = (roots.mT @ roots)[:, rows, columns] * (2 - (rows == columns).to(x))
-        padded = torch.nn.functional.pad(x - centre, (0, 1), value=1)
+        if self.dim > _LARGE:  # an inverse would cost more than it saves
+            whiten = functools.partial(torch.linalg.solve_triangular, self.factors, upper=False)
+        elif (centre := self.common_centre(whiteners := self.whiteners())) is None:
+            whiten = functools.partial(torch.matmul, whiteners)
+        else:
+            return self._quadratic_forms(x, whiteners, centre)
+        return by_pieces(
+            lambda part: whiten(self.offsets(part)).square().sum(-2), self.chunk_size(), x, dim=-2
+        )
+
+    def _quadratic_forms(self, x: Tensor, whiteners: Tensor, centre: Tensor) -> Tensor:
+        """Each distance is a quadratic in x, so all are linear in the same few terms."""
+        roots = torch.cat([whiteners, whiteners @ (centre - self.means)[..., None]], -1)
+        rows, columns = torch.triu_indices(self.dim + 1, self.dim + 1, device=x.device)
+        forms = (roots.mT @ roots)[..., rows, columns] * (2 - (rows == columns).to(x))
 
         def measured(part: Tensor) -> Tensor:
             part = part.mT.contiguous()
-            return forms @ (part[rows] * part[columns])
+            return forms @ (part[..., rows, :] * part[..., columns, :])
 
-        size = max(FEWEST_ROWS, tile_elements(x.device) // (_TABLES * len(rows)))
-        return by_pieces(measured, size, padded).clamp_(min=0)
+        padded = torch.nn.functional.pad(x - centre, (0, 1), value=1)
+        return by_pieces(measured, self.chunk_size(len(rows)), padded, dim=-2).clamp_(min=0)
 
     def log_terms(self, x: Tensor) -> Tensor:
         """log(mass · normal density), `[K, B]`."""
-        return torch.add((self.log_mass + self.log_peaks())[:, None], self.distances(x), alpha=-0.5)
+        log_peaks = (self.log_mass + self.log_peaks())[..., None]
+        return torch.add(log_peaks, self.distances(x), alpha=-0.5)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The Gaussian mixture's log-density."""
-        return log_total(self.log_terms(x))
+        return log_total(self.log_terms(x), -2)
 
     def log_densities(self, x: Tensor) -> Tensor:
         """Each component's log-density with its shells, `[K, B]`."""
-        return heavy_tailed(self.distances(x), self.means.shape[1]) + self.log_peaks()[:, None]
+        return heavy_tailed(self.distances(x), self.dim) + self.log_peaks()[..., None]
 
     def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
         """A point of each labelled component with its shells, from uniform `cube[B, d + 1]`."""
@@ -209,10 +219,11 @@ def _shells_on(device: torch.device) -> Tensor:
     return torch.tensor([(CORE, 1.0), *SHELLS], dtype=torch.float64, device=device).mT
 
 
-def log_total(terms: Tensor) -> Tensor:
-    """`logsumexp` over the first dimension, several times faster where terms would underflow."""
-    peak = terms.detach().amax(0)
-    return (terms - peak.nan_to_num(neginf=0)).clamp_(min=NEGLIGIBLE_LOG).exp_().sum(0).log() + peak
+def log_total(terms: Tensor, dim: int = 0) -> Tensor:
+    """`logsumexp`, several times faster where terms would underflow."""
+    peak = terms.detach().amax(dim, keepdim=True)
+    shares = (terms - peak.nan_to_num(neginf=0)).clamp_(min=NEGLIGIBLE_LOG).exp_()
+    return shares.sum(dim).log() + peak.squeeze(dim)
 
 
 def cholesky(covariances: Tensor) -> Tensor:
@@ -221,8 +232,8 @@ def cholesky(covariances: Tensor) -> Tensor:
     for exponent in range(-sys.float_info.dig, 1):
         if not failed.any():
             break
-        diagonal = covariances.diagonal(dim1=1, dim2=2).clamp(min=TINY)
-        jitter = (10.0**exponent * failed.to(diagonal)[:, None] * diagonal).diag_embed()
+        diagonal = covariances.diagonal(dim1=-2, dim2=-1).clamp(min=TINY)
+        jitter = (10.0**exponent * failed.to(diagonal)[..., None] * diagonal).diag_embed()
         covariances = covariances + jitter
         factors, failed = try_cholesky(covariances)
     return factors
@@ -231,8 +242,8 @@ def cholesky(covariances: Tensor) -> Tensor:
 def triangular(roots: Tensor) -> Tensor:
     """The Cholesky factors of `roots @ roots.mT`, without squaring their condition."""
     upper = torch.linalg.qr(roots.mT, mode="r").R
-    diagonal = upper.diagonal(dim1=1, dim2=2)
-    lower = upper.mT * torch.where(diagonal < 0, -1, 1)[:, None]
+    diagonal = upper.diagonal(dim1=-2, dim2=-1)
+    lower = upper.mT * torch.where(diagonal < 0, -1, 1).unsqueeze(-2)
     return lower + (diagonal == 0).to(lower).diag_embed() * TINY_ROOT
 
 

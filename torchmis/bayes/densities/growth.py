@@ -45,7 +45,7 @@ def refit(
     room = min(most, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
     log_target = sample.points(model).log_density(model.power)
 
-    fit = maximise(start, sample, 2 if count > 1 else 1)
+    fit = maximise(start, sample.x, sample.log_weights, 2 if count > 1 else 1)
     fresh = max(_FEWEST_BIRTHS, _NEW_PARAMETERS // parameters)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
         before = len(fit.means)
@@ -53,7 +53,7 @@ def refit(
         if births < 1:
             break
         seeded = _seed(_split(fit), sample, log_target, births - 1)
-        grown = _prune(maximise(seeded, sample, _ITERATIONS), sample, room)
+        grown = _prune(maximise(seeded, sample.x, sample.log_weights, _ITERATIONS), sample, room)
         gain = weights @ (grown.log_prob(sample.x) - fit.log_prob(sample.x))
         surplus = gain - (len(grown.means) - before) * parameters / ess
         fit = grown if surplus > 0 else fit
@@ -114,4 +114,4 @@ def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
         kept = kept[kept != kept[loss.where(redundant | ~redundant.any(), math.inf).argmin()]]
     if len(kept) == len(fit.means):
         return fit
-    return maximise(fit.select(kept), sample, 1)
+    return maximise(fit.select(kept), sample.x, sample.log_weights, 1)

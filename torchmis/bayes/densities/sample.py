@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.ops.counting import systematic_indices
@@ -21,7 +20,6 @@ _TYPICAL_POINTS = 1024  # which leave out a thousandth of the mass
 _POWERS, _REFINEMENTS = 12, 3  # that are tried at once, and how often
 
 
-@storable
 class Sample(NamedTuple):
     """Points of nonzero density, with normalised log-weights."""
 

@@ -15,12 +15,13 @@ from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import HMC, Moved, leap, metropolis
+from torchmis.annealing.pilot import knots_for
 from torchmis.annealing.schedules import equally_long
 from torchmis.annealing.smc import Population, smc_step
 from torchmis.bayes.densities.gaussians import cholesky
-from torchmis.bayes.each.targets import Found, Targets, kept_after
+from torchmis.bayes.each.replicates import Replicates, RowDesign, replicate_rows
+from torchmis.bayes.each.targets import Estimates, Targets
 from torchmis.ops.compiling import as_input, compiled, is_wanted
-from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, tracked
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, map_fields
@@ -29,12 +30,12 @@ ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
 _LEAPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
 _ACCEPTANCE, _FIRST_STEP = HMC.ideal_acceptance, 0.6  # the second in one dimension
 _MEMORY = 0.93  # of the slopes' covariance, from one temperature to the next
-_PILOT_STRIDE, _MOST_KNOTS = 0.7, 400  # the deviation that a step adds to the log-weights
+_LONGEST_STEP = 7.0  # in deviations of its log-weights; only a pilot that is cut short takes one
 _PILOT_ISLANDS, _FEWEST_STEPS = 4, 8  # for each target, and of a schedule
 _MARGIN = 1.5  # on the variance, so that one pass is mostly enough
 _CORRELATION = 3.0  # the autocorrelation time of the log-likelihood, as a first guess
-_SMOOTHEST, _ROUGHEST, _UNSOUND = 0.05, 0.6, 2.4  # variances of an island's log Z
-_MOST_PASSES = 64  # after which a target keeps the error that it has
+_SMOOTHEST, _ROUGHEST, _UNSOUND = 0.05, 0.6, 3.0  # variances of an island's log Z
+_MOST_ISLANDS = 32  # of one pass
 
 
 class Schedule(NamedTuple):
@@ -81,11 +82,15 @@ class _Annealing:
         self.step = torch.full_like(x[:, :1, :1], _FIRST_STEP * targets.dim ** (-1 / 4))
         self.basis = targets.traits.spread.expand_as(x[:, 0]).diag_embed()
 
-    def spread(self) -> float:
-        """Of the log-likelihood within a typical target."""
+    @property
+    def gamma(self) -> Tensor:
+        return self.step.new_full((), self.beta)
+
+    def spread(self, gamma: Tensor) -> float:
+        """Of the incremental log-weights within a typical target."""
         values = self.population.particles.log_likelihood.nan_to_num(math.nan, neginf=math.nan)
         variances = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
-        return float(variances.nanmedian().nan_to_num(0).sqrt())
+        return float((gamma - self.beta) * variances.nanmedian().nan_to_num(0).sqrt())
 
     def advance(self, beta: float) -> None:
         """One step. An island is resampled when its ESS has halved."""
@@ -111,7 +116,7 @@ class _Annealing:
 
     def _move(self, old: _State) -> Moved:
         metric = self._metric(old)
-        beta, which = self.step.new_full((), self.beta), self.which
+        beta, which = self.gamma, self.which
         if is_wanted():
             old, which = map_fields(lambda part: as_input(part, 0, 1), old), as_input(which, 0)
             metric = Metric(as_input(metric.scale, 0, 1), metric.support, as_input(metric.basis, 0))
@@ -153,54 +158,30 @@ def bytes_each(dim: int, row_bytes: int) -> int:
 def survey(targets: Targets, which: Tensor) -> Schedule:
     """From a few islands of each of the targets `which`."""
     annealing, knots, lengths = _Annealing(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
-    while knots[-1] < 1:
-        spread = annealing.spread() + TINY
-        goes_on = len(knots) < _MOST_KNOTS and targets.account.affords(
-            2 * len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS
-        )
-        knots.append(min(1.0, knots[-1] + _PILOT_STRIDE / spread) if goes_on else 1.0)
-        lengths.append(lengths[-1] + min(_PILOT_STRIDE, spread * (knots[-1] - knots[-2])))
-        if knots[-1] < 1:
-            annealing.advance(knots[-1])
-    return Schedule(knots, lengths)
+    calls = len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS  # of one step
+    affordable = (targets.account.max_calls - targets.account.spent) / calls - 1
+    for gamma in knots_for(annealing, most=affordable):
+        knots.append(float(gamma))
+        lengths.append(lengths[-1] + min(annealing.spread(gamma), _LONGEST_STEP))
+        if knots[-1] == 1 or not targets.account.affords(calls):
+            break
+        annealing.advance(knots[-1])
+    return Schedule([*knots[:-1], 1.0], lengths)
 
 
-def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Found:
-    """Passes of several islands for the targets `which`, until each has reached the tolerance."""
+def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Estimates:
+    """For the targets `which`. Each island is a replicate."""
     temperatures = schedule.temperatures(targets.tolerance)
-    each, count = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPS), ISLANDS
-    found = map_fields(lambda part: part[which], targets.nothing())
-    going, islands = (
-        torch.arange(len(which), device=which.device),
-        found.log_z.new_empty(len(which), 0),
-    )
-    typical, log_total = None, torch.full_like(found.log_z, -math.inf)
-    while (
-        len(going)
-        and islands.shape[1] < _MOST_PASSES * ISLANDS
-        and targets.account.affords(each * count * len(going))
-    ):
+
+    def islands(going: Tensor, count: int) -> Replicates:
         annealing = _Annealing(targets, which[going], count)
         for beta in temperatures[1:]:
             annealing.advance(beta)
-        particles, log_weights, _ = annealing.population
-        log_z = log_weights.view(len(going), count, -1).logsumexp(2)
-        islands = torch.cat(
-            [islands, log_z.new_full((len(which), count), math.nan).index_put((going,), log_z)], 1
-        )
-        own = islands[going]
-        typical = own.var(1).clamp(max=_UNSOUND).nanmean() if typical is None else typical
-        # So few islands may agree by chance, so the other targets' scatter counts as one more pass.
-        variance = (own.var(1) * own.shape[1] + typical * ISLANDS) / (own.shape[1] + ISLANDS)
-        error = (variance / own.shape[1]).sqrt().nan_to_num(math.inf)
-        fresh = particles.x.view(len(going), -1, targets.dim)
-        log_weights = log_weights.view(len(going), -1)
-        x = kept_after(found.x[going], log_total[going], fresh, log_weights)
-        log_total[going] = own.logsumexp(1)
-        sound = (variance < _UNSOUND) & targets.is_ordinary(x)
-        estimate = log_total[going] - math.log(own.shape[1])
-        found = found.put(going, Found(estimate, error, error**-2, sound, x))
-        going = going[sound & (error > targets.tolerance)]
-        short = float((found.std_error[going].median().nan_to_num(0) / targets.tolerance) ** 2 - 1)
-        count = 2 * min(2 * ISLANDS, max(1, math.ceil(short * islands.shape[1] / 2)))
-    return found
+        population, shape = annealing.population, (len(going), count, PARTICLES)
+        errors = population.lone_error(PARTICLES).view(shape[:2])
+        x = population.particles.x.view(*shape, targets.dim)
+        return Replicates(x, population.log_weights.view(shape), errors)
+
+    calls = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPS)
+    counts = range(2, _MOST_ISLANDS + 1, 2)
+    return replicate_rows(targets, which, RowDesign(islands, ISLANDS, counts, calls, _UNSOUND))

@@ -77,26 +77,26 @@ def run_block(
     methods = torch.zeros_like(places)
     if method == "rounds" and len(places):
         found = by_rounds(targets)
-        methods[found.sound] = METHODS.index("rounds")
-    if schedule is not None and len(rest := indices_of(~found.sound)):
+        methods[found.reliable] = METHODS.index("rounds")
+    if schedule is not None and len(rest := indices_of(~found.reliable)):
         found = found.put(rest, by_annealing(targets, schedule, rest))
-        methods[rest[found.sound[rest]]] = METHODS.index("annealing")
+        methods[rest[found.reliable[rest]]] = METHODS.index("annealing")
 
     whole = setting.targets(rows, 0).nothing().put(places, found)
     values = setting.family.described.present(setting.space.decode(whole.x.flatten(0, 1))[0])
     fields: dict[str, Any] = {
         "log_z": whole.log_z,
         "std_error": whole.std_error,
-        "reliable": whole.sound,
+        "reliable": whole.reliable,
         "ess": whole.ess,
         "calls": torch.zeros_like(rows).index_put((places,), targets.calls),
         "methods": torch.zeros_like(rows).index_put((places,), methods),
         "samples": map_batch(lambda part: part.unflatten(0, (-1, KEPT)).clone(), values),
     }
     warnings = {row: [_NAN] for row in rows[has_nan].tolist()}
-    short = whole.sound & (whole.std_error > setting.tolerance)
+    short = whole.reliable & (whole.std_error > setting.tolerance)
     warnings |= {row: [_SHORT] for row in rows[short].tolist()}
-    for index in indices_of(~found.sound).tolist():
+    for index in indices_of(~found.reliable).tolist():
         place, left = int(places[index]), calls - int(fields["calls"].sum())
         is_barren = bool(targets.calls[index]) and not targets.hits[index]
         result = setting.alone(rows[place], min(left, _MOST_WITHOUT_A_HIT) if is_barren else left)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmis.bayes.each import annealing
 from torchmis.bayes.each.block import Setting
 from torchmis.bayes.each.rounds import by_rounds
-from torchmis.bayes.each.targets import Found
+from torchmis.bayes.each.targets import Estimates
 from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.ops.gradients import has_gradient
 from torchmis.results.result import Result
@@ -47,10 +47,10 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
     targets.evaluate(everyone[:1], x)  # an ordinary failure is no lack of gradients
     smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
 
-    def passes(found: Found) -> bool:
+    def passes(found: Estimates) -> bool:
         # A posterior that is narrow in the prior's coordinates is the likeliest to have siblings.
-        volumes = found.x.std(1).log().sum(1).masked_fill(~found.sound, math.inf)
-        for index in volumes.argsort()[: min(_AUDITED, int(found.sound.sum()))].tolist():
+        volumes = found.x.std(1).log().sum(1).masked_fill(~found.reliable, math.inf)
+        for index in volumes.argsort()[: min(_AUDITED, int(found.reliable.sum()))].tolist():
             if index not in audits:
                 audits[index] = setting.alone(
                     targets.rows[index], (max_calls - targets.account.spent) / _AUDITED
@@ -67,11 +67,13 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         is_untried = (
             not targets.account.affords(targets.account.spent / 4) or not targets.hits.any()
         )
-        if (is_untried or 2 * found.sound.sum() >= targets.hits.count_nonzero()) and passes(found):
+        if (is_untried or 2 * found.reliable.sum() >= targets.hits.count_nonzero()) and passes(
+            found
+        ):
             return Choice("rounds", None, targets.account.spent)
     if smooth and targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
         schedule = annealing.survey(targets, everyone[:_SURVEYED])
         found = annealing.by_annealing(targets, schedule, everyone[:_AUDITED])
-        if (found.sound.any() or found.log_z.isnan().all()) and passes(found):
+        if (found.reliable.any() or found.log_z.isnan().all()) and passes(found):
             return Choice("annealing", schedule, targets.account.spent)
     return Choice("evidence", None, targets.account.spent)

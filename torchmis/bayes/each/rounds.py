@@ -5,22 +5,23 @@ the likelihood that they allow. The estimate comes from fresh draws of the last 
 """
 
 import math
-import operator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import free_parameters
+from torchmis.bayes.densities.gaussians import Gaussians, free_parameters
 from torchmis.bayes.densities.sample import clipped, highest_power
-from torchmis.bayes.each.pools import STRATA, Pools
-from torchmis.bayes.each.targets import Found, Targets, kept_after
+from torchmis.bayes.each import pools
+from torchmis.bayes.each.pools import STRATA
+from torchmis.bayes.each.replicates import Replicates, RowDesign, replicate_rows
+from torchmis.bayes.each.targets import Estimates, Targets
 from torchmis.bayes.fit.reach import BOUNDED
 from torchmis.bayes.model.model import Points
 from torchmis.bayes.settings import PAYS
 from torchmis.ops.floats import TINY_ROOT
-from torchmis.ops.logspace import effective_size, zero_if_undefined
-from torchmis.ops.shapes import concatenated, indices_of, map_fields
+from torchmis.ops.logspace import effective_size, independent_error, zero_if_undefined
+from torchmis.ops.shapes import concatenated, select
 
 _WINDOW, _USEFUL = 5, 4  # the rounds whose points are kept, and how many they are worth at most
 _MOST_COMPONENTS = 24  # a target that needs more is left to `evidence`
@@ -38,13 +39,12 @@ class _Drawn(NamedTuple):
     """One round."""
 
     points: Points
-    pools: Pools | None  # or the prior
+    fits: Gaussians | None  # or the prior
     log_cover: Tensor  # [G, n, rounds]: of n q at these points, for each round in the window
 
     def rows(self, index: Tensor) -> "_Drawn":
-        pick = operator.itemgetter(index)
-        pools = self.pools and self.pools.rows(index)
-        return _Drawn(map_fields(pick, self.points), pools, self.log_cover[index])
+        fits = self.fits and select(self.fits, index)
+        return _Drawn(select(self.points, index), fits, self.log_cover[index])
 
 
 def round_size(targets: Targets) -> int:
@@ -76,26 +76,26 @@ class _Batch(NamedTuple):
         return _Batch(self.which[index], history, *(part[index] for part in self[2:]))
 
 
-def by_rounds(targets: Targets) -> Found:
+def by_rounds(targets: Targets) -> Estimates:
     """An estimate for each target whose rounds reach the posterior."""
     found, size = targets.nothing(), round_size(targets)
     if not targets.account.affords(2 * size * len(targets.rows)):
         return found
     batch = _from_the_prior(targets, 2 * size)
     for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
-        pools, power = _fitted(targets, batch)
+        fits, power = _fitted(targets, batch)
         # Another round pays while the estimate would take several rounds' draws.
         is_cheap = _draws_for(targets, batch.variance) < PAYS * size
         ready = batch.settled >= torch.where(is_cheap, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR)
         ready |= not targets.account.affords(PAYS * size * len(ready))
         if ready.any():
             done = batch.rows(ready)
-            estimate = _estimated(targets, done.which, pools.rows(ready), done.history)
+            estimate = _estimated(targets, done.which, select(fits, ready), done.history)
             found = found.put(done.which, estimate)
         if ready.all():
             break
         batch = batch._replace(settled=batch.settled + (power == 1))
-        batch = _after_a_round(targets, batch.rows(~ready), pools.rows(~ready))
+        batch = _after_a_round(targets, batch.rows(~ready), select(fits, ~ready))
     return found
 
 
@@ -110,7 +110,7 @@ def _from_the_prior(targets: Targets, size: int) -> _Batch:
     return batch.rows(points.log_likelihood.isfinite().any(1))
 
 
-def _fitted(targets: Targets, batch: _Batch) -> tuple[Pools, Tensor]:
+def _fitted(targets: Targets, batch: _Batch) -> tuple[Gaussians, Tensor]:
     """Each target's pool, and the power of the likelihood that it is for."""
     (x, _, log_likelihood), log_base = _pooled(batch.history)
     log_base = log_base.where(log_likelihood.isfinite(), -math.inf)
@@ -122,34 +122,36 @@ def _fitted(targets: Targets, batch: _Batch) -> tuple[Pools, Tensor]:
     log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=ess)
     supported = int(ess * min(len(batch.history) + 1, _USEFUL)) // free_parameters(targets.dim)
     count = min(_MOST_COMPONENTS, max(2, supported))
-    return Pools.fitted(x, log_weights, count, batch.single), power
+    return pools.fitted(x, log_weights, count, batch.single), power
 
 
-def _after_a_round(targets: Targets, batch: _Batch, pools: Pools) -> _Batch:
+def _after_a_round(targets: Targets, batch: _Batch, fits: Gaussians) -> _Batch:
     size = round_size(targets)
-    points = targets.evaluate(batch.which, pools.draw(targets, size))
-    history = _with_round(batch.history, points, pools)
+    points = targets.evaluate(batch.which, pools.draw(fits, targets, size))
+    history = _with_round(batch.history, points, fits)
     log_weights = zero_if_undefined(points.log_density() - history[-1].log_cover[..., -1])
-    single = pools.earned(points.x, clipped(log_weights, _OUTLIERS))
+    single = pools.single_share(fits, points.x, clipped(log_weights, _OUTLIERS))
     variance = size / effective_size(log_weights) - 1
     return batch._replace(history=history, single=single, variance=variance)
 
 
-def _with_round(history: list[_Drawn], points: Points, pools: Pools | None) -> list[_Drawn]:
-    def cover(at: Points, by: Pools | None, size: int) -> Tensor:
-        return (at.log_prior if by is None else by.log_density(at))[..., None] + math.log(size)
+def _with_round(history: list[_Drawn], points: Points, fits: Gaussians | None) -> list[_Drawn]:
+    def cover(at: Points, by: Gaussians | None, size: int) -> Tensor:
+        return (at.log_prior if by is None else pools.log_density(by, at))[..., None] + math.log(
+            size
+        )
 
     history, size = history[1 - _WINDOW :], points.x.shape[1]
     older = [
         part._replace(
             log_cover=torch.cat(
-                [part.log_cover[..., -len(history) :], cover(part.points, pools, size)], 2
+                [part.log_cover[..., -len(history) :], cover(part.points, fits, size)], 2
             )
         )
         for part in history
     ]
-    covers = [cover(points, part.pools, part.points.x.shape[1]) for part in history]
-    return [*older, _Drawn(points, pools, torch.cat([*covers, cover(points, pools, size)], 2))]
+    covers = [cover(points, part.fits, part.points.x.shape[1]) for part in history]
+    return [*older, _Drawn(points, fits, torch.cat([*covers, cover(points, fits, size)], 2))]
 
 
 def _pooled(history: list[_Drawn]) -> tuple[Points, Tensor]:
@@ -163,40 +165,26 @@ def _draws_for(targets: Targets, variance: Tensor) -> Tensor:
     return torch.maximum(variance / targets.tolerance**2, _CHECKED_ESS * (1 + variance))
 
 
-def _estimated(targets: Targets, which: Tensor, pools: Pools, history: list[_Drawn]) -> Found:
-    """The error is that of independent draws, which overstates that of these stratified ones."""
-    size, going = round_size(targets), torch.arange(len(which), device=which.device)
-    found = map_fields(operator.itemgetter(which), targets.nothing())
-    # The logs of the sum of the weights and of their squares, and the number of draws.
-    first, second, count = (
-        found.log_z.nan_to_num(-math.inf),
-        found.log_z.nan_to_num(-math.inf),
-        0 * found.ess,
-    )
-    x, variance = found.x, found.std_error
-    while len(going) and targets.account.affords(size * len(going)):
-        own = pools.rows(going)
-        points = targets.evaluate(which[going], own.draw(targets, size))
-        log_weights = zero_if_undefined(points.log_density() - own.log_density(points))
-        x[going] = kept_after(x[going], first[going], points.x, log_weights)
-        first[going] = first[going].logaddexp(log_weights.logsumexp(1))
-        second[going] = second[going].logaddexp((2 * log_weights).logsumexp(1))
-        count[going] += size
-        variance = (count * (second - 2 * first).exp() - 1).clamp(min=0).nan_to_num(math.inf)
-        going = indices_of((count < _draws_for(targets, variance)) & (variance < _POOR_FIT))
-    log_z, ess = first - count.log(), count / (1 + variance)
-    error = (variance / count + count**-2).sqrt()
-    # The rounds reach further than their last pool. Mass that only they found is missing here.
+def _estimated(
+    targets: Targets, which: Tensor, fits: Gaussians, history: list[_Drawn]
+) -> Estimates:
+    """From fresh draws of the last fits."""
+    size, before = round_size(targets), targets.calls[which]
+
+    def one_replicate(going: Tensor, _: int) -> Replicates:
+        own = select(fits, going)
+        points = targets.evaluate(which[going], pools.draw(own, targets, size))
+        log_weights = zero_if_undefined(points.log_density() - pools.log_density(own, points))
+        error = independent_error(effective_size(log_weights), size)
+        return Replicates(points.x[:, None], log_weights[:, None] - math.log(size), error[:, None])
+
+    design = RowDesign(one_replicate, 1, [1], size, _POOR_FIT / size, _CHECKED_ESS)
+    found = replicate_rows(targets, which, design)
+    # The rounds reach further than their last fit. Mass that only they found is missing here.
     points, log_base = _pooled(history)
-    too_high = log_z + (count * error / 2).clamp(min=BOUNDED).log()
-    beyond = points.log_density() - pools.log_density(points) > too_high[:, None]
-    lacking = (
-        (log_base + points.log_likelihood).where(beyond, -math.inf).logsumexp(1) - log_z
-    ).exp()
-    sound = (
-        (variance < _POOR_FIT)
-        & (ess >= _CHECKED_ESS / 2)
-        & (lacking < 2 * error)
-        & targets.is_ordinary(x)
-    )
-    return Found(log_z, error, ess, sound, x)
+    draws = targets.calls[which] - before
+    too_high = found.log_z + (draws * found.std_error / 2).clamp(min=BOUNDED).log()
+    beyond = points.log_density() - pools.log_density(fits, points) > too_high[:, None]
+    lacking = (log_base + points.log_likelihood).where(beyond, -math.inf).logsumexp(1)
+    is_covered = (lacking - found.log_z).exp() < 2 * found.std_error
+    return found._replace(reliable=found.reliable & is_covered)

@@ -12,9 +12,8 @@ from torchmis.bayes.each.data import with_rows
 from torchmis.bayes.model.model import Points, Traits
 from torchmis.bayes.priors.space import Space
 from torchmis.ops.compiling import as_input, compiled, is_wanted, let_vary, outside_graph
-from torchmis.ops.counting import systematic_indices
 from torchmis.ops.devices import is_on_host
-from torchmis.ops.shapes import align, pick_particles
+from torchmis.ops.shapes import align
 from torchmis.results.tally import Usage
 from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
@@ -22,25 +21,20 @@ from torchmis.running.function import UserFunction
 KEPT = 64  # equally weighted points of each posterior
 
 
-class Found(NamedTuple):
+class Estimates(NamedTuple):
     """An estimate for each of G targets."""
 
     log_z: Tensor
     std_error: Tensor
     ess: Tensor
-    sound: Tensor  # whether the checks passed
+    reliable: Tensor
     x: Tensor  # [G, KEPT, d]
 
-    def put(self, index: Tensor, other: "Found") -> "Found":
+    def put(self, index: Tensor, other: "Estimates") -> "Estimates":
         """With `other` in these places."""
-        return Found(*(own.index_put((index,), new) for own, new in zip(self, other, strict=True)))
-
-
-def kept_after(kept: Tensor, log_total: Tensor, x: Tensor, log_weights: Tensor) -> Tensor:
-    """With more weighted points. Those `kept` stand for all earlier ones, of weight `log_total`."""
-    earlier = (log_total[:, None] - math.log(KEPT)).expand(-1, KEPT)
-    chosen = systematic_indices(torch.cat([earlier, log_weights], 1), KEPT)
-    return pick_particles(torch.cat([kept, x], 1), chosen)
+        return Estimates(
+            *(own.index_put((index,), new) for own, new in zip(self, other, strict=True))
+        )
 
 
 @dataclasses.dataclass
@@ -66,11 +60,11 @@ class Targets:
         """d."""
         return self.space.dim
 
-    def nothing(self) -> Found:
+    def nothing(self) -> Estimates:
         """For targets that are still to be done."""
         blank = torch.full_like(self.rows, math.nan, dtype=torch.float64)
         x = blank.new_zeros(len(blank), KEPT, self.dim)
-        return Found(blank, blank.nan_to_num(math.inf), blank.nan_to_num(0), blank > 0, x)
+        return Estimates(blank, blank.nan_to_num(math.inf), blank.nan_to_num(0), blank > 0, x)
 
     def from_prior(self, count: int, size: int) -> Tensor:
         """`[count, size, d]`."""

@@ -18,6 +18,7 @@ from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.explore.summits import Summits, most_summits
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.settings import ENOUGH_HITS
+from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import by_pieces, select
 
@@ -93,15 +94,15 @@ def _several(model: Model, exploration: Exploration) -> bool:
     return len(basins(model, summits, rivals.to(summits.x))[rivals].unique()) > 1
 
 
-def stuck(model: Model, exploration: Exploration) -> tuple[str, ...]:
-    """A stall, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
+def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
+    """A finding, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
     summits = exploration.summits
     count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
     # With gradients a few stick where nothing is lost, as for two planets, so it takes half.
     arrived = int(summits.hits[summits.smooth].sum()) * model.traits.differentiable
     if count < max(ENOUGH_HITS, arrived):
         return ()
-    return (f"{count} climbs stuck on thin ridges, away from the known modes",)
+    return (stopped_early(f"{count} climbs stuck on thin ridges, away from the known modes"),)
 
 
 def _saturated(model: Model, summits: Summits) -> bool:

@@ -9,15 +9,14 @@ from torch import Tensor
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.bayes.settings import FAR_TOO_HIGH
+from torchmis.estimators.findings import Finding, stopped_early
 
 TEMPERING = "tempering"
 
 
-@storable
 class Visit(NamedTuple):
     """A rough sample of the posterior, and who drew it."""
 
@@ -27,7 +26,6 @@ class Visit(NamedTuple):
     fit: Gaussians | None = None  # if the source is the rounds, whose history has these points
 
 
-@storable
 class Exploration(NamedTuple):
     """What one search hands to the next."""
 
@@ -39,7 +37,7 @@ class Exploration(NamedTuple):
     guesses: tuple[Gaussians, ...] = ()  # fits that came from elsewhere
     wanted: tuple[str, ...] = ()  # searches that a later step asks for, even if they have run
     done: tuple[str, ...] = ()
-    stalls: tuple[str, ...] = ()  # why any step ended early
+    findings: tuple[Finding, ...] = ()  # of the steps that ended early
     unfinished: tuple[str, ...] = ()  # searches that a limit cut short
     strays: int = 0  # climbs that were given up on the slopes of a mode too low to matter
     plain: Tensor | None = None  # [d], the coordinates in which the rounds ended
@@ -92,6 +90,10 @@ class Exploration(NamedTuple):
         """With this search done, and no longer wanted."""
         wanted = tuple(other for other in self.wanted if other != name)
         return self._replace(done=(*self.done, name), wanted=wanted)
+
+    def stopped(self, reason: str) -> "Exploration":
+        """With a step that ended early."""
+        return self._replace(findings=(*self.findings, stopped_early(reason)))
 
     def cut_short(self, name: str) -> "Exploration":
         """With this search to be run again, if the limits come to allow it."""

@@ -20,7 +20,7 @@ _FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20  # starts for the climbs, and the draws t
 
 def begin(model: Model) -> tuple[Traits, Exploration]:
     """Draw until enough points have a likelihood above 0, and probe the model at them."""
-    exploration, traits, stalls = Exploration.blank(model), model.traits, ()
+    exploration, traits = Exploration.blank(model), model.traits
     size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.account.calls_left()))
     try:
         # The first few show the pace, which a limit on time needs to know.
@@ -35,11 +35,11 @@ def begin(model: Model) -> tuple[Traits, Exploration]:
             # A marginal is smooth, and has neither gradients nor angles.
             traits = probe(model, exploration.draws) if model.width == model.dim else traits
     except LimitReachedError as limit:
-        stalls = (f"{limit} ran out while drawing from the prior",)  # type: ignore[assignment]
+        exploration = exploration.stopped(f"{limit} ran out while drawing from the prior")
     angular = with_traits(model, traits)
     x = model.space.convert(exploration.draws.x, angular.space)
     draws = exploration.draws._replace(x=x, log_prior=angular.log_prior(x) if len(x) else x[:, 0])
-    return traits, exploration._replace(draws=draws, stalls=stalls)
+    return traits, exploration._replace(draws=draws)
 
 
 def with_traits(model: Model, traits: Traits) -> Model:

@@ -33,7 +33,6 @@ def run_search(search: Search, model: Model, exploration: Exploration) -> Explor
             for better in search.run(model, exploration):
                 exploration = better
     except LimitReachedError as limit:
-        stall = f"{limit} ran out during the search by {search.name}"
-        exploration = exploration.cut_short(search.name)
-        exploration = exploration._replace(stalls=(*exploration.stalls, stall))
+        reason = f"{limit} ran out during the search by {search.name}"
+        exploration = exploration.cut_short(search.name).stopped(reason)
     return exploration.after(search.name)

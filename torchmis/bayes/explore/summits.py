@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, heavy_tailed, triangular
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.ops.shapes import by_pieces, concatenated, select
@@ -19,7 +18,6 @@ _THIN = 1e-4  # a width, in deviations of the prior
 HEIGHT_SLACK = 0.5  # in log-density, by which a climb may end short of the top
 
 
-@storable
 class Summits(NamedTuple):
     """K summits. Under a symmetry each is the sorted copy, and stands for all."""
 

@@ -21,7 +21,6 @@ from torchmis.bayes.densities.gaussians import (
 )
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import Family
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.ops.floats import TINY_ROOT
@@ -41,7 +40,6 @@ _AFRESH = 0.2  # the chance of trying new bases while tempering, which refines t
 _WORTHWHILE, _TIED, _OUTCLASSED = 0.02, 0.1, 1.0  # gains in mean log-density
 
 
-@storable
 class Curved(NamedTuple):
     """One component, in the coordinates y of x = centre + basis · y."""
 

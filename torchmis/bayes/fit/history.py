@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchmis.bayes.densities.sample import Sample, clipped, log_chances
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.shapes import concatenated, indices_of, select
 
@@ -22,7 +21,6 @@ _KEPT_EACH, _FEWEST_KEPT = 8, 8000  # points: for each effective one that a fit 
 _FORGOTTEN = 0.03  # the share of the mass below which a pool is left out of later denominators
 
 
-@storable
 class History(NamedTuple):
     """Points of nonzero density, in the coordinates `plain`, and the pools that still count."""
 

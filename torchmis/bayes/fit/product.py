@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.explore.derivatives import CUBIC
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 
 _BEYOND = (0.04, 0.12, 0.3, 1.0)  # the knots past the outermost points, in units of their range
@@ -28,7 +27,6 @@ _LEAST_SLOPE = 0.25  # of the cubic in a tail, relative to that in the middle
 _FITTED, _REACH = 2.8, 6.0  # in deviations of a normal: where the cubic ends, and the tails
 
 
-@storable
 class Product(NamedTuple):
     """One component."""
 

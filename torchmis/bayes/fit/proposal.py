@@ -9,7 +9,6 @@ from torch.distributions import Categorical
 
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import FEWEST_ROWS, Model, Points
 from torchmis.bayes.model.symmetry import Symmetry
 from torchmis.bayes.settings import FEWEST_POINTS
@@ -38,7 +37,6 @@ class Family(Protocol):
         """A point of each labelled component, from uniform `cube[B, d + 1]`."""
 
 
-@storable
 class Proposal(NamedTuple):
     """Families of components with their shares, in coordinates of their own."""
 

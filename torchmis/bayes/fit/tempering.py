@@ -73,8 +73,8 @@ def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History
         cause, exploration = str(limit), exploration.cut_short(TEMPERING)
     exploration, power = exploration.after(TEMPERING), max(powers, default=0)
     if power < 1:
-        stall = f"{cause} ran out while tempering, at the power {power:.2g} of the likelihood"
-        exploration = exploration._replace(stalls=(*exploration.stalls, stall))
+        reason = f"{cause} ran out while tempering, at the power {power:.2g} of the likelihood"
+        exploration = exploration.stopped(reason)
     if last is None:
         return exploration, None
     inner, history, sample, mixture = last

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -21,9 +21,11 @@ from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 from torchmis.running.account import LimitReachedError
+from torchmis.running.sequential import Design
 
 _REPLICATES = 24  # whose scatter gives an error bar to 15%
 _SMALLEST_REPLICATE, _LARGEST_REPLICATE = 32, 4096  # for Sobol points to pay, and to fit a block
+_GROWTH = 2  # of the replicates in one round at most, since one heavy weight overstates the need
 _FULL_BATCH = 4096  # points, below which a round is not cut into blocks
 _MAX_VARIANCE, _HOPELESS = 100, 1e6  # of a weight: the most to plan draws for, and temperatures
 # Below the first, a better fit beats annealing. Above the second, a sample badly underestimates
@@ -33,16 +35,6 @@ _ANNEALED_SAMPLES, _TUNED_CHAINS, _TUNING_SWEEPS = 20, 32, 8  # the first in eac
 _MIN_STEPS, _MAX_STEPS = 8, 400  # temperatures
 _CROWDING = 1.5  # a power that puts more of them at the start, where the weights spread most
 _FEWEST_CALLS, _OVERHEAD = 3, 4  # of a move, and the moves that a unit of the path's length costs
-
-
-class Design(NamedTuple):
-    """An estimator that is ready to run, and the size of its first round."""
-
-    task: Task
-    estimator: Estimator
-    plan: Any
-    replicates: int
-    calls_per_replicate: int
 
 
 class SobolRaoBlackwell(Estimator):
@@ -82,7 +74,7 @@ def plain_design(pool: FittedPool, draws: int, name: str) -> Design:
     largest = model.ledger.run.checkpoint.once(f"{name}, replicate", lambda: fitting)
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
     task = Task(model.target, pool.mixture(), size, sobol=True)
-    return Design(task, SobolRaoBlackwell(pool), None, draws // size, size)
+    return Design(task, SobolRaoBlackwell(pool), None, draws // size, size, _GROWTH)
 
 
 def annealing_steps(pool: FittedPool, max_calls: int) -> int:
@@ -127,7 +119,7 @@ def annealed_design(pool: FittedPool, steps: int, step_size: float) -> Design:
     schedule = [(step / steps) ** _CROWDING for step in range(steps + 1)]
     estimator = AnnealedSMC(BalanceHeuristic("stratified"), schedule, move=move)
     calls = _ANNEALED_SAMPLES * (1 + (steps - 1) * cost)
-    return Design(task, estimator, estimator.prepare(task), _REPLICATES, calls)
+    return Design(task, estimator, estimator.prepare(task), _REPLICATES, calls, _GROWTH)
 
 
 def _move_cost(model: Model) -> int:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.integrate.designs import (
-    Design,
     annealed_design,
     annealing_steps,
     plain_design,
@@ -17,18 +16,17 @@ from torchmis.bayes.integrate.designs import (
 )
 from torchmis.bayes.model.model import Model
 from torchmis.estimators.base import Estimator, Task
-from torchmis.results.diagnostics import HEAVY_TAILS, log_mean_and_error
+from torchmis.results.diagnostics import HEAVY_TAILS
 from torchmis.results.result import Result
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
-from torchmis.running.blocks import run_replicates
+from torchmis.running.sequential import Design, replicate
 
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
-_MARGIN = 1.2  # on the number of draws that the tolerance seems to need
+_ALWAYS_MATTERS = 0.1  # a share of Z, however loose the tolerance
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
 _ROOM_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
 _KEPT = 40_000  # points, for the checks and the modes
-_GROWTH = 2  # of the replicates in one round at most, since one heavy weight overstates the need
 
 
 class Estimate(NamedTuple):
@@ -40,6 +38,10 @@ class Estimate(NamedTuple):
     num_draws: int
     is_plain: bool  # whether the weights are the posterior over the pool
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
+
+    def material_share(self, model: Model) -> float:
+        """The share of Z that must not go missing: about one error bar."""
+        return min(max(model.tolerance, self.result.std_error), _ALWAYS_MATTERS)
 
 
 def integrate(
@@ -54,7 +56,7 @@ def integrate(
     model = dataclasses.replace(
         model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
     )
-    run, capacity = ledger.run, ledger.run.budget.capacity(pool)
+    run = ledger.run
     with model.account.up_to(_SHARE):
         draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
         with run.pilot(f"{name}, plan"):
@@ -64,9 +66,18 @@ def integrate(
                 else plain_design(pool, draws, name)
             )
         may_give_up &= design.plan is None
-        tally = _rounds(model, name, design, capacity, may_give_up, settled)
-        gave_up = may_give_up and _is_surprising(model, design, tally)
-    result = summarised(model, tally, design.task, design.estimator)
+
+        def gives_up(tally: Tally) -> bool:
+            return may_give_up and _is_surprising(model, design, tally)
+
+        def stops(tally: Tally) -> bool:
+            if not settled:
+                ledger.catch_up()
+            return settled or gives_up(tally)
+
+        tally = replicate(run, name, design, model.tolerance, stops)
+        gave_up = gives_up(tally)
+    result = summarised(model, tally, design.task, design.estimator, sequential=True)
     with run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples
@@ -81,11 +92,15 @@ def advice(model: Model) -> str:
     )
 
 
-def summarised(model: Model, tally: Tally, task: Task, estimator: Estimator) -> Result:
+def summarised(
+    model: Model, tally: Tally, task: Task, estimator: Estimator, sequential: bool
+) -> Result:
     """With all the run's calls. The checks look into a mild tail by other means."""
     run, tally = model.ledger.run, tally._replace(usage=model.account.usage)
     capacity = run.budget.capacity(task.proposal.pool.components)
-    result = summarise(tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1])
+    result = summarise(
+        tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1], sequential
+    )
     # `report` takes the prior off these.
     return dataclasses.replace(result, log_likelihoods=tally.sample(capacity).log_targets)
 
@@ -97,52 +112,12 @@ def _sizes(pool: FittedPool) -> tuple[int, int, float | None]:
     return plain_draws(pool, allowed // 2), steps, tuned_step(pool) if steps else None
 
 
-def _rounds(
-    model: Model, name: str, design: Design, capacity: int, may_give_up: bool, settled: bool
-) -> Tally:
-    ledger, replicates, (task, estimator, plan, _, _) = model.ledger, design.replicates, design
-    parts: list[Tally] = []
-
-    def more() -> int:
-        if may_give_up and _is_surprising(model, design, tally):
-            return 0
-        done, affordable = len(tally.log_z), model.account.allowance() // design.calls_per_replicate
-        return max(0, min(min(_wanted(model, design, tally), _GROWTH * done) - done, affordable))
-
-    while replicates:
-        stage = f"{name}, round {len(parts) + 1}"
-        parts.append(run_replicates(ledger.run, stage, task, estimator, plan, replicates))
-        model.account.batches += _blocks(model, design, replicates)
-        tally = Tally.merge(parts, capacity)
-        if settled and not ledger.has(f"{stage}, next"):
-            break
-        replicates = ledger.decide(f"{stage}, next", more)
-    return tally
-
-
-def _wanted(model: Model, design: Design, tally: Tally) -> int:
-    """How many replicates the tolerance seems to need in all."""
-    _, error = log_mean_and_error(tally, design.task.num_samples, design.task.sobol)
-    if error <= max(model.tolerance, tally.usage.rounding / 2) or error == math.inf:
-        return 0
-    return math.ceil(_MARGIN * len(tally.log_z) * (error / model.tolerance) ** 2)
-
-
 def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
-    wanted, cost = _wanted(model, design, tally), design.calls_per_replicate
-    spent, room = model.account.spent, _ROOM_TO_REFIT * len(tally.log_z) * cost
-    far_more = wanted > _SURPRISE * design.replicates and wanted * cost > spent
-    return far_more and model.account.allowance() > max(room, spent)
-
-
-def _blocks(model: Model, design: Design, replicates: int) -> int:
-    """How many batches of calls, one after another, these replicates take."""
-    size = design.task.num_samples
-    block = model.ledger.run.budget.block_size(
-        design.task.proposal.pool.components, size, replicates, design.estimator.fewest_points
-    )
-    return math.ceil(replicates / block) * (design.calls_per_replicate // size) * model.account.cost
+    wanted, spent = design.needed(tally, model.tolerance), model.account.spent
+    room = _ROOM_TO_REFIT * len(tally.log_z) * design.calls
+    far_more = wanted > _SURPRISE * design.first and wanted * design.calls > spent
+    return far_more and model.ledger.run.allowance() > max(room, spent)
 
 
 def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:

@@ -12,13 +12,11 @@ from torch import Tensor
 
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import Peaks
-from torchmis.bayes.model.frozen import storable
 
 _SHARES, _STEEPEST = (0.7, 0.7, 0.5, 0.35, 0.25), 5.0  # of each step towards the mean, and a slope
 _PERSISTENCE = 0.6  # of the momentum, over a turn of one radian
 
 
-@storable
 class AnnealedGaussian(NamedTuple):
     """With no steps, the Gaussian itself."""
 

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.latent.layout import Layout
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 
 
-@storable
 class Span(NamedTuple):
     """A few Hessians of which all others are sums, as in a linear model. A few slopes tell how."""
 
@@ -21,7 +19,6 @@ class Span(NamedTuple):
     reader: Tensor  # [m · n, r], from their changes to the coefficients
 
 
-@storable
 class Frame(NamedTuple):
     """Where the latent values are measured from, and how."""
 

@@ -12,13 +12,11 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.latent.links import Links
-from torchmis.bayes.model.frozen import storable
 from torchmis.ops.shapes import indices_of
 
 _CUTS = 1.5  # the factor between the numbers of links at which coordinates are tried as hubs
 
 
-@storable
 class Bases(NamedTuple):
     """Eigenvectors at a few anchors. Each serves the shared values that are nearest to it."""
 
@@ -36,7 +34,6 @@ class Bases(NamedTuple):
         return found
 
 
-@storable
 class Layout(NamedTuple):
     """Latent values w stand for the coordinates `latent`, as centre + spread · (basis · w)."""
 

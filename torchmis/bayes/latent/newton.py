@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmis.bayes.latent.factor import Factor
 from torchmis.bayes.latent.joint import Joint
-from torchmis.bayes.model.frozen import storable
 from torchmis.ops.shapes import indices_of
 
 _LONGEST = 3.0  # step, in deviations of the prior
@@ -19,7 +18,6 @@ _OVERSHOT = 0.6  # the slope at a step's end, against that at its start
 _ERROR, _ERROR_BELOW = 0.1, 0.05
 
 
-@storable
 class Effort(NamedTuple):
     """How closely to find a peak."""
 

@@ -9,12 +9,11 @@ from torchmis.bayes.latent.annealed import AnnealedGaussian
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import PATIENT, Effort, Peaks, find_peaks
 from torchmis.bayes.latent.profiles import Profiles
-from torchmis.bayes.model.frozen import storable
+from torchmis.estimators.findings import Finding
 
 _REACH = 5.0  # deviations of the shared values, beyond which a trend levels off
 
 
-@storable
 class Trend(NamedTuple):
     """Some numbers as linear functions of the shared values, near their posterior."""
 
@@ -42,7 +41,6 @@ class Trend(NamedTuple):
         return torch.nn.functional.pad(white, (0, 1), value=1)
 
 
-@storable
 class LatentPlan(NamedTuple):
     """Everything about q(latent | shared). A poor choice in it costs calls, and adds no bias."""
 
@@ -52,7 +50,7 @@ class LatentPlan(NamedTuple):
     proposal: AnnealedGaussian | Profiles = AnnealedGaussian()
     correction: Trend | None = None  # of Laplace's marginal
     variance: float = 0.0  # of the log of one estimate of the marginal
-    stalls: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def from_centre(cls, frame: Frame) -> "LatentPlan":

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchmis.bayes.latent.joint import Frame, Joint
 from torchmis.bayes.latent.newton import Effort, find_peaks
-from torchmis.bayes.model.frozen import storable
 from torchmis.ops.floats import LEAST_LOG, TINY_ROOT
 
 # Nodes, and the cells between two of them. The first are about a peak, the rest across the prior.
@@ -62,7 +61,6 @@ class Pieces(NamedTuple):
         return places[..., 0], log_density[..., 0]
 
 
-@storable
 class Profiles(NamedTuple):
     """Near each block's peak, or across the prior, where they see all its modes."""
 

@@ -7,6 +7,7 @@ from torchmis.bayes.explore.exploration import Exploration
 from torchmis.bayes.latent.plan import LatentPlan
 from torchmis.bayes.latent.trial import find_plan
 from torchmis.bayes.model.model import Model
+from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.running.account import LimitReachedError
 
 LARGE = 1000  # dimensions, in which any plan is better than none
@@ -16,28 +17,28 @@ _SHARE = 0.5  # of the limits on calls and time
 _USELESS = 4.0  # the variance of a log-weight
 
 
-def find_structure(model: Model, exploration: Exploration) -> LatentPlan | str | None:
+def find_structure(model: Model, exploration: Exploration) -> LatentPlan | Finding | None:
     """A plan, or `None` if none helps, or the limit that ran out while looking."""
     ledger, traits = model.ledger, model.traits
     smooth = traits.differentiable and not traits.noisy and model.periods is None
     if not (smooth and model.dim >= _FEWEST_DIMENSIONS and exploration.is_unvisited):
-        return next(iter(exploration.stalls), None)
+        return next(iter(exploration.findings), None)
     for look in itertools.count(1):
         # A run that goes on from a finished one may have wider limits.
         is_earlier = ledger.has(name := f"structure {look}") and ledger.was_closed
         found = ledger.step(name, functools.partial(_look, model, exploration))
-        if not (isinstance(found, str) and is_earlier):
+        if not (isinstance(found, Finding) and is_earlier):
             break
     return found
 
 
-def _look(model: Model, exploration: Exploration) -> LatentPlan | str | None:
+def _look(model: Model, exploration: Exploration) -> LatentPlan | Finding | None:
     try:
         with model.account.up_to(_SHARE):
             plan = find_plan(model, exploration.draws.x)
     except LimitReachedError as limit:
-        return f"{limit} ran out while looking for structure"
-    if plan is None or (plan.variance < _USELESS and not plan.stalls):
+        return stopped_early(f"{limit} ran out while looking for structure")
+    if plan is None or (plan.variance < _USELESS and not plan.findings):
         return plan
-    stall = "no proposal fits the latent values for given shared ones"
-    return plan._replace(stalls=(*plan.stalls, stall)) if model.dim > LARGE else None
+    unfit = stopped_early("no proposal fits the latent values for given shared ones")
+    return plan._replace(findings=(*plan.findings, unfit)) if model.dim > LARGE else None

@@ -17,6 +17,7 @@ from torchmis.bayes.latent.profiles import GRIDS, Profiles, leads_of
 from torchmis.bayes.latent.split import layouts_at
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.settings import CHECKED_ESS
+from torchmis.estimators.findings import stopped_early
 from torchmis.ops.floats import LEAST_LOG
 
 _CENTRING, _RESTARTS = 256, 32  # draws of the prior
@@ -54,7 +55,7 @@ def find_plan(model: Model, draws: Tensor) -> LatentPlan | None:
     for layout in layouts:
         plan = _tried(model, _framed(prior, layout), pilot, draws)
         best = plan if best is None or plan.variance < best.variance else best
-        if best.variance < _GOOD or best.stalls:
+        if best.variance < _GOOD or best.findings:
             break
     return best
 
@@ -81,7 +82,8 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     # One that did not arrive may be on its way to another peak, which this layout does not suit.
     several = bool(((others.w - first.w).abs() > widths).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
-    best = plain._replace(variance=math.inf, stalls=("latent values have several modes",) * several)
+    findings = (stopped_early("latent values have several modes"),) if several else ()
+    best = plain._replace(variance=math.inf, findings=findings)
 
     def calls(plan: LatentPlan) -> float:
         growth = math.exp(min(plan.variance, -LEAST_LOG))

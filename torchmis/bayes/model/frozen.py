@@ -1,38 +1,41 @@
-"""Frozen values as plain containers and tensors, which a checkpoint reads without running code."""
+"""A step's outcome as plain containers and tensors, which a checkpoint reads without running code.
 
-from typing import Any, TypeVar
+These are a cache and no format: only the code that wrote them, known by its `revision`, reads them.
+"""
+
+import functools
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-Kind = TypeVar("Kind", bound=type)
 
-_KINDS: dict[str, Any] = {}
-
-
-def storable(kind: Kind) -> Kind:
-    """Let checkpoints hold this `NamedTuple`. Its name and fields become part of their format."""
-    _KINDS[kind.__name__] = kind
-    return kind
+@functools.cache
+def revision() -> str:
+    """It changes with any change to the package's source."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 
 def pack(value: Any) -> Any:
     """`value` with every named tuple in it turned into a dict."""
-    if hasattr(value, "_fields"):
-        fields = {name: pack(part) for name, part in value._asdict().items()}
-        return {"kind": _KINDS[type(value).__name__].__name__, "fields": fields}
     if isinstance(value, Tensor):
         return value.cpu()
-    return tuple(map(pack, value)) if isinstance(value, tuple) else value
+    if not isinstance(value, tuple):
+        return value
+    parts, kind = tuple(map(pack, value)), type(value)
+    return parts if kind is tuple else {"kind": (kind.__module__, kind.__name__), "parts": parts}
 
 
 def unpack(packed: Any, device: torch.device) -> Any:
-    """The inverse of `pack`. Fields that have since gone are dropped; new ones take defaults."""
+    """The inverse of `pack`."""
     if isinstance(packed, dict):
-        kind, fields = _KINDS[packed["kind"]], packed["fields"]
-        return kind(
-            **{name: unpack(fields[name], device) for name in kind._fields if name in fields}
-        )
+        module, name = packed["kind"]
+        # This builds nothing but a tuple, and calls no code of the class that the file names.
+        return tuple.__new__(getattr(sys.modules[module], name), unpack(packed["parts"], device))
     if isinstance(packed, tuple):
         return tuple(unpack(part, device) for part in packed)
     return packed.to(device) if isinstance(packed, Tensor) else packed

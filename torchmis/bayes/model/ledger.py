@@ -36,8 +36,10 @@ class Ledger:
 
     def __init__(self, run: Run) -> None:
         self.run, self.account, self._step = run, run.account, ""
-        self._journal: list[tuple[Tensor | float, Tensor, tuple]] = []
+        self._journal: list[tuple[Tensor, Tensor, tuple]] = []
         self._replayed = self._journal_bytes = 0
+        self.latest: dict[type, Any] = {}
+        """The last outcome of each kind, or part of one."""
         self.answer: Callable[[Tensor, Any], Tensor]
         """Set by the model: points and a query to a table with a row for each."""
 
@@ -45,10 +47,9 @@ class Ledger:
         """Do `work` on a random stream of its own, unless the checkpoint has its outcome."""
         run, stored = self.run, self.run.checkpoint.restore(name)
         if stored is not None:
-            self._catch_up(stored)
-            outcome: Value = unpack(stored["outcome"], run.budget.device)
-            return outcome
-        self._catch_up(run.checkpoint.restore(_TOTAL))
+            self.account.reach(stored)
+            return self._noted(unpack(stored["outcome"], run.budget.device))
+        self.catch_up()
         journal = run.checkpoint.restore(_JOURNAL)
         self._journal = list(journal["entries"]) if journal and journal["step"] == name else []
         self._step, self._replayed, self._journal_bytes = name, 0, 0
@@ -63,16 +64,20 @@ class Ledger:
             outcome, self.account.usage = unpack(packed, run.budget.device), usage
         run.checkpoint.discard(_JOURNAL)
         if run.checkpoint.path is not None:
-            self._record(name, outcome=pack(outcome))
+            self._record(name, outcome=pack(self._noted(outcome)))
         return outcome
 
     def decide(self, name: str, amount: Callable[[], int]) -> int:
         """How much more to do. Only a 0 is not stored, since wider limits may overturn it."""
         if self.has(name):
             return self.step(name, amount)
-        self._catch_up(self.run.checkpoint.restore(_TOTAL))
+        self.catch_up()
         wanted = self.run.processes.first(amount)
         return self.step(name, lambda: wanted) if wanted else 0
+
+    def catch_up(self) -> None:
+        """Before new work, count all the calls of an earlier call that returned."""
+        self.account.reach(self.run.checkpoint.restore(_TOTAL))
 
     def has(self, name: str) -> bool:
         """Whether the checkpoint holds the outcome of this step."""
@@ -108,13 +113,14 @@ class Ledger:
         self._remember(x, table, used)
         return table.to(x.device)
 
-    def _record(self, name: str, **more: Any) -> None:
-        state = {"usage": tuple(self.account.usage), "batches": self.account.batches} | more
-        self.run.checkpoint.record(name, lambda: state)
+    def _noted(self, outcome: Any) -> Any:
+        parts = outcome if type(outcome) is tuple else (outcome,)
+        self.latest.update((type(part), part) for part in parts)
+        return outcome
 
-    def _catch_up(self, stored: dict[str, Any] | None) -> None:
-        if stored is not None and stored["usage"][0] >= self.account.usage.calls:
-            self.account.usage, self.account.batches = Usage(*stored["usage"]), stored["batches"]
+    def _record(self, name: str, **more: Any) -> None:
+        state = self.account.state() | more
+        self.run.checkpoint.record(name, lambda: state)
 
     def _lead(self, name: str, work: Callable[[], Any]) -> tuple[Any, Usage, int]:
         def finished() -> tuple[Any, Usage, int]:
@@ -167,9 +173,7 @@ def _terms(x: Tensor) -> Tensor:
     return x.nan_to_num(0, 0, 0).asinh() * factors
 
 
-def _are_same(x: Tensor, marks: Tensor | float) -> bool:
-    """But for the last digits, which CUDA does not repeat. Older files have one sum for a batch."""
-    if isinstance(marks, float):
-        return marks == float(x.nan_to_num(0, 0, 0).sum())
+def _are_same(x: Tensor, marks: Tensor) -> bool:
+    """But for the last digits, which CUDA does not repeat."""
     terms = _terms(x)
     return bool(((terms.sum(1) - marks.to(x)).abs() <= _LAST_DIGITS * terms.abs().sum(1)).all())

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.ledger import Ledger
 from torchmis.bayes.priors.space import Space
 from torchmis.bayes.settings import FEWEST_POINTS
@@ -26,7 +25,6 @@ _CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
 
 
-@storable
 class Points(NamedTuple):
     """Evaluated points."""
 
@@ -39,7 +37,6 @@ class Points(NamedTuple):
         return self.log_prior + power * self.log_likelihood
 
 
-@storable
 class Traits(NamedTuple):
     """What is known of a model before any search. A wrong guess costs only efficiency."""
 

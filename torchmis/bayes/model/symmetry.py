@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.bayes.model.frozen import storable
 from torchmis.bayes.model.model import Model
 from torchmis.bayes.model.probe import agree
 from torchmis.bayes.priors.codings import LogRatio
@@ -22,7 +21,6 @@ _APART = 0.7  # the share of a mode that must lie in one copy
 _SEARCHED_DIMENSIONS, _MOST_LABELS = 40, 8  # where names do not show the labels
 
 
-@storable
 class Symmetry(NamedTuple):
     """The coordinates that carry each of k labels."""
 

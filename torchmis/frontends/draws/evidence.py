@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 
-from torchmis.bayes.earlier.migration import Start
+from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.explore.given_draws import begin_at
 from torchmis.bayes.model.limits import Aims, account_for
 from torchmis.bayes.routes import solve
+from torchmis.bayes.stored import Start
 from torchmis.frontends.draws.read import read_draws
 from torchmis.proposals.smoothing import kernels_around
 from torchmis.results.result import Result
@@ -71,8 +71,8 @@ def evidence_from_draws(
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
 
     with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
-        fingerprint = partial(torch.cat, [u[:16], u.std(0)[None]])
-        model = aims.claim(run, space, "evidence_from_draws", "draws", fingerprint)
+        known = torch.cat([u[:16], u.std(0)[None]])
+        model = claimed_model(run, aims, space, "evidence_from_draws", "draws", lambda _: known)
 
         def begin() -> Start:
             try:
@@ -82,5 +82,5 @@ def evidence_from_draws(
                     error.add_note(note)
                 raise
 
-        result = function.with_blobs(solve(model, "the draws", begin, lambda: space))
+        result = function.with_blobs(solve(model, "the draws", begin))
     return dataclasses.replace(result, warnings=result.warnings + notes)

@@ -1,1 +1,0 @@
-"""Checkpoints of earlier releases."""
