@@ -1,5 +1,6 @@
 """Each kind of component, the pool that holds them, and the estimate from it."""
 
+import dataclasses
 import math
 
 import pytest
@@ -11,10 +12,9 @@ from tests.support import assert_right, double
 from torchmis.bayes.densities.gaussians import Gaussians
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores, variational
-from torchmis.bayes.fit.offers import Offer, refit_mixture
+from torchmis.bayes.fit.offers import KINDS, Offer, refit_mixture
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
-from torchmis.bayes.fit.quadratic import fit_quadratic
-from torchmis.bayes.fit.refits import KINDS
+from torchmis.bayes.fit.quadratic import foresee
 from torchmis.bayes.fit.shares import fit_shares
 from torchmis.bayes.integrate.rounds import integrate
 from torchmis.bayes.model.symmetry import Symmetry
@@ -99,9 +99,7 @@ def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
     both = Gaussians(SHARES.log(), CENTRES, factors)
     with begun(two_modes()) as (model, _):
         x = CENTRES[(torch.arange(2000) >= 1400).long()] + 0.15 * torch.randn(2000, 2)
-        shares = fit_shares(
-            pool_of(model, (both,), [0.5, 0.5]), double([0, 0]), Sample.of(x, x[:, 0])
-        )
+        shares = fit_shares(pool_of(model, (both,), [0.5, 0.5]), Sample.of(x, x[:, 0])).shares
         torch.testing.assert_close(shares, SHARES, atol=0.005, rtol=0)
         # The second is drawn less than once in a replicate, yet holds 30% of the mass.
         model = type(model)(model.space, model.ledger, model.traits, tolerance=0.03)
@@ -109,12 +107,13 @@ def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
         assert_right(integrate(model, starved, "estimate", False).result, 0, 0.03)
 
 
-def test_a_quadratic_corrects_a_wrong_gaussian_exactly():
+def test_a_quadratic_likelihood_is_foreseen_exactly():
     law = D.MultivariateNormal(double([0.3, -0.2]), double([[0.5, 0.3], [0.3, 0.4]]))
-    wrong = Gaussians.single(double([0, 0]), 0.8 * torch.eye(2).double())
+    prior = Gaussians.single(double([0, 0]), torch.eye(2).double())
     with begun((as_likelihood(law.log_prob, standard(2)), standard(2))) as (model, _):
-        x = torch.randn(300, 2).double()
-        (fit,) = fit_quadratic(model, Sample.of(x, model.evaluate(x).log_likelihood), wrong, None)
+        x, model = torch.randn(300, 2).double(), dataclasses.replace(model, power=0.0)
+        fit, rise = foresee(model, Sample.of(x, model.evaluate(x).log_likelihood), prior)
+    assert rise == 1
     torch.testing.assert_close(fit.means[0], law.mean)
     torch.testing.assert_close(fit.covariances()[0], law.covariance_matrix)
 

@@ -25,7 +25,7 @@ from torchmis.bayes.explore.summits import Summits
 from torchmis.bayes.fit.history import History
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.tempering import temper
-from torchmis.bayes.fit.trial import try_out
+from torchmis.bayes.fit.trial import amis_step
 from torchmis.ops.logspace import effective_size
 
 
@@ -49,7 +49,7 @@ def test_the_history_weighs_every_point_against_every_pool():
             pools.append(
                 (FittedPool(model, Proposal(model.plain, -math.inf, (one,), double([1]))), size)
             )
-            _, history = try_out(*pools[-1], history)
+            *_, history = amis_step(*pools[-1], history)
         x, log_prior, log_likelihood = history.points
         cover = sum(size * pool.table(x)[0].exp() for pool, size in pools)
         lighter = history.lightened(model, 1.0, 100)

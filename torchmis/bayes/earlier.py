@@ -144,7 +144,7 @@ def _result(
     if not (rounds and (ending or (last in rounds and start.get("arrived")))):
         return None
     inner = model if plan else model.in_plain(start["plain"])
-    prior = FittedPool(inner, Proposal(inner.plain, -math.inf, (), inner.traits.spread.new_ones(1)))
+    prior = FittedPool(inner, Proposal.of_the_prior(inner))
     own = [name for name in rounds if name.startswith(rounds[-1].rpartition("round")[0])]
     tallies = [Tally.from_state(moved(steps[name], "cpu")) for name in own]
     tally = Tally.merge(tallies, model.ledger.run.budget.capacity(prior))

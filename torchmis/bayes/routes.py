@@ -58,7 +58,7 @@ def _over_shared(marginal: Marginal) -> Result:
 
 def _from_the_prior(model: Model, finding: Finding) -> Result:
     """A flagged result at once, where the searches would need d × d matrices and have no room."""
-    proposal = Proposal(model.plain, model.floor, (), model.traits.spread.new_ones(1))
+    proposal = Proposal.of_the_prior(model)
     estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
     model.ledger.close()
     return report(

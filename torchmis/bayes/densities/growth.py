@@ -11,7 +11,6 @@ from torchmis.bayes.densities.gaussians import (
     Gaussians,
     free_parameters,
     log_total,
-    triangular,
 )
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.model.model import Model
@@ -31,7 +30,6 @@ _FITTED_POINTS, _PRUNING_POINTS = 2500, 1500  # enough for a small mixture, and 
 _CHILD_VOLUME = 0.2  # of its parent's
 _TURNOVER = 0.25  # the share of a full mixture that one refit may replace
 _FEWEST_BIRTHS, _NEW_PARAMETERS = 3, 100  # so that small components multiply faster
-_HALF_MEAN = 0.8  # of half a normal, in deviations
 
 
 def refit(
@@ -52,7 +50,7 @@ def refit(
         births = min(max(room - before, int(_TURNOVER * before)), before + fresh)
         if births < 1:
             break
-        seeded = _seed(_split(fit), sample, log_target, births - 1)
+        seeded = _seed(fit, sample, log_target, births)
         grown = _prune(maximise(seeded, sample.x, sample.log_weights, _ITERATIONS), sample, room)
         gain = weights @ (grown.log_prob(sample.x) - fit.log_prob(sample.x))
         surplus = gain - (len(grown.means) - before) * parameters / ess
@@ -62,23 +60,6 @@ def refit(
     # One poor sample should not cost more than a few of the components that have points to live on.
     supported = int((fit.log_mass.exp() * ess > model.dim).sum())
     return _prune(fit, sample, max(1, room, min(supported, int((1 - _TURNOVER) * count))))
-
-
-def _split(fit: Gaussians) -> Gaussians:
-    """Halve the bulkiest component across its longest axis, where two modes would lie."""
-    bulkiest = (fit.log_mass - fit.log_peaks() / fit.means.shape[1]).argmax()[None]
-    axes, widths, _ = torch.linalg.svd(fit.factors[bulkiest])
-    offset = _HALF_MEAN * widths[:, :1] * axes[:, :, 0]
-    widths[:, 0] *= math.sqrt(1 - _HALF_MEAN**2)
-    factor = triangular(axes * widths[:, None])
-    log_mass, mean = fit.log_mass[bulkiest] - math.log(2), fit.means[bulkiest]
-    halved = Gaussians(
-        fit.log_mass.index_copy(0, bulkiest, log_mass),
-        fit.means.index_copy(0, bulkiest, mean - offset),
-        fit.factors.index_copy(0, bulkiest, factor),
-        fit.periods,
-    )
-    return halved.plus(Gaussians(log_mass, mean + offset, factor))
 
 
 def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Gaussians:

@@ -18,7 +18,6 @@ _WIDEST = 6.0  # a deviation, in those of the prior, which a likelihood may outw
 _THINNEST = 1e-14  # on the same scale, which floats can still resolve
 _TO_THE_WALL = 0.4  # the share of the way that a step may go; two must fit
 _SHEER = 10.0  # how much further one side of a cliff falls than the other moves
-_TANGENTS, _STEEP = 4, 1.5  # the widest axes, and the most that one deviation along them may cost
 
 
 def along(model: Model, x: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,18 +66,6 @@ def measure(
 def to_the_wall(x: Tensor) -> Tensor:
     """About how far the edge of a box is from standard coordinates `x`, along the tangent."""
     return 1 / (x.abs() + math.sqrt(2 / math.pi))
-
-
-def within_ridge(model: Model, x: Tensor, heights: Tensor, roots: Tensor) -> Tensor:
-    """A curved ridge is flat at its top, but falls as the fourth power along a tangent."""
-    spread, count = model.traits.spread[:, None], min(model.dim, _TANGENTS)
-    directions, widths, _ = torch.linalg.svd(roots / spread)
-    roots = spread * directions * widths[:, None]
-    tangents = torch.cat([roots.mT[:, :count], -roots.mT[:, :count]], 1)
-    ahead, behind = heights_at(model, along(model, x, tangents)[0]).chunk(2, 1)
-    fall = (heights[:, None] - ahead.maximum(behind)).nan_to_num(0, 0, 0)
-    shrink = (fall / _STEEP).clamp(min=1) ** (-1 / 4)
-    return roots * torch.nn.functional.pad(shrink, (0, model.dim - count), value=1)[:, None]
 
 
 def _differences(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import triangular
 from torchmis.bayes.explore.bfgs import floor_of_a_step
-from torchmis.bayes.explore.curvature import along, measure, within_ridge
+from torchmis.bayes.explore.curvature import along, measure
 from torchmis.bayes.explore.derivatives import least_gain
 from torchmis.bayes.explore.legs import Terrain
 from torchmis.bayes.explore.summits import HEIGHT_SLACK, Summits
@@ -29,8 +29,7 @@ def finish(terrain: Terrain, known: Summits, climbs: Summits) -> Summits:
     for start in range(0, len(climbs.x), size):
         group = _off_the_walls(model, climbs.select(slice(start, start + size)))
         known, ends = _ascend(terrain, known, group)
-        factors = triangular(within_ridge(model, ends.x, ends.heights, ends.factors))
-        known = known.plus(model, ends._replace(factors=factors))
+        known = known.plus(model, ends._replace(factors=triangular(ends.factors)))
     return known
 
 

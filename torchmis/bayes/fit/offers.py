@@ -18,8 +18,13 @@ from torchmis.bayes.densities.gaussians import (
 from torchmis.bayes.densities.growth import refit
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.densities.scores import match_scores
+from torchmis.bayes.fit.curved import fit_curved
+from torchmis.bayes.fit.product import fit_product
 from torchmis.bayes.fit.shares import Entry, Kind
 from torchmis.bayes.model.model import Model
+
+KINDS = (fit_product, fit_curved)
+"""What competes with the Gaussian mixture."""
 
 _LOSES, _SURVIVES = 0.12, 0.25  # shares of the pool
 _SMALL_MIXTURE = 12  # components, which take little time to grow

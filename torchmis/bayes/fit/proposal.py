@@ -52,6 +52,12 @@ class Proposal(NamedTuple):
     irregular: bool = False  # whether it took many Gaussians, or had to chase a tail
     lacking: float = 0.0  # the share of Z that the rounds last saw beyond its reach
     overlapping: Symmetry | None = None  # one that holds, though no copy of it is sorted out
+    reserved: Tensor | None = None  # the part of each share that no trial can take away
+
+    @classmethod
+    def of_the_prior(cls, model: Model) -> "Proposal":
+        """With no family yet."""
+        return cls(model.plain, model.floor, (), model.traits.spread.new_ones(1))
 
     @property
     def shortfall(self) -> float:

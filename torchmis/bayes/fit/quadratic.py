@@ -1,7 +1,7 @@
-"""Gaussians from the heights of points already evaluated, by least squares on quadratics.
+"""Foreseeing the shape at a higher power of the likelihood, by least squares on quadratics.
 
-They need no gradients, and points of almost no weight count too. So they are far closer than the
-moments of the same points, and they foresee the shape at a higher power of the likelihood.
+They need no gradients, and points of almost no weight count too. So the number of rounds does not
+depend on how narrow the posterior is.
 """
 
 import torch
@@ -25,18 +25,9 @@ _FARTHEST = 3.0  # the deviations that a mean may move, along each axis
 _MISFIT = 1.5  # the deviation in log-density that a step ahead may add
 
 
-def fit_quadratic(
-    model: Model, sample: Sample, mixture: Gaussians, _: object
-) -> tuple[Gaussians, ...]:
-    """The mixture, corrected by a quadratic in what each component leaves unexplained."""
-    heights = sample.points(model).log_density() - mixture.log_prob(sample.x)
-    found = _regress(model, sample, mixture, heights)
-    return () if found is None else (_tilted(mixture, *found[:-1]),)
-
-
 def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians, float]:
     """The mixture times likelihood^rise, and that rise, which is as high as quadratics can see."""
-    found = _regress(model, sample, mixture, sample.log_likelihood)
+    found = _regress(model, sample, mixture)
     if found is None:
         return mixture, 0.0
     index, slopes, curvatures, misfits = found
@@ -48,7 +39,7 @@ def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians
 
 
 def _regress(
-    model: Model, sample: Sample, mixture: Gaussians, heights: Tensor
+    model: Model, sample: Sample, mixture: Gaussians
 ) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     """The components with points enough, and their whitened slopes, curvatures and misfits."""
     dim, count = model.dim, free_parameters(model.dim)
@@ -64,7 +55,7 @@ def _regress(
     z = torch.nn.functional.pad(chosen.whitened(sample.x[rows]), (0, 1), value=1)
     first, second = torch.triu_indices(dim + 1, dim + 1, device=z.device)
     roots = log_shares.softmax(1).sqrt()[..., None]
-    terms, y = (roots * z)[..., first].mul_(z[..., second]), heights[rows][..., None]
+    terms, y = (roots * z)[..., first].mul_(z[..., second]), sample.log_likelihood[rows][..., None]
     y = roots * (y - y[:, :1])
     factors, failed = try_cholesky(terms.mT @ terms)
     coefficients = torch.cholesky_solve(terms.mT @ y, factors)

@@ -6,20 +6,18 @@ from torch import Tensor
 
 from torchmis.bayes.densities.sample import OUTLIERS, Sample, clipped
 from torchmis.bayes.fit.copies import fit_copies
-from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, with_scouts
-from torchmis.bayes.fit.product import fit_product
+from torchmis.bayes.fit.offers import KINDS, Offer, next_offer, refit_mixture, with_scouts
 from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.fit.quadratic import fit_quadratic
 from torchmis.bayes.model.model import Model, floor_below
-
-KINDS = (fit_quadratic, fit_product, fit_curved)
 
 _CLIPPED = 0.25  # times the root of the number of points
 _KEPT_POINTS = 24_000  # of chains; more would only slow the fits
 _REGULAR = 3  # Gaussians, which are enough for any shape whose tails hold no surprise
-_WARMTH, _WARMEST = 1.2, 0.5  # a deviation of log-weights, and a power of the density
+_WARMTH = (
+    1.2  # the deviation that warming adds to the log-weights, which keeps a quarter of the ESS
+)
+_WARMEST = 0.5  # the power of the density that it takes off at most
 
 
 def refitted(

@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchmis.bayes.densities.gaussians import Gaussians, log_total
 from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.fit.proposal import Family, FittedPool
+from torchmis.bayes.fit.proposal import Family, FittedPool, Proposal
 from torchmis.bayes.model.model import Model
 from torchmis.ops.floats import LEAST_LOG
 from torchmis.ops.shapes import join
@@ -30,8 +29,8 @@ class Entry(NamedTuple):
     kind: int | None = None  # its place in the list of kinds
 
 
-def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor]:
-    """The shares to try, and the part of each that is reserved."""
+def with_families(model: Model, proposal: Proposal, entries: Sequence[Entry]) -> Proposal:
+    """The proposal with these families, and the first shares to try."""
     one, shares, reserved = model.traits.spread.new_ones(1), [], []
     total = sum(entry.chance for entry in entries)
     for family, chance, reserve, _ in entries:
@@ -44,13 +43,16 @@ def first_shares(model: Model, entries: Sequence[Entry]) -> tuple[Tensor, Tensor
         shares.append(one * (_PRIOR_SHARE if entries else 1))
         reserved.append(one * _PRIOR_SHARE)
     first, reserve_of = torch.cat(shares), torch.cat(reserved)
-    return first / first.sum() * (1 - reserve_of.sum()) + reserve_of, reserve_of
+    first = first / first.sum() * (1 - reserve_of.sum()) + reserve_of
+    families = tuple(entry.family for entry in entries)
+    return proposal._replace(families=families, shares=first, reserved=reserve_of)
 
 
-def fit_shares(pool: FittedPool, reserved: Tensor, sample: Sample) -> Tensor:
+def fit_shares(pool: FittedPool, sample: Sample) -> Proposal:
     """Maximise the weighted likelihood, which is concave in the shares, by EM."""
     sample = sample.thinned(pool.model.sample_size(_MOST_POINTS, pool.size))
-    start, parts = pool.proposal.shares, []
+    start, reserved, parts = pool.proposal.shares, pool.proposal.reserved, []
+    reserved = torch.zeros_like(start) if reserved is None else reserved
     for x in sample.x.split(pool.chunk_size):
         table = pool.table(x)
         parts.append(table.sub_(log_total(table + start.log()[:, None])))
@@ -60,4 +62,4 @@ def fit_shares(pool: FittedPool, reserved: Tensor, sample: Sample) -> Tensor:
     for _ in range(_ITERATIONS):
         free = free * (densities @ (weights / ((reserved + spare * free) @ densities)))
         free = free / free.sum()
-    return start.lerp(reserved + spare * free.nan_to_num(0), trust)
+    return pool.proposal._replace(shares=start.lerp(reserved + spare * free.nan_to_num(0), trust))

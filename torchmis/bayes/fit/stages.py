@@ -13,9 +13,9 @@ from torchmis.bayes.fit.offers import Offer
 from torchmis.bayes.fit.proposal import POORLY_SERVED, FittedPool, Proposal
 from torchmis.bayes.fit.reach import beyond_reach, fewest_draws, has_chains
 from torchmis.bayes.fit.refits import refitted, with_sample
-from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
+from torchmis.bayes.fit.shares import Entry, fit_shares, with_families
 from torchmis.bayes.fit.start import choose_plain, start_from
-from torchmis.bayes.fit.trial import Trial, enough_points, follow, try_out
+from torchmis.bayes.fit.trial import Trial, amis_step, enough_points, follow
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.settings import CHECKED_ESS, PAYS
 from torchmis.ops.floats import capped_exp
@@ -69,20 +69,18 @@ def _stages(
         simple = history.rounds and not proposal.irregular
         size = max(size, _FIRST_TRIAL * (not simple))
     for _ in range(_MOST_STAGES):
-        entries = [*standing, *offer.entries]
-        shares, reserved = first_shares(model, entries)
-        proposal = proposal._replace(families=tuple(part.family for part in entries), shares=shares)
+        proposal = with_families(model, proposal, [*standing, *offer.entries])
         if proposal.variance == math.inf:
             yield proposal, history
         size = min(size, model.sample_size(_LARGEST_TRIAL, model.dim))
         pool = FittedPool(model.above(proposal.floor), proposal)
         # Where chains teach one Gaussian, draws only have to judge it.
         count = size // _JUDGING if with_chains and proposal.num_gaussians == 1 else size
-        trial, history = try_out(pool, max(1, min(count, model.account.calls_left())), history)
+        count = max(1, min(count, model.account.calls_left()))
+        proposal, trial, history = amis_step(pool, count, history)
         if not len(trial.points.x):
             return
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
-        proposal = proposal._replace(shares=fit_shares(pool, reserved, trial.sample))
         proposal = _measured(model, proposal, trial)
         lacking, ahead = beyond_reach(history, FittedPool(model, proposal), trial)
         yield (proposal := proposal._replace(lacking=lacking)), history
@@ -111,7 +109,7 @@ def _stages(
         suspect, scores = suspect or not pays, None
         if with_chains:
             chains, slopes = follow(pool, trial, size)
-            shares = fit_shares(pool, reserved, Sample.pooled([trial.sample, chains]))
+            shares = fit_shares(pool, Sample.pooled([trial.sample, chains])).shares
             proposal = with_sample(model, proposal._replace(shares=shares), chains)
             scores = chains.x, slopes
         proposal = proposal._replace(irregular=proposal.irregular or not pays)

@@ -11,7 +11,7 @@ from torchmis.bayes.explore.exploration import Exploration, Visit
 from torchmis.bayes.fit.coordinates import most_normal, optional, plain_where_narrow
 from torchmis.bayes.fit.laplace import weighty, widened, with_mirrors
 from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.fit.shares import Entry, first_shares
+from torchmis.bayes.fit.shares import Entry, with_families
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.bayes.model.symmetry import evened
 from torchmis.bayes.settings import FAR_TOO_HIGH
@@ -53,15 +53,14 @@ def start_from(
         reached.append(inner.log_prior(sample.x[sample.typical()]))
 
     floor = min([inner.floor, *(floor_below(part[part.isfinite()]) for part in reached)])
-    families, shares = tuple(entry.family for entry in standing), first_shares(inner, standing)[0]
-    mixture = functools.reduce(Gaussians.plus, seeds) if seeds else None
-    proposal = Proposal(plain, floor, families, shares, symmetry, mixture, sample)
-    irregular = earlier is not None and earlier.irregular
-    return (
-        inner,
-        standing,
-        proposal._replace(irregular=irregular, overlapping=exploration.overlapping),
+    proposal = with_families(inner, Proposal.of_the_prior(inner.above(floor)), standing)._replace(
+        symmetry=symmetry,
+        mixture=functools.reduce(Gaussians.plus, seeds) if seeds else None,
+        sample=sample,
+        irregular=earlier is not None and earlier.irregular,
+        overlapping=exploration.overlapping,
     )
+    return inner, standing, proposal
 
 
 def choose_plain(model: Model, exploration: Exploration) -> Tensor:

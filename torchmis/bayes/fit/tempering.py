@@ -8,6 +8,7 @@ audit them.
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,18 +20,15 @@ from torchmis.bayes.explore.derivatives import roughness_at
 from torchmis.bayes.explore.exploration import TEMPERING, Exploration, Visit
 from torchmis.bayes.explore.prior_draws import with_draws
 from torchmis.bayes.fit.coordinates import plain_for_a_leap, plain_for_rounds
-from torchmis.bayes.fit.curved import fit_curved
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.offers import Offer, next_offer, refit_mixture, with_scouts
-from torchmis.bayes.fit.product import fit_product
+from torchmis.bayes.fit.offers import KINDS, Offer, next_offer, refit_mixture, with_scouts
 from torchmis.bayes.fit.proposal import FittedPool, Proposal
 from torchmis.bayes.fit.quadratic import LEAP, foresee
-from torchmis.bayes.fit.shares import Entry, first_shares, fit_shares
-from torchmis.bayes.fit.trial import enough_points, try_out
+from torchmis.bayes.fit.shares import Entry, with_families
+from torchmis.bayes.fit.trial import amis_step, enough_points
 from torchmis.bayes.model.model import Model, floor_below
 from torchmis.running.account import LimitReachedError
 
-_KINDS = (fit_product, fit_curved)
 _SHARE = 0.5  # of the limits on calls and time
 _MOST_ROUNDS, _RECENT = 200, 15  # and those over which their pace is measured
 _LEAST_ESS = 32  # of a fit, however small the budget
@@ -147,7 +145,7 @@ def _in_best_coordinates(base: Model, fitted: _Round, ess: float, last: Offer) -
 def _drawn(fitted: _Round, last: Offer, ess: float) -> tuple[Offer, History]:
     """Offer families, draw from them, and see which of them serve the next power."""
     model, history, sample, mixture = fitted
-    offer = next_offer(model, _KINDS, mixture, sample, last)
+    offer = next_offer(model, KINDS, mixture, sample, last)
     ahead, rise = foresee(model, sample, mixture)
     if rise:
         # A leap of many decades succeeds only if most of the round is spent on it.
@@ -156,15 +154,11 @@ def _drawn(fitted: _Round, last: Offer, ess: float) -> tuple[Offer, History]:
             Entry(ahead, 2 * max(earned, _LEAST_AHEAD, math.log10(rise / model.power) - 1))
         )
     offer = with_scouts(offer, history.sample(model.power))
-    shares, reserved = first_shares(model, offer.entries)
     floor = min(model.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
-    proposal = Proposal(model.plain, floor, tuple(part.family for part in offer.entries), shares)
-    pool = FittedPool(model.above(floor), proposal)
+    model = model.above(floor)
+    pool = FittedPool(model, with_families(model, Proposal.of_the_prior(model), offer.entries))
     size = math.ceil(_DRAWS_EACH * ess) * (2 if rise > LEAP * model.power else 1)
-    trial, history = try_out(pool, size, history)
-    x, _, log_likelihood = trial.points
-    if len(x):
-        cooling = (_next_power(history, model.power, ess) - 1) * log_likelihood
-        sample = Sample.of(x, log_likelihood, trial.log_weights + cooling).truncated()
-        proposal = proposal._replace(shares=fit_shares(pool, reserved, sample))
+    proposal, _, history = amis_step(
+        pool, size, history, partial(_next_power, least=model.power, ess=ess)
+    )
     return offer._replace(earned=proposal.totals), history

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from torchmis.bayes.densities.chains import most_chains, sweep_cost, wander
 from torchmis.bayes.densities.gaussians import free_parameters
 from torchmis.bayes.densities.sample import Sample
 from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.proposal import FittedPool
+from torchmis.bayes.fit.proposal import FittedPool, Proposal
+from torchmis.bayes.fit.shares import fit_shares
 from torchmis.bayes.model.model import Model, Points
 from torchmis.ops.floats import capped_exp
 from torchmis.ops.shapes import select
@@ -78,10 +80,25 @@ def draw(pool: FittedPool, size: int) -> Points:
     return Points(*(part[points.log_density().isfinite()] for part in points))
 
 
-def try_out(pool: FittedPool, size: int, history: History) -> tuple[Trial, History]:
-    """One round: draw `size` points, weigh them on their own, and add them to the history."""
+def amis_step(
+    pool: FittedPool,
+    size: int,
+    history: History,
+    next_power: Callable[[History], float] | None = None,
+) -> tuple[Proposal, Trial, History]:
+    """One round of adaptive multiple importance sampling (Cornuet et al. 2012).
+
+    It draws, weighs all points so far against all their pools, and fits the shares to the new
+    points: at the inverse temperature that follows from the history, or else at the posterior.
+    """
     points = draw(pool, size)
-    return Trial.of(pool, points, size), history.plus(pool, points, size)
+    trial, history = Trial.of(pool, points, size), history.plus(pool, points, size)
+    x, _, log_likelihood = trial.points
+    if not len(x):
+        return pool.proposal, trial, history
+    cooling = 0 if next_power is None else (next_power(history) - 1) * log_likelihood
+    sample = Sample.of(x, log_likelihood, trial.log_weights + cooling).truncated()
+    return fit_shares(pool, sample), trial, history
 
 
 def follow(pool: FittedPool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:
