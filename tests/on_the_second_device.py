@@ -12,7 +12,7 @@ import torchmis as tm
 from benchmarks.gpu import faults, timings
 from tests import second_device
 from tests.second_device import CARD, DeviceSideAssert
-from torchmis.bayes.densities.gaussians import cholesky
+from torchmis.densities.gaussians import cholesky
 from torchmis.ops.portable import try_cholesky
 from torchmis.problems import running_example
 from torchmis.running.processes import Processes

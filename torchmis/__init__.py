@@ -10,8 +10,8 @@ from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
 from torchmis.annealing.standard import StandardAIS
 from torchmis.bayes.answer.factor import bayes_factor, compare
 from torchmis.bayes.described import UnitCube
-from torchmis.bayes.each.function import evidence_each
 from torchmis.bayes.evidence import evidence
+from torchmis.each.function import evidence_each
 from torchmis.estimators.auxiliary import AuxiliaryLabel, PerLabel
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.combined import Combined

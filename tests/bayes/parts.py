@@ -7,15 +7,15 @@ import torch
 from torch import distributions as D
 
 from tests.support import double
-from torchmis.bayes.explore.prior_draws import begin, with_traits
-from torchmis.bayes.model.ledger import Ledger
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.priors.read import read_prior
+from torchmis.model.journal import Ledger
+from torchmis.model.model import Model
+from torchmis.priors.read import read_prior
 from torchmis.problems.bayesian import Problem
 from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
+from torchmis.search.prior_draws import begin, with_traits
 
 CENTRES, SHARES = double([[-2, 1], [2, -1]]), double([0.7, 0.3])
 

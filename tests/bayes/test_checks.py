@@ -9,23 +9,23 @@ from torch import distributions as D
 
 from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
-from torchmis.bayes.checks.beyond import check_beyond
-from torchmis.bayes.checks.frontier import by_scouts
-from torchmis.bayes.checks.review import CHECKS, check, learn
-from torchmis.bayes.checks.searches import check_searches
-from torchmis.bayes.checks.summits import check_summits
-from torchmis.bayes.checks.unseen import check_unseen
-from torchmis.bayes.checks.weights import check_floor, check_limits, check_tail
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.ascent import climb_from
-from torchmis.bayes.explore.exploration import Visit
-from torchmis.bayes.explore.searches import explore
-from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.fit.stages import fit
-from torchmis.bayes.integrate.rounds import integrate
+from torchmis.adaptive.integrate import integrate
+from torchmis.adaptive.proposal import Proposal
+from torchmis.adaptive.stages import fit
+from torchmis.audit.frontier import by_scouts
+from torchmis.audit.known_modes import check_summits
+from torchmis.audit.review import CHECKS, check, learn
+from torchmis.audit.searches import check_searches
+from torchmis.audit.tails import check_beyond
+from torchmis.audit.unseen_modes import check_unseen
+from torchmis.audit.weights import check_floor, check_limits, check_tail
+from torchmis.densities.gaussians import Gaussians
+from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import failures
 from torchmis.running.account import LimitReachedError
+from torchmis.search.exploration import Visit
+from torchmis.search.optimise import climb_from
+from torchmis.search.searches import explore
 
 
 def estimate_from(model, mean, scale, floor=-math.inf, variance=0.2):

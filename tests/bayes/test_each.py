@@ -11,9 +11,9 @@ from torch import distributions as D
 import torchmis as tm
 from tests.support import double, python, torchrun
 from torchmis import plots
-from torchmis.bayes.each.targets import Targets
-from torchmis.bayes.model.model import Traits
-from torchmis.bayes.priors.read import read_prior
+from torchmis.each.targets import Targets
+from torchmis.model.model import Traits
+from torchmis.priors.read import read_prior
 from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
 

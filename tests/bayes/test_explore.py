@@ -10,13 +10,13 @@ from benchmarks.models import needs
 from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes, wells
 from tests.support import double
-from torchmis.bayes.explore.ascent import climb_from
-from torchmis.bayes.explore.basins import basins
-from torchmis.bayes.explore.curvature import along
-from torchmis.bayes.explore.exploration import TEMPERING
-from torchmis.bayes.explore.searches import CLIMBS, SCANS, SEARCHES, run_search
 from torchmis.ops.shapes import select
 from torchmis.problems import bayesian
+from torchmis.search.basins import basins
+from torchmis.search.curvature import along
+from torchmis.search.exploration import TEMPERING
+from torchmis.search.optimise import climb_from
+from torchmis.search.searches import CLIMBS, SCANS, SEARCHES, run_search
 
 
 @pytest.mark.parametrize("form", [tuple, needs.without_gradients])

@@ -12,7 +12,7 @@ from torch import distributions as D
 import torchmis as tm
 from tests.bayes.parts import as_likelihood, standard
 from tests.support import ROOT, assert_right, double, warns_of
-from torchmis.bayes.priors.read import read_prior
+from torchmis.priors.read import read_prior
 from torchmis.problems.bayesian import normal_log_density as normal
 
 LOG_Z_B, VAGUE = -1.515512, -0.001 * math.log(1001)

@@ -9,15 +9,15 @@ from torch import distributions as D
 
 from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes
 from tests.support import assert_right, double
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.densities.scores import match_scores, variational
-from torchmis.bayes.fit.offers import KINDS, Offer, refit_mixture
-from torchmis.bayes.fit.proposal import FittedPool, Proposal
-from torchmis.bayes.fit.quadratic import foresee
-from torchmis.bayes.fit.shares import fit_shares
-from torchmis.bayes.integrate.rounds import integrate
-from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.adaptive.candidates import KINDS, Offer, refit_mixture
+from torchmis.adaptive.integrate import integrate
+from torchmis.adaptive.proposal import FittedPool, Proposal
+from torchmis.adaptive.quadratic import foresee
+from torchmis.adaptive.shares import fit_shares
+from torchmis.densities.gaussians import Gaussians
+from torchmis.densities.sample import Sample
+from torchmis.densities.scores import match_scores, variational
+from torchmis.model.symmetry import Symmetry
 
 STEP = 0.02
 GRID = torch.cartesian_prod(*[torch.arange(-8, 8, STEP).double() + STEP / 2] * 2)

@@ -12,13 +12,13 @@ from benchmarks.models.libraries import radon
 from benchmarks.models.peaks import peaks
 from tests.bayes.parts import begun
 from tests.support import assert_right, double
-from torchmis.bayes.latent.annealed import AnnealedGaussian
-from torchmis.bayes.latent.factor import Factor
-from torchmis.bayes.latent.joint import Joint
-from torchmis.bayes.latent.layout import Layout
-from torchmis.bayes.latent.links import Links, find_links
-from torchmis.bayes.latent.profiles import Pieces
-from torchmis.bayes.latent.trial import find_plan
+from torchmis.latent.annealed import AnnealedGaussian
+from torchmis.latent.factor import Factor
+from torchmis.latent.joint import Joint
+from torchmis.latent.layout import Layout
+from torchmis.latent.links import Links, find_links
+from torchmis.latent.profiles import Pieces
+from torchmis.latent.trial import find_plan
 
 SCALE = D.LogNormal(double(0.0), 0.7)
 LOG_SCALES = torch.linspace(-4, 3, 141).double()

@@ -13,20 +13,20 @@ from benchmarks.models.generated import generate
 from benchmarks.models.needs import black_box
 from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
 from tests.support import assert_right, double
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.densities.sample import clipped, highest_power
-from torchmis.bayes.explore.ascent import climb_from
-from torchmis.bayes.explore.basins import uphill
-from torchmis.bayes.explore.climbs import stuck
-from torchmis.bayes.explore.curvature import measure
-from torchmis.bayes.explore.legs import Terrain
-from torchmis.bayes.explore.newton import finish
-from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.proposal import FittedPool, Proposal
-from torchmis.bayes.fit.tempering import temper
-from torchmis.bayes.fit.trial import amis_step
+from torchmis.adaptive.history import History
+from torchmis.adaptive.proposal import FittedPool, Proposal
+from torchmis.adaptive.tempering import temper
+from torchmis.adaptive.trial import amis_step
+from torchmis.densities.gaussians import Gaussians
+from torchmis.densities.sample import clipped, highest_power
 from torchmis.ops.logspace import effective_size
+from torchmis.search.basins import uphill
+from torchmis.search.curvature import measure
+from torchmis.search.iterations import Terrain
+from torchmis.search.local_modes import Summits
+from torchmis.search.multistart import stuck
+from torchmis.search.newton import finish
+from torchmis.search.optimise import climb_from
 
 
 def in_the_cube(widths, roughness=0.0):

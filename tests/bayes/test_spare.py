@@ -9,9 +9,9 @@ from torch.distributions import Normal, Uniform
 import torchmis as tm
 from benchmarks.models import spare
 from tests.support import assert_right, double
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.fit.laplace import with_mirrors
-from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.adaptive.laplace import with_mirrors
+from torchmis.densities.gaussians import Gaussians
+from torchmis.model.symmetry import Symmetry
 
 
 def plain_monte_carlo(log_likelihood, prior, size=400_000):

@@ -1,1 +1,1 @@
-"""Evidence with no tuning: explore, fit, integrate and check."""
+"""`evidence`: the loop over search, sampler and audit, its checkpoints, and its answer."""

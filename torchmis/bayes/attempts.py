@@ -5,19 +5,19 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from torchmis.adaptive.history import History
+from torchmis.adaptive.integrate import Estimate, integrate
+from torchmis.adaptive.proposal import Proposal
+from torchmis.adaptive.stages import fit
+from torchmis.adaptive.tempering import temper
+from torchmis.audit.review import check, learn
 from torchmis.bayes.answer.modes import Modes, find_modes
-from torchmis.bayes.checks.review import check, learn
-from torchmis.bayes.explore.climbs import stuck
-from torchmis.bayes.explore.exploration import TEMPERING, Exploration
-from torchmis.bayes.explore.searches import explore
-from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.fit.stages import fit
-from torchmis.bayes.fit.tempering import temper
-from torchmis.bayes.integrate.rounds import Estimate, integrate
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.settings import SIGNIFICANT
 from torchmis.estimators.findings import Finding, failures
+from torchmis.model.model import Model
+from torchmis.search.exploration import TEMPERING, Exploration
+from torchmis.search.multistart import stuck
+from torchmis.search.searches import explore
+from torchmis.settings import SIGNIFICANT
 
 Findings = tuple[Finding, ...]
 

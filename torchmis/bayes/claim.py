@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.earlier import lasting_parts
-from torchmis.bayes.model.frozen import revision
-from torchmis.bayes.model.ledger import Ledger
-from torchmis.bayes.model.limits import Aims, prior_law
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.model.probe import AGREEING_DIGITS
-from torchmis.bayes.priors.space import Space
+from torchmis.model.frozen import revision
+from torchmis.model.journal import Ledger
+from torchmis.model.limits import Aims, prior_law
+from torchmis.model.model import Model
+from torchmis.model.probe import AGREEING_DIGITS
+from torchmis.priors.space import Space
 from torchmis.running.checkpoint import are_same
 from torchmis.running.run import Run
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
-from torchmis.bayes.priors.cuts import Cut
 from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of
+from torchmis.priors.cuts import Cut
 from torchmis.results.labels import labels_of
 from torchmis.results.result import Mode, Result
 from torchmis.running.blackbox import BlackBox, as_numpy

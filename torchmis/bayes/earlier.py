@@ -13,24 +13,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmis.adaptive.designs import SobolRaoBlackwell
+from torchmis.adaptive.integrate import summarised
+from torchmis.adaptive.proposal import FittedPool, Proposal
 from torchmis.annealing.modified import AnnealedSMC
+from torchmis.audit.weights import has_gaps
 from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.answer.report import report
-from torchmis.bayes.checks.weights import has_gaps
-from torchmis.bayes.explore.climbs import stuck
-from torchmis.bayes.fit.proposal import FittedPool, Proposal
-from torchmis.bayes.integrate.designs import SobolRaoBlackwell
-from torchmis.bayes.integrate.rounds import summarised
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.priors.codings import Coding
-from torchmis.bayes.priors.space import Space
 from torchmis.bayes.stored import searched_in
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Task
 from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.model.model import Model
 from torchmis.ops.shapes import moved
+from torchmis.priors.codings import Coding
+from torchmis.priors.space import Space
 from torchmis.results.result import Result
 from torchmis.results.tally import Tally, Usage
+from torchmis.search.multistart import stuck
 
 _SHARED, _NESTED = "shared values: ", "an earlier version"
 _PILOTS = ("pilot", "pilot 1", "pilot 2", "pilot with moves", "refinement")

@@ -10,16 +10,16 @@ from torch import Tensor
 from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.described import Described, describe
 from torchmis.bayes.earlier import in_plain_coordinates
-from torchmis.bayes.explore.prior_draws import PRIOR_DRAWS, begin
-from torchmis.bayes.model.limits import Aims, account_for
-from torchmis.bayes.priors.cuts import ERROR_SHARE
-from torchmis.bayes.priors.read import read_prior
 from torchmis.bayes.routes import solve
+from torchmis.model.limits import Aims, account_for
+from torchmis.priors.cuts import ERROR_SHARE
+from torchmis.priors.read import read_prior
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
+from torchmis.search.prior_draws import PRIOR_DRAWS, begin
 
 _KNOWN_DRAWS = 16  # by which a checkpoint knows the prior
 

@@ -1,8 +1,8 @@
 """The method: explore, fit, integrate, check, and again if need be."""
 
 from torchmis.bayes.attempts import Attempts, Outcome
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.model.model import Model
+from torchmis.model.model import Model
+from torchmis.search.exploration import Exploration
 
 
 def run_method(model: Model, exploration: Exploration) -> Outcome:

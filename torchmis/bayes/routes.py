@@ -4,21 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 
+from torchmis.adaptive.integrate import integrate
+from torchmis.adaptive.proposal import Proposal
 from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.answer.report import report
-from torchmis.bayes.explore.climbs import CLIMBS
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.prior_draws import begin, with_traits
-from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.integrate.rounds import integrate
-from torchmis.bayes.latent.marginal import Marginal
-from torchmis.bayes.latent.plan import LatentPlan
-from torchmis.bayes.latent.structure import LARGE, find_structure
 from torchmis.bayes.method import run_method
-from torchmis.bayes.model.model import Model, Traits
 from torchmis.bayes.stored import Start, finished_result, first_step, keep_result
 from torchmis.estimators.findings import Finding
+from torchmis.latent.marginal import Marginal
+from torchmis.latent.plan import LatentPlan
+from torchmis.latent.structure import LARGE, find_structure
+from torchmis.model.model import Model, Traits
 from torchmis.results.result import Result
+from torchmis.search.exploration import Exploration
+from torchmis.search.multistart import CLIMBS
+from torchmis.search.prior_draws import begin, with_traits
 
 
 def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:

@@ -14,17 +14,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.densities.sample import Sample
-from torchmis.bayes.explore.exploration import Exploration, Visit
-from torchmis.bayes.explore.prior_draws import with_traits
-from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.fit.history import History
-from torchmis.bayes.fit.proposal import Proposal
-from torchmis.bayes.model.model import Model, Points, Traits
-from torchmis.bayes.model.symmetry import Symmetry
+from torchmis.adaptive.history import History
+from torchmis.adaptive.proposal import Proposal
+from torchmis.densities.gaussians import Gaussians
+from torchmis.densities.sample import Sample
+from torchmis.model.model import Model, Points, Traits
+from torchmis.model.symmetry import Symmetry
 from torchmis.ops.shapes import indices_of, moved
 from torchmis.results.result import Result
+from torchmis.search.exploration import Exploration, Visit
+from torchmis.search.local_modes import Summits
+from torchmis.search.prior_draws import with_traits
 
 Start = tuple[Traits, Exploration]
 

@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmis.bayes.described import Described
-from torchmis.bayes.priors.read import read_prior
 from torchmis.frontends import refusals
-from torchmis.frontends.stand_ins import with_stand_ins
+from torchmis.frontends.pseudo_priors import with_stand_ins
 from torchmis.ops.checks import no_validation
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from
+from torchmis.priors.read import read_prior
 from torchmis.proposals.parameters import unvalidated
 
 DATA = "the data"

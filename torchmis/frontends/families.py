@@ -13,8 +13,8 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution, constraints
 
-from torchmis.bayes.priors.ordered import Ordered
 from torchmis.frontends.bridge import Batched
+from torchmis.priors.ordered import Ordered
 
 Shape = tuple[int, ...]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from torchmis.bayes.described import Described
 from torchmis.bayes.evidence import evidence
-from torchmis.bayes.priors.cuts import ERROR_SHARE, Cut
-from torchmis.bayes.priors.space import Space
 from torchmis.frontends import refusals
 from torchmis.ops.shapes import columns_of
+from torchmis.priors.cuts import ERROR_SHARE, Cut
+from torchmis.priors.space import Space
 from torchmis.results.result import Result
 
 FIELD = 8

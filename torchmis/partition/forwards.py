@@ -21,7 +21,7 @@ from torchmis.estimators.rao_blackwell import RaoBlackwell
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.gradients import has_gradient
 from torchmis.partition import inputs, phases
-from torchmis.partition.backwards import Forward, placed
+from torchmis.partition.reverse import Forward, placed
 from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.summarise import summarise

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import align, first_entry
-from torchmis.partition.backwards import Forward, bounds_from
 from torchmis.partition.forwards import PARTICLES, Annealing, Job
 from torchmis.partition.phases import unreached_phases
+from torchmis.partition.reverse import Forward, bounds_from
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.result import Result
 

@@ -20,7 +20,7 @@ from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import align, concatenated, flatten_from, map_fields
-from torchmis.partition.backwards import Forward, placed, ways_back
+from torchmis.partition.reverse import Forward, placed, ways_back
 from torchmis.partition.survey import Survey, sweep_of
 from torchmis.proposals.mixture import Mixture
 from torchmis.proposals.sites import Sites

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.adaptive.integrate import Estimate
+from torchmis.adaptive.laplace import weighty
 from torchmis.bayes.answer.unconstrained import bumps_among
-from torchmis.bayes.densities.gaussians import Gaussians
-from torchmis.bayes.explore.basins import basins
-from torchmis.bayes.explore.exploration import Exploration
-from torchmis.bayes.explore.summits import Summits, reach
-from torchmis.bayes.fit.laplace import weighty
-from torchmis.bayes.integrate.rounds import Estimate
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.model.symmetry import Symmetry
-from torchmis.bayes.priors.space import Space
+from torchmis.densities.gaussians import Gaussians
+from torchmis.model.model import Model
+from torchmis.model.symmetry import Symmetry
 from torchmis.ops.shapes import concatenated, indices_of
+from torchmis.priors.space import Space
 from torchmis.running.account import LimitReachedError
+from torchmis.search.basins import basins
+from torchmis.search.exploration import Exploration
+from torchmis.search.local_modes import Summits, reach
 
 _SMALLEST, _JOINED = 1e-4, 1e-5  # shares: of a mode that is listed, and of a summit that joins one
 _MOST_MODES = math.factorial(7)  # so the copies of up to seven labels are listed

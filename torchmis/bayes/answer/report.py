@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.answer.modes import Modes
-from torchmis.bayes.model.model import Model
-from torchmis.bayes.priors.space import Space
-from torchmis.bayes.settings import FEWEST_POINTS
 from torchmis.estimators.findings import Finding
+from torchmis.model.model import Model
 from torchmis.ops.portable import median
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import Batch, first_entry, map_batch
+from torchmis.priors.space import Space
 from torchmis.results.result import Mode, Result
+from torchmis.settings import FEWEST_POINTS
 
 _CHUNK = 2**14  # samples that are decoded at once
 # In spacings of floats: a spread that is none at all, as in a Cholesky factor, and the least that

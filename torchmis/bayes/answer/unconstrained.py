@@ -6,8 +6,8 @@ Such a component ranges over its whole prior in some coordinate, so the bumps st
 import torch
 from torch import Tensor
 
-from torchmis.bayes.explore.summits import Summits
-from torchmis.bayes.integrate.rounds import Estimate
+from torchmis.adaptive.integrate import Estimate
+from torchmis.search.local_modes import Summits
 
 _BINS, _DRAWS_EACH = 32, 64  # of equal prior mass, which the draws give to an eighth
 _FLOOR = 0.01  # the share of the mass that must be spread as the prior is

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchmis.bayes.described import UnitCube, describe
 from torchmis.bayes.evidence import evidence
-from torchmis.bayes.priors.cuts import Cut
 from torchmis.frontends import refusals
+from torchmis.priors.cuts import Cut
 from torchmis.results.result import Result
 from torchmis.running.blackbox import BlackBox
 

@@ -7,11 +7,10 @@ from typing import Any
 import torch
 
 from torchmis.bayes.claim import claimed_model
-from torchmis.bayes.explore.given_draws import begin_at
-from torchmis.bayes.model.limits import Aims, account_for
 from torchmis.bayes.routes import solve
 from torchmis.bayes.stored import Start
 from torchmis.frontends.draws.read import read_draws
+from torchmis.model.limits import Aims, account_for
 from torchmis.proposals.smoothing import kernels_around
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
@@ -19,6 +18,7 @@ from torchmis.running.blackbox import BlackBox
 from torchmis.running.function import UserFunction
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
+from torchmis.search.given_draws import begin_at
 
 
 def evidence_from_draws(

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from torchmis.bayes.priors.codings import Bijection, interior
-from torchmis.bayes.priors.space import Parameter, Space
 from torchmis.frontends.draws.tools import from_other_tools
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.shapes import flatten_from
+from torchmis.priors.codings import Bijection, interior
+from torchmis.priors.space import Parameter, Space
 from torchmis.proposals.smoothing import checked_draws
 from torchmis.proposals.support import elementwise
 

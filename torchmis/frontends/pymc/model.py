@@ -17,13 +17,13 @@ from pytensor.graph import ancestors
 from torch import Tensor
 
 from torchmis.bayes.described import Described
-from torchmis.bayes.priors.cuts import Cut
 from torchmis.frontends import refusals
 from torchmis.frontends.audit import DATA, Translation
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import KnownFamily, Shape, correlation_factor, family_prior
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
+from torchmis.frontends.pseudo_priors import Doubtful, entry_of
 from torchmis.frontends.pymc import cuts, families
 from torchmis.frontends.pymc.graphs import (
     as_written,
@@ -32,8 +32,8 @@ from torchmis.frontends.pymc.graphs import (
     substituted,
     without_compiler,
 )
-from torchmis.frontends.stand_ins import Doubtful, entry_of
 from torchmis.ops.seeding import fresh_seed
+from torchmis.priors.cuts import Cut
 
 _COMPARED = 16  # points
 _POTENTIALS = "Potentials count as likelihood, as in PyMC's sample_smc: {}."

@@ -13,7 +13,6 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from torchmis.bayes.priors.codings import Generic
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
 from torchmis.frontends.pyro.supports import outside
@@ -28,6 +27,7 @@ from torchmis.frontends.traced.model import (
 )
 from torchmis.ops.checks import no_validation
 from torchmis.ops.seeding import seeded
+from torchmis.priors.codings import Generic
 from torchmis.proposals.parameters import tensors_of
 
 _PIECE = 1024

@@ -18,7 +18,6 @@ from torch.distributions import (
 )
 
 from torchmis.bayes.described import Described
-from torchmis.bayes.priors.transforms import Sinh
 from torchmis.frontends import refusals
 from torchmis.frontends.measured import FIELD, Measured
 from torchmis.frontends.stan.build import Source
@@ -27,6 +26,7 @@ from torchmis.frontends.stan.scales import reach_of
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from
+from torchmis.priors.transforms import Sinh
 from torchmis.results.storage import PATH_TYPES, PathLike
 
 Values = dict[str, Tensor]

@@ -20,7 +20,7 @@ from torchmis.frontends.families import (
 )
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
-from torchmis.frontends.stand_ins import Doubtful, entry_of
+from torchmis.frontends.pseudo_priors import Doubtful, entry_of
 from torchmis.frontends.traced import laws
 from torchmis.frontends.traced.laws import peel
 

@@ -1,0 +1,139 @@
+"""Running the estimator in rounds, each sized by those before."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+from torchmis.adaptive.designs import (
+    annealed_design,
+    annealing_steps,
+    plain_design,
+    plain_draws,
+    tuned_step,
+)
+from torchmis.adaptive.proposal import FittedPool, Proposal
+from torchmis.densities.sample import Sample
+from torchmis.estimators.base import Estimator, Task
+from torchmis.model.model import Model
+from torchmis.results.diagnostics import HEAVY_TAILS
+from torchmis.results.result import Result
+from torchmis.results.summarise import summarise
+from torchmis.results.tally import Tally
+from torchmis.running.sequential import Design, replicate
+
+_SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
+_ALWAYS_MATTERS = 0.1  # a share of Z, however loose the tolerance
+_SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
+_ROOM_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
+_KEPT = 40_000  # points, for the checks and the modes
+
+
+class Estimate(NamedTuple):
+    """A result whose samples are still in the pool's coordinates."""
+
+    pool: FittedPool
+    result: Result
+    sample: Sample  # in the sorted copy
+    num_draws: int
+    is_plain: bool  # whether the weights are the posterior over the pool
+    gave_up: bool  # whether it stopped because the weights were far worse than in the trial
+
+    def material_share(self, model: Model) -> float:
+        """The share of Z that must not go missing: about one error bar."""
+        return min(max(model.tolerance, self.result.std_error), _ALWAYS_MATTERS)
+
+
+def integrate(
+    model: Model, proposal: Proposal, name: str, may_give_up: bool, settled: bool = False
+) -> Estimate:
+    """Estimate Z to the tolerance, or as nearly as the limits allow.
+
+    One that is `settled` gets no rounds beyond those in the checkpoint.
+    """
+    ledger, pool = model.ledger, FittedPool(proposal.seen_from(model), proposal)
+    # The error bar will be widened for a tail, and must then still be within the tolerance.
+    model = dataclasses.replace(
+        model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
+    )
+    run = ledger.run
+    with model.account.up_to(_SHARE):
+        draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
+        with run.pilot(f"{name}, plan"):
+            design = (
+                annealed_design(pool, steps, step_size)
+                if step_size
+                else plain_design(pool, draws, name)
+            )
+        may_give_up &= design.plan is None
+
+        def gives_up(tally: Tally) -> bool:
+            return may_give_up and _is_surprising(model, design, tally)
+
+        def stops(tally: Tally) -> bool:
+            if not settled:
+                ledger.catch_up()
+            return settled or gives_up(tally)
+
+        tally = replicate(run, name, design, model.tolerance, stops)
+        gave_up = gives_up(tally)
+    result = summarised(model, tally, design.task, design.estimator, sequential=True)
+    with run.stream(f"{name}, sample"):
+        sample = _sample(pool, tally, design)
+    num_draws = len(tally.log_z) * design.task.num_samples
+    return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
+
+
+def advice(model: Model) -> str:
+    """What to do about weights that cannot be trusted."""
+    return (
+        f"Pass tolerance={model.tolerance / 2:.1g} to draw more, raise max_calls, or "
+        "reparameterise the model to a simpler shape."
+    )
+
+
+def summarised(
+    model: Model, tally: Tally, task: Task, estimator: Estimator, sequential: bool
+) -> Result:
+    """With all the run's calls. The checks look into a mild tail by other means."""
+    run, tally = model.ledger.run, tally._replace(usage=model.account.usage)
+    capacity = run.budget.capacity(task.proposal.pool.components)
+    result = summarise(
+        tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1], sequential
+    )
+    # `report` takes the prior off these.
+    return dataclasses.replace(result, log_likelihoods=tally.sample(capacity).log_targets)
+
+
+def _sizes(pool: FittedPool) -> tuple[int, int, float | None]:
+    """The first round's plain draws, or else the temperatures and the step of annealing."""
+    allowed = pool.model.account.allowance()
+    steps = annealing_steps(pool, allowed)
+    return plain_draws(pool, allowed // 2), steps, tuned_step(pool) if steps else None
+
+
+def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
+    """Whether the weights are so much worse than planned for that a refit is likely to pay."""
+    wanted, spent = design.needed(tally, model.tolerance), model.account.spent
+    room = _ROOM_TO_REFIT * len(tally.log_z) * design.calls
+    far_more = wanted > _SURPRISE * design.first and wanted * design.calls > spent
+    return far_more and model.ledger.run.allowance() > max(room, spent)
+
+
+def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:
+    """The kept points. Their likelihood follows from their weights, if those are plain."""
+    x, log_weights = pool.model.own(tally.x.to(pool.device)), tally.log_weights.to(pool.device)
+    if len(x) < tally.num_positive:
+        corrected = log_weights.maximum(tally.log_priorities.min().to(pool.device))
+    else:
+        corrected = log_weights
+    sample = Sample.of(x, log_weights, corrected).thinned(pool.model.sample_size(_KEPT, x.shape[1]))
+    if design.plan is not None or not len(x):
+        return sample._replace(log_likelihood=sample.log_likelihood * math.nan)
+    log_prior = pool.model.log_prior(sample.x)
+    log_pool = pool.log_density(sample.x, log_prior) + math.log(design.task.num_samples)
+    return Sample(
+        pool.proposal.fold(sample.x),
+        sample.log_weights,
+        sample.log_likelihood + log_pool - log_prior,
+    )

@@ -1,0 +1,81 @@
+"""Does each summit get the mass that it has? This sees a known mode that the pool starves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmis.adaptive.integrate import Estimate
+from torchmis.densities.gaussians import Gaussians
+from torchmis.densities.sample import Sample
+from torchmis.estimators.findings import Finding
+from torchmis.model.model import Model
+from torchmis.ops.floats import NEGLIGIBLE_LOG
+from torchmis.search.exploration import Exploration
+from torchmis.settings import SIGNIFICANT
+
+_SUSPECTS, _DRAWS = 8, 128  # half the draws fall in a core, and give its mass to about a tenth
+_STARVED = 0.5  # the part of its own mass below which a summit's core is
+
+
+def check_summits(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
+    """Compare the mass that the estimate gave each core, its inner half, with the core's own."""
+    inner, sample, symmetry = estimate.pool.model, estimate.sample, exploration.symmetry
+    if not len(exploration.summits.x):
+        return None
+    summits = exploration.summits.converted(model, inner)
+    log_z = estimate.result.log_z - (0 if symmetry is None else symmetry.log_copies)
+    expected, least = (summits.log_mass - log_z).exp() / 2, estimate.material_share(model)
+    summits, expected = summits.select(expected > least / 2), expected[expected > least / 2]
+    if not len(expected):
+        return None
+    laplace, step = summits.laplace(inner), model.room(len(expected))
+    given = sum(
+        (laplace.distances(x) < _median(model.dim)).to(x) @ log_weights.exp()
+        for x, log_weights in zip(sample.x.split(step), sample.log_weights.split(step), strict=True)
+    )
+    # Laplace's formula may be at fault, so it only says which cores are worth measuring.
+    shortfall = _STARVED * expected - given
+    count = min(_SUSPECTS, int((shortfall > 0).sum()))
+    if not count:
+        return None
+    suspects = shortfall.topk(count).indices
+    x, log_likelihood, log_weights = _measure(estimate, laplace.select(suspects))
+    weights = (log_weights - log_z).clamp(max=-NEGLIGIBLE_LOG).exp()
+    own, given = weights.mean(1), given[suspects]  # type: ignore[index]
+    surely = own - 2 * weights.std(1) / math.sqrt(_DRAWS)
+    noise = (SIGNIFICANT * (own / sample.ess).sqrt()).clamp(max=own / 2)
+    starved = (given < _STARVED * surely) & (own - given > least / 2 + noise)
+    if not starved.any():
+        return None
+    worst = (own - given).masked_fill(~starved, 0).argmax()
+    text = (
+        f"The core of a known mode has {float(own[worst]):.2g} times the estimated Z, but the "
+        f"estimate gave it {float(given[worst]):.2g}, so log_z is too low. Raise max_calls, or "
+        "reparameterise."
+    )
+    leads = (part[starved].flatten(0, 1) for part in (x, log_likelihood, log_weights))
+    return Finding(text, leads=Sample.of(*leads))
+
+
+def _median(dim: int) -> float:
+    """Of χ², by Wilson and Hilferty."""
+    return dim * (1 - 2 / (9 * dim)) ** 3
+
+
+def _measure(estimate: Estimate, laplace: Gaussians) -> tuple[Tensor, Tensor, Tensor]:
+    """Importance sampling of each core on its own: `[K, n]` points, likelihoods and log-weights."""
+    model, symmetry = estimate.pool.model, estimate.pool.proposal.symmetry
+    z = torch.randn(
+        laplace.size, _DRAWS, model.dim, dtype=laplace.means.dtype, device=model.space.device
+    )
+    offsets, squares = z @ laplace.factors.mT, z.square().sum(2)
+    periods = model.traits.periods
+    outside = (squares >= _median(model.dim)) | ((offsets.abs() > periods / 2) & (periods > 0)).any(
+        2
+    )
+    x = model.wrap(laplace.means[:, None] + offsets).flatten(0, 1)
+    outside = outside.flatten() if symmetry is None else outside.flatten() | ~symmetry.is_sorted(x)
+    points = model.evaluate(x.masked_fill(outside[:, None], math.nan))
+    log_weights = points.log_density().view_as(squares) + squares / 2 - laplace.log_peaks()[:, None]
+    return x.view_as(z), points.log_likelihood.view_as(squares), log_weights

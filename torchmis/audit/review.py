@@ -1,0 +1,73 @@
+"""Running all the checks, and turning their findings into a start for another attempt."""
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+
+from torchmis.adaptive.integrate import Estimate
+from torchmis.adaptive.proposal import Proposal
+from torchmis.audit.edges import check_edges
+from torchmis.audit.known_modes import check_summits
+from torchmis.audit.searches import check_searches
+from torchmis.audit.tails import check_beyond
+from torchmis.audit.unseen_modes import check_unseen
+from torchmis.audit.weights import check_floor, check_limits, check_tail
+from torchmis.densities.sample import Sample
+from torchmis.estimators.findings import Finding
+from torchmis.model.model import Model
+from torchmis.running.account import LimitReachedError
+from torchmis.search.exploration import Exploration
+from torchmis.search.optimise import LEADS, climb_from
+from torchmis.search.scans import SCANS
+
+CHECKS: tuple[Callable[[Model, Exploration, Estimate], Finding | None], ...] = (
+    check_summits,
+    check_beyond,
+    check_unseen,
+    check_searches,
+    check_tail,
+    check_limits,
+    check_floor,
+    check_edges,
+)
+
+
+def check(model: Model, exploration: Exploration, estimate: Estimate) -> tuple[Finding, ...]:
+    """The findings of all the checks. One that could not run is a finding too."""
+    findings = []
+    for each in CHECKS if len(estimate.sample.x) else ():
+        try:
+            findings.append(each(model, exploration, estimate))
+        except LimitReachedError as limit:
+            findings.append(Finding(f"{limit} ran out before the estimate was checked. Raise it."))
+    return tuple({finding.text: finding for finding in findings if finding is not None}.values())
+
+
+def learn(
+    model: Model, exploration: Exploration, estimate: Estimate, findings: tuple[Finding, ...]
+) -> tuple[Exploration, Proposal]:
+    """The searches to run next, and the proposal with a sample that shows what it lacks."""
+    pool = estimate.pool
+    samples = [finding.leads for finding in findings if finding.leads is not None]
+    samples += [estimate.sample.truncated()] if estimate.is_plain else []
+    samples = [sample for sample in samples if len(sample.x)]
+    wanted = tuple(name for finding in findings for name in finding.searches)
+    exploration = exploration._replace(wanted=wanted + exploration.unfinished)
+    if exploration.unfinished:  # there is room for them now
+        exploration = exploration._replace(findings=(), unfinished=())
+    if not samples:
+        return exploration, pool.proposal
+    # Leads are few, but they are what the refit is for.
+    x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
+    sample = Sample.of(x, log_likelihood, log_weights)
+    if not exploration.summits_mislead:
+        excess = pool.log_weights(sample.points(pool.model))
+        worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
+        with contextlib.suppress(LimitReachedError):
+            exploration = climb_from(
+                model, exploration, pool.model.space.convert(worst, model.space)
+            )
+    if SCANS.name in exploration.done and not exploration.summits.scanned[0]:
+        exploration = exploration._replace(wanted=(*exploration.wanted, SCANS.name))
+    return exploration, pool.proposal._replace(sample=sample)

@@ -1,0 +1,65 @@
+"""Is there mass beyond the pool's reach that the weights did not show? It is a missed tail."""
+
+from collections.abc import Iterator
+
+from torchmis.adaptive.integrate import Estimate, advice
+from torchmis.adaptive.proposal import LEFT_OF_A_TAIL
+from torchmis.adaptive.reach import BOUNDED, has_chains, too_high_for
+from torchmis.audit.frontier import Frontier, by_chains, by_scouts
+from torchmis.densities.chains import sweep_cost
+from torchmis.estimators.findings import Finding
+from torchmis.model.model import Model
+from torchmis.results.pareto import INFINITE_VARIANCE
+from torchmis.search.exploration import Exploration
+
+_CHAINED, _SCOUTED, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
+_FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
+_WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
+
+
+def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Compare the mass at the pool's frontier by the weights with that by other means."""
+    proposal, result, least = (
+        estimate.pool.proposal,
+        estimate.result,
+        estimate.material_share(model),
+    )
+    if not estimate.is_plain:
+        return None
+    frontiers = [] if has_chains(model) else [Frontier("Earlier rounds", proposal.lacking)]
+    # Where the pool's tails are above the posterior's all round, it has no frontier.
+    highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
+    if highest >= BOUNDED or proposal.shortfall:
+        frontiers += _measured(model, estimate)
+    if not frontiers:
+        return None
+    source, found, drawn, leads = max(frontiers, key=lambda one: one.found - one.drawn)
+    if found - drawn > least:
+        text = (
+            f"{source} found {found:.1%} of the mass where the weights put {drawn:.1%}, so a tail "
+            f"was missed and log_z is too low. {advice(model)}"
+        )
+        return Finding(text, leads=leads)
+    is_heavy = result.pareto_k > INFINITE_VARIANCE
+    shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
+    slack = max(found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS))
+    return (
+        Finding("A little of a tail may have been missed.", failed=False, allowance=slack)
+        if slack > 0
+        else None
+    )
+
+
+def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:
+    """Scouts reach further down a tail, and chains do better in many dimensions."""
+    result, cost = estimate.result, sweep_cost(model)
+    error = min(estimate.material_share(model), result.std_error)
+    too_high = too_high_for(estimate.num_draws, result.log_z, error)
+    chained = min(max(_CHAINED * model.account.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
+    scouted = model.sample_size(int(_SCOUTED * model.account.spent), model.dim)
+    for measure, wanted in [(by_chains, chained)] * has_chains(model) + [(by_scouts, scouted)]:
+        # Far fewer calls would find nothing, and that would pass for a clean result.
+        model.account.require(int(wanted / 2))
+        yield measure(
+            estimate, too_high, int(min(wanted, _OF_THE_REST * model.account.allowance()))
+        )

@@ -1,0 +1,67 @@
+"""What the weights themselves give away, beyond the checks that every estimator gets."""
+
+import math
+
+from torchmis.adaptive.integrate import Estimate, advice
+from torchmis.adaptive.proposal import POORLY_SERVED
+from torchmis.estimators.findings import Finding
+from torchmis.model.model import Model
+from torchmis.results.pareto import INFINITE_VARIANCE
+from torchmis.results.result import Result
+from torchmis.search.exploration import Exploration
+
+_POOR_FIT = 3  # how many draws are worth one
+_HARMLESS = 0.25  # of an error bar
+_NEAR_THE_FLOOR = 0.1  # of one too; more may lie beyond the floor than near it
+
+
+def has_gaps(result: Result) -> bool:
+    """A pool fitted poorly has gaps, and any hint of infinite variance may be one of them."""
+    return result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
+
+
+def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Finding plain weights that may have gaps."""
+    result = estimate.result
+    if not (has_gaps(result) and estimate.is_plain and result.reliable):
+        return None
+    # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
+    heaviest = float(result.log_weights.softmax(0).max())
+    if heaviest * result.pareto_k < (1 - result.pareto_k) * _HARMLESS * estimate.material_share(
+        model
+    ):
+        return None
+    text = (
+        f"The pool fits the posterior poorly and the weights have a heavy tail (Pareto k = "
+        f"{result.pareto_k:.2f}), so mass may have been missed. {advice(model)}"
+    )
+    return Finding(text)
+
+
+def check_limits(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """The other checks rely on a fit that was finished, or on draws enough to make up for it."""
+    variance, account = estimate.pool.proposal.variance, model.account
+    short = estimate.result.std_error > max(model.tolerance, account.usage.rounding)
+    unfinished = variance == math.inf or (short and variance > POORLY_SERVED)
+    if not unfinished or account.allowance() > account.spent:
+        return None
+    limit = "max_seconds" if account.calls_in_time() < account.calls_left() else "max_calls"
+    return Finding(
+        f"{limit} ran out while the pool still fitted poorly, so the checks could not see its "
+        "tails. Raise it."
+    )
+
+
+def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Mass near the lowest log prior that was evaluated means more mass below it."""
+    inner, sample = estimate.pool.model, estimate.sample
+    log_prior = inner.log_prior(sample.x)
+    middle = sample.median_of(log_prior)
+    share = float(sample.log_weights.exp()[log_prior < (middle + inner.floor) / 2].sum())
+    if share < _NEAR_THE_FLOOR * estimate.material_share(model):
+        return None
+    text = (
+        f"{share:.1%} of the mass lies in the prior's far tails, beyond which the likelihood was "
+        "not evaluated, so log_z may be too low. Widen the prior."
+    )
+    return Finding(text)

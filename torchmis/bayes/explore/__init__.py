@@ -1,1 +1,0 @@
-"""Searches for the mass. Each takes a model and an exploration, and yields better ones."""

@@ -1,1 +1,0 @@
-"""Fitting a proposal to what the searches found. Each kind of component has a file."""

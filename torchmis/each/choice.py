@@ -1,0 +1,79 @@
+"""Trying the batched methods on a few rows, against the full `evidence` of the hardest of those.
+
+They have no search for modes. So one that misses mass here is not used for any row.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.each import annealing
+from torchmis.each.block import Setting
+from torchmis.each.rounds import by_rounds
+from torchmis.each.targets import Estimates
+from torchmis.ops.gradients import has_gradient
+from torchmis.results.result import Result
+from torchmis.results.tally import Usage
+from torchmis.settings import SIGNIFICANT
+
+_TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
+_ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
+_DEVIATIONS = SIGNIFICANT + 1  # a false alarm would slow every row
+_PROBES = 4  # points, at which gradients are tried
+
+
+class Choice(NamedTuple):
+    """The first method for every row, the temperatures if annealing may be used, and the cost."""
+
+    method: str
+    schedule: annealing.Schedule | None
+    calls: int
+
+
+def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
+    """From among the `rows` that hold no NaN."""
+    if len(rows) <= _AUDITED:
+        return Choice("evidence", None, 0)
+    targets = setting.targets(
+        rows[torch.randperm(len(rows), device=rows.device)[:_TRIED]], max_calls
+    )
+    everyone, audits = (
+        torch.arange(len(targets.rows), device=rows.device),
+        dict[int, Result | None](),
+    )
+    x = targets.from_prior(1, _PROBES)
+    targets.evaluate(everyone[:1], x)  # an ordinary failure is no lack of gradients
+    smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
+
+    def passes(found: Estimates) -> bool:
+        # A posterior that is narrow in the prior's coordinates is the likeliest to have siblings.
+        volumes = found.x.std(1).log().sum(1).masked_fill(~found.reliable, math.inf)
+        for index in volumes.argsort()[: min(_AUDITED, int(found.reliable.sum()))].tolist():
+            if index not in audits:
+                audits[index] = setting.alone(
+                    targets.rows[index], (max_calls - targets.account.spent) / _AUDITED
+                )
+                targets.account.add(Usage(getattr(audits[index], "num_calls", 0)))
+            if (full := audits[index]) is not None and full.reliable:
+                allowed = _DEVIATIONS * math.hypot(full.std_error, found.std_error[index])
+                if abs(full.log_z - float(found.log_z[index])) > allowed:
+                    return False
+        return True
+
+    if targets.dim <= _ROUNDS_UP_TO[smooth]:
+        found = by_rounds(targets)
+        is_untried = (
+            not targets.account.affords(targets.account.spent / 4) or not targets.hits.any()
+        )
+        if (is_untried or 2 * found.reliable.sum() >= targets.hits.count_nonzero()) and passes(
+            found
+        ):
+            return Choice("rounds", None, targets.account.spent)
+    if smooth and targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
+        schedule = annealing.survey(targets, everyone[:_SURVEYED])
+        found = annealing.by_annealing(targets, schedule, everyone[:_AUDITED])
+        if (found.reliable.any() or found.log_z.isnan().all()) and passes(found):
+            return Choice("annealing", schedule, targets.account.spent)
+    return Choice("evidence", None, targets.account.spent)

@@ -1,0 +1,125 @@
+"""Finding a plan: an exact one if the latent values are Gaussian, and else the best in a trial."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchmis.estimators.findings import stopped_early
+from torchmis.latent.annealed import AnnealedGaussian, mean_shift
+from torchmis.latent.exact import as_gaussian
+from torchmis.latent.joint import Frame, Joint
+from torchmis.latent.layout import Layout
+from torchmis.latent.newton import PATIENT, Effort, Peaks, find_peaks
+from torchmis.latent.pilot import ORDINARY, SharedPeak, find_pilot
+from torchmis.latent.plan import LatentPlan, Trend
+from torchmis.latent.profiles import GRIDS, Profiles, leads_of
+from torchmis.latent.split import layouts_at
+from torchmis.model.model import Model
+from torchmis.ops.floats import LEAST_LOG
+from torchmis.settings import CHECKED_ESS
+
+_CENTRING, _RESTARTS = 256, 32  # draws of the prior
+_WORTH_A_TRIAL = 24  # dimensions
+_TURNS = 3  # of a basis of eigenvectors
+_LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
+_SPARE_STEPS = 4  # of Newton's, beyond twice the usual number
+_SEARCHES = 3  # their calls, in those of the least estimate
+_GOOD = 1.0  # the variance of a log-weight
+
+
+def find_plan(model: Model, draws: Tensor) -> LatentPlan | None:
+    """The best there is, from these draws of the prior. `None` if nothing is shared."""
+    # Rounded, so that equal priors get equal numbers, and standard normal ones stay as they are.
+    spread = model.traits.spread.log2().round().exp2()
+    centre = (draws[:_CENTRING].sort(0).values.chunk(2)[1][0] / spread).round() * spread
+    every = torch.arange(model.dim, device=centre.device)
+    prior = Frame(Layout.dense(every[:0], every), centre, spread, spread)
+    x = centre + ORDINARY * spread * torch.randn_like(centre.expand(2, -1))
+    layouts = layouts_at(model, prior, x)
+    frames = [_framed(prior, layout) for layout in layouts]
+    for frame in frames:
+        if (exact := as_gaussian(model, frame, draws)) is not None:
+            return LatentPlan.from_centre(exact)
+    if not frames or model.dim < _WORTH_A_TRIAL:
+        return None
+    # Links may be absent at one point, and eigenvectors turn. So look again at the posterior.
+    pilot, shared, best = None, layouts[0].shared, None
+    for _ in range(1 if layouts[0].basis is None else _TURNS):
+        before, pilot = pilot, find_pilot(model, _framed(prior, layouts[:2][-1]), pilot)
+        layouts = layouts_at(model, prior, pilot.x, shared)
+        if not layouts or (before is not None and pilot.is_near(before)):
+            break
+    assert pilot is not None
+    for layout in layouts:
+        plan = _tried(model, _framed(prior, layout), pilot, draws)
+        best = plan if best is None or plan.variance < best.variance else best
+        if best.variance < _GOOD or best.findings:
+            break
+    return best
+
+
+def _framed(prior: Frame, layout: Layout) -> Frame:
+    signs = torch.randn_like(prior.centre[layout.latent]).sign()
+    return prior._replace(layout=layout, widths=signs)
+
+
+def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> LatentPlan:
+    """The proposal that needs the fewest calls, for shared values near the pilot's."""
+    (x, top, root, shared), at = pilot, pilot.x[:1, frame.layout.shared]
+    first = find_peaks(Joint(model, frame), at, frame.latent(at, x[1:2]), PATIENT)
+    widths = (first.factor.log_volumes[0].exp() / math.sqrt(2 * math.pi)).clamp(max=1)
+    joint = Joint(model, frame := frame._replace(widths=frame.widths * widths))
+    peaks = find_peaks(joint, shared, frame.latent(shared, x[1].expand(len(shared), -1)), PATIENT)
+    line = Trend(at[0], root.inverse(), at)
+    usual = int(peaks.iterations.double().quantile(3 / 4))
+    effort = Effort(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
+    plain = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), effort)
+
+    same = at.expand(len(draws[:_RESTARTS]), -1)
+    others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
+    # One that did not arrive may be on its way to another peak, which this layout does not suit.
+    several = bool(((others.w - first.w).abs() > widths).any())
+    several |= bool((others.log_mass > first.log_mass + 1).any())
+    findings = (stopped_early("latent values have several modes"),) if several else ()
+    best = plain._replace(variance=math.inf, findings=findings)
+
+    def calls(plan: LatentPlan) -> float:
+        growth = math.exp(min(plan.variance, -LEAST_LOG))
+        price = plan.proposal.price(frame) + frame.price * float(peaks.iterations.double().mean())
+        # Profiles across the prior serve the searches too.
+        draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
+        return price * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
+
+    for proposal in _proposals(joint, shared, peaks, several):
+        plan = plain._replace(proposal=proposal)
+        if calls(plan) > calls(best):
+            continue
+        smooth = plan.log_mass(joint, shared) if plan.is_across else peaks.log_mass
+        errors = (plan.draw(joint, shared, peaks)[1] - smooth)[:, None]
+        if not errors.isfinite().all():
+            continue
+        correction = line.fitted(shared, errors)
+        variance = float((errors - correction(shared)).square().sum()) / (
+            len(shared) - len(root) - 1
+        )
+        plan = plan._replace(
+            correction=line.fitted(shared, errors + variance / 2), variance=variance
+        )
+        best = plan if calls(plan) < calls(best) else best
+    return best
+
+
+def _proposals(
+    joint: Joint, shared: Tensor, peaks: Peaks, several: bool
+) -> Iterator[AnnealedGaussian | Profiles]:
+    """Only profiles across the prior can be trusted with several modes."""
+    shift = None if several else mean_shift(joint, shared, peaks)
+    annealed = [AnnealedGaussian(*rung, shift) for rung in _LADDER if not several]
+    yield from annealed[:1]
+    if joint.frame.layout.is_separate:
+        leads = leads_of(joint, shared[:1], peaks.w[:1])
+        near = leads.all() and not several
+        yield from (Profiles(leads, grid) for grid in range(0 if near else 1, len(GRIDS)))
+    yield from annealed[1:]

@@ -1,0 +1,1 @@
+"""The search for modes, and what it hands to the sampler."""

@@ -1,0 +1,160 @@
+"""Climbs from draws of the prior: a few, then all that must be tried, then batches that double.
+
+They find any mode whose slopes cover a fair part of the prior, however narrow its top. They fail
+where there are too many local maxima, or no slopes.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.model.model import Model, Points
+from torchmis.ops.floats import TINY
+from torchmis.ops.shapes import by_pieces, select
+from torchmis.search.basins import basins, with_shared_hits
+from torchmis.search.derivatives import ROUGHEST, SMOOTH
+from torchmis.search.exploration import Exploration, Search
+from torchmis.search.local_modes import Summits, most_summits
+from torchmis.search.optimise import LEADS, climb_from, tests_starts
+from torchmis.search.prior_draws import with_draws
+from torchmis.settings import ENOUGH_HITS
+
+_FIRST_BATCH = 6  # few, since later climbs are quicker for the shape that these find
+# The fewest starts: if each must be climbed, if most need only a test, and among several modes.
+_FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
+# The ranked starts of a batch, and those at most if they are only tested. The rest are random,
+# since a ranking can favour one basin throughout.
+_RANKED_SHARE, _RANKED = 0.75, 36
+_DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
+_CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
+_FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
+
+
+def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
+    """Go on until every summit that matters has hits enough, while there is hope of that."""
+    size, total, calls = _FIRST_BATCH, 0, model.account.spent
+    allowed = _CALLS[model.traits.differentiable] * model.effort
+    used, visit, several = exploration.draws.x[:0], exploration.tempered, False
+    if visit is not None and visit.fit is not None and not len(exploration.summits.x):
+        # First the tops of what the rounds have found, so that the rest can be told from them.
+        x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(LEADS).unique()]])
+        homes = visit.fit.select(visit.fit.log_terms(x).argmax(0))
+        yield (exploration := climb_from(model, exploration, x, homes, typical=True))
+        size = _fewest(model, exploration, several)
+    while True:
+        before, starts = exploration.summits, _starts(model, exploration, size, used)
+        # The best summit's shape speeds a climb, and the prior's lets it go its own way.
+        alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
+        follows = len(before.x) and (alone or exploration.roughness > SMOOTH)
+        like = before.select(slice(1)).laplace(model) if follows else None
+        yield (exploration := climb_from(model, exploration, starts, like))
+
+        summits, spent = exploration.summits, model.account.spent - calls
+        used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
+        several = not exploration.summits_mislead and (several or _several(model, exploration))
+        # Batches follow one another, so all the starts that are sure to be needed go at once.
+        if (missing := _fewest(model, exploration, several) - total) > 0:
+            size = missing
+        else:
+            if not _saturated(model, summits):
+                summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
+                yield (exploration := exploration._replace(summits=summits))
+            if (
+                2 * spent > allowed
+                or _hopeless(model, summits, total)
+                or _saturated(model, summits)
+            ):
+                return
+        if not len(starts.x) or spent > allowed:
+            return
+        each = _DRAWS_PER_START[tests_starts(model, exploration)]
+        wanted = min(each * (total + size), math.ceil(_MOST_DRAWS * model.effort))
+        missing = max(wanted * several, 2 * (total + size)) - exploration.num_draws
+        exploration = with_draws(model, exploration, missing) if missing > 0 else exploration
+
+
+def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
+    count = _FEWEST_TESTED if tests_starts(model, exploration) else _FEWEST
+    count = _FEWEST_OF_SEVERAL if several else count
+    return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
+
+
+def _rivals(model: Model, exploration: Exploration) -> Tensor:
+    return exploration.summits.log_likelihood > exploration.least_likelihood(model.tolerance)
+
+
+def _several(model: Model, exploration: Exploration) -> bool:
+    """Whether more than one mode matters. A few summits may all lie on one ridge."""
+    summits, rivals = exploration.summits, _rivals(model, exploration)
+    if not 1 < rivals.sum() <= _FIRST_BATCH:
+        return bool(rivals.sum() > 1)
+    return len(basins(model, summits, rivals.to(summits.x))[rivals].unique()) > 1
+
+
+def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
+    """A finding, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
+    summits = exploration.summits
+    count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
+    # With gradients a few stick where nothing is lost, as for two planets, so it takes half.
+    arrived = int(summits.hits[summits.smooth].sum()) * model.traits.differentiable
+    if count < max(ENOUGH_HITS, arrived):
+        return ()
+    return (stopped_early(f"{count} climbs stuck on thin ridges, away from the known modes"),)
+
+
+def _saturated(model: Model, summits: Summits) -> bool:
+    return summits.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
+
+
+def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:
+    """There are too many summits to list, or most climbs end at no proper one."""
+    once, twice = (int((summits.hits == times).sum()) for times in (1, 2))
+    # Chao's estimate of how many there are, as of species from a catch.
+    too_many = len(summits.x) + once * (once - 1) / (2 * twice + 2) > most_summits(model)
+    return too_many or bool(summits.hits[~summits.smooth].sum() > climbs / 2)
+
+
+def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Points:
+    """Unused draws: the most surprising, the highest, and some at random."""
+    draws = exploration.draws
+    fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
+    ranked = min(int(_RANKED_SHARE * size), _RANKED if tests_starts(model, exploration) else size)
+    rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
+    if len(exploration.summits.x):
+        rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
+    chosen = torch.zeros_like(fresh)
+    for score, count in rankings:
+        count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
+        score = score.nan_to_num(-1 / TINY).masked_fill(~fresh | chosen, -math.inf)
+        chosen[score.topk(count).indices] = True
+    return select(draws, chosen)
+
+
+def _surprise(model: Model, exploration: Exploration) -> Tensor:
+    """How much higher each draw is than others that lie as far from the known summits.
+
+    A draw on the slope of an unknown mode stands out, so one call can do the work of a climb.
+    """
+    plain = model.flattened()
+    summits, draws = exploration.summits.converted(model, plain), exploration.draws
+    x = model.space.convert(draws.x, plain.space)
+    x = x if exploration.symmetry is None else exploration.symmetry.fold(x)
+    top, laplace = summits.heights.max(), summits.laplace(plain)
+    heights, size = summits.heights[:, None], model.room(len(summits.x))
+    nearest = by_pieces(lambda part: (heights - laplace.distances(part) / 2).amax(0), size, x)
+    expected = (top - nearest).clamp(min=0).log1p().nan_to_num(0, 0, 0)
+    found = (top - plain.log_prior(x) - draws.log_likelihood).clamp(min=0).log1p().nan_to_num(0, 0)
+    expected, found = expected - expected.mean(), found - found.mean()
+    return expected * (expected @ found / (expected @ expected)).nan_to_num(0) - found
+
+
+def _is_needed(model: Model, exploration: Exploration) -> bool:
+    """Differences can step over a little noise."""
+    slight = exploration.is_tempered and exploration.roughness < ROUGHEST
+    return model.traits.differentiable or not model.traits.noisy or slight
+
+
+CLIMBS = Search("climbs", _is_needed, climb)

@@ -1,0 +1,38 @@
+"""The searches in order of cost, and running those that a problem shows it needs."""
+
+import functools
+
+from torchmis.model.model import Model
+from torchmis.running.account import LimitReachedError
+from torchmis.search.exploration import Exploration, Search
+from torchmis.search.multistart import CLIMBS
+from torchmis.search.scans import SCANS
+
+SEARCHES = (CLIMBS, SCANS)
+
+_SHARE = 0.6  # of the limits on calls and time
+
+
+def explore(model: Model, exploration: Exploration) -> Exploration:
+    """Run each search that is wanted, or is needed and has not yet run."""
+    for search in SEARCHES if len(exploration.draws.x) else ():
+        runs = exploration.done.count(search.name)
+        is_needed = functools.partial(search.is_needed, model, exploration)
+        if search.name in exploration.wanted or (
+            not runs and model.ledger.run.processes.first(is_needed)
+        ):
+            work = functools.partial(run_search, search, model, exploration)
+            exploration = model.ledger.step(f"{search.name}, run {runs + 1}", work)
+    return exploration
+
+
+def run_search(search: Search, model: Model, exploration: Exploration) -> Exploration:
+    """The last that a search yields, with a note if a limit cut it short."""
+    try:
+        with model.account.up_to(_SHARE):
+            for better in search.run(model, exploration):
+                exploration = better
+    except LimitReachedError as limit:
+        reason = f"{limit} ran out during the search by {search.name}"
+        exploration = exploration.cut_short(search.name).stopped(reason)
+    return exploration.after(search.name)
