@@ -26,9 +26,9 @@ from torchmis.frontends.stan.program import Program, read_data
 def with_torchmis(name, seed):
     calls, evaluate = [], Program._evaluate
 
-    def counted(program, x, wants_slopes):
+    def counted(program, x, wants_grads):
         calls.append(len(x))
-        return evaluate(program, x, wants_slopes)
+        return evaluate(program, x, wants_grads)
 
     with mock.patch.object(Program, "_evaluate", counted):
         start = time.perf_counter()

@@ -193,7 +193,7 @@ def terms_of(dim, dtype):
     return x.to(dtype), means.to(dtype), log_c, (0.5 + torch.rand(2, 53, dim)).to(dtype)
 
 
-def with_slope(log_sum, x, *rest):
+def with_gradient(log_sum, x, *rest):
     with torch.enable_grad():
         x = tracked(x.detach())
         total = log_sum(x, *rest)
@@ -205,8 +205,8 @@ def with_slope(log_sum, x, *rest):
 def test_the_reduction_agrees_with_a_float64_loop(dim, dtype, monkeypatch):
     monkeypatch.setattr("torchmis.ops.reduction.is_learning", lambda: False)
     terms, tolerance = terms_of(dim, dtype), 1e-4 if dtype == torch.float32 else 1e-10
-    expected = with_slope(by_a_loop, *(part.double() for part in terms))
-    for own, exact in zip(with_slope(reduced_log_sum, *terms), expected, strict=True):
+    expected = with_gradient(by_a_loop, *(part.double() for part in terms))
+    for own, exact in zip(with_gradient(reduced_log_sum, *terms), expected, strict=True):
         torch.testing.assert_close(own.double(), exact, rtol=tolerance, atol=10 * tolerance)
 
 
@@ -218,8 +218,10 @@ def test_the_compiled_reduction_stores_nothing_of_size_n_by_k(dim):
     terms = terms_of(dim, torch.float64)
     torch.compiler.reset()
     with torch.no_grad(), compiling.Compiler(True).active():
-        found, (code,) = run_and_get_code(compiling.compiled, with_slope, reduced_log_sum, *terms)
-    torch.testing.assert_close(found, with_slope(by_a_loop, *terms))
+        found, (code,) = run_and_get_code(
+            compiling.compiled, with_gradient, reduced_log_sum, *terms
+        )
+    torch.testing.assert_close(found, with_gradient(by_a_loop, *terms))
     shapes = re.findall(r"empty_strided_cpu\(\(([\d, ]*)\)", code)
     sizes = [math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes]
     assert 0 < max(sizes) < 2 * 37 * 53

@@ -20,7 +20,7 @@ MISSED_MODE = 0.05
 """The chance of missing a mode whose basin is as large as that of the rarest one found."""
 
 ENOUGH_HITS = math.ceil(-math.log(MISSED_MODE))
-"""How often every summit that matters must be found for that, by Poisson's law."""
+"""How often every local mode that matters must be found for that, by Poisson's law."""
 
 CHECKED_ESS = 600
 """What the checks need of an estimate, however loose the tolerance. It shows 4% of the mass."""

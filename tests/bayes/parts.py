@@ -7,7 +7,7 @@ import torch
 from torch import distributions as D
 
 from tests.support import double
-from torchmis.model.journal import Ledger
+from torchmis.model.journal import Journal
 from torchmis.model.model import Model
 from torchmis.priors.read import read_prior
 from torchmis.problems.bayesian import Problem
@@ -48,6 +48,6 @@ def begun(problem, max_calls=10**7):
     space = read_prior(problem[1])
     function, budget = UserFunction("log_likelihood", problem[0]), Budget.of(None, space.device)
     with start_run(function, Account(max_calls), budget, 0, None, False, False) as run:
-        model = Model.of(space, Ledger(run))
+        model = Model.of(space, Journal(run))
         traits, exploration = begin(model)
         yield with_traits(model, traits), exploration

@@ -12,27 +12,27 @@ from tests.bayes.parts import CENTRES, as_likelihood, begun, standard, two_modes
 from torchmis.adaptive.integrate import integrate
 from torchmis.adaptive.proposal import Proposal
 from torchmis.adaptive.stages import fit
-from torchmis.audit.frontier import by_scouts
-from torchmis.audit.known_modes import check_summits
+from torchmis.audit.frontier import by_kernels
+from torchmis.audit.known_modes import check_known_modes
 from torchmis.audit.review import CHECKS, check, learn
 from torchmis.audit.searches import check_searches
-from torchmis.audit.tails import check_beyond
-from torchmis.audit.unseen_modes import check_unseen
-from torchmis.audit.weights import check_floor, check_limits, check_tail
+from torchmis.audit.tails import check_tails
+from torchmis.audit.unseen_modes import check_unseen_modes
+from torchmis.audit.weights import check_floor, check_limits, check_pareto_k
 from torchmis.densities.gaussians import Gaussians
 from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import failures
 from torchmis.running.account import LimitReachedError
-from torchmis.search.exploration import Visit
-from torchmis.search.optimise import climb_from
+from torchmis.search.exploration import PilotSample
+from torchmis.search.optimise import optimise_from
 from torchmis.search.searches import explore
 
 
 def estimate_from(model, mean, scale, floor=-math.inf, variance=0.2):
     """From one Gaussian, in a single round."""
     one = Gaussians.single(mean, scale**2 * torch.eye(len(mean)).double())
-    plain, shares = mean > math.inf, torch.ones_like(one.log_mass)
-    proposal = Proposal(plain, floor, (one,), shares, None, one, variance=variance)
+    natural, shares = mean > math.inf, torch.ones_like(one.log_mass)
+    proposal = Proposal(natural, floor, (one,), shares, None, one, variance=variance)
     return integrate(model, proposal, "estimate", may_give_up=True)
 
 
@@ -50,12 +50,12 @@ def test_a_good_estimate_raises_no_doubt(each, explored):
     assert doubt is None or not failures((doubt,))
 
 
-def test_a_starved_summit_is_doubted_and_the_refit_cures_it(explored):
+def test_a_starved_local_mode_fails_its_check_and_the_refit_cures_it(explored):
     model, exploration = explored
     estimate = estimate_from(model, CENTRES[0], 0.02)
     assert estimate.result.reliable
     assert estimate.result.log_z == pytest.approx(math.log(0.7), abs=0.04)
-    assert "core of a known mode" in check_summits(model, exploration, estimate).text
+    assert "core of a known mode" in check_known_modes(model, exploration, estimate).text
     exploration, earlier = learn(model, exploration, estimate, check(model, exploration, estimate))
     again = integrate(model, fit(model, exploration, None, earlier)[0], "again", False)
     assert abs(again.result.log_z) < 4 * again.result.std_error
@@ -75,10 +75,10 @@ def test_moves_find_a_tail_that_the_weights_do_not_show():
         estimate = estimate_from(model, torch.zeros(12).double(), 0.01, variance=4)
         model.account.add(model.account.usage._replace(calls=200_000))  # which sizes the check
         assert estimate.result.log_z < -0.05
-        assert "a tail was missed" in check_beyond(model, exploration, estimate).text
+        assert "a tail was missed" in check_tails(model, exploration, estimate).text
 
 
-def test_scouts_measure_the_mass_beyond_a_weight():
+def test_tail_kernels_measure_the_mass_beyond_a_weight():
     """The posterior is 2.5 times as wide as the pool, and has no gradient."""
     posterior = D.Independent(D.Normal(torch.zeros(1).double(), 0.25), 1)
     likelihood = black_box(as_likelihood(posterior.log_prob, standard(1)))
@@ -88,7 +88,7 @@ def test_scouts_measure_the_mass_beyond_a_weight():
         pool = estimate.pool
         pool.proposal = pool.proposal._replace(irregular=True)  # so that nothing is guessed
         far = pool.log_weights(model.evaluate(grid)) > too_high
-        found = torch.tensor([by_scouts(estimate, too_high, 256).found for _ in range(40)])
+        found = torch.tensor([by_kernels(estimate, too_high, 256).found for _ in range(40)])
     mass = float(posterior.log_prob(grid[far]).exp().sum()) * 1e-4
     found *= math.exp(estimate.result.log_z)
     assert abs(found.mean() - mass) < 4 * found.std() / 40**0.5 < mass / 2
@@ -96,18 +96,18 @@ def test_scouts_measure_the_mass_beyond_a_weight():
 
 def test_modes_that_were_found_once_suggest_others():
     with begun(two_modes()) as (model, exploration):
-        exploration = climb_from(model, exploration, CENTRES[[0, 0, 0, 1]] + 0.1)
+        exploration = optimise_from(model, exploration, CENTRES[[0, 0, 0, 1]] + 0.1)
         estimate = integrate(model, fit(model, exploration)[0], "estimate", False)
-        doubt = check_unseen(model, exploration, estimate)
+        doubt = check_unseen_modes(model, exploration, estimate)
     assert int(re.search(r"only once hold (\d+)%", doubt.text)[1]) == pytest.approx(30, abs=4)
-    assert "climbs" in doubt.searches
+    assert "multistart optimisation" in doubt.searches
 
 
 def test_a_search_that_saw_far_more_mass(explored):
     model, exploration = explored
-    visit = Visit("tempering", Sample.of(CENTRES, CENTRES[:, 0]), log_z=8.0)
+    visit = PilotSample("tempering", Sample.of(CENTRES, CENTRES[:, 0]), log_z=8.0)
     estimate = estimate_from(model, CENTRES[0], 0.02)
-    doubt = check_searches(model, exploration._replace(visits=(visit,)), estimate)
+    doubt = check_searches(model, exploration._replace(pilots=(visit,)), estimate)
     assert "tempering put log Z near 8.0" in doubt.text
 
 
@@ -118,7 +118,7 @@ def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):
     texts = [doubt.text for doubt in failures(check(model, exploration, estimate))]
     assert any("ran out before the estimate was checked" in text for text in texts)
     with pytest.raises(LimitReachedError, match="max_calls"):
-        check_beyond(model, exploration, estimate)
+        check_tails(model, exploration, estimate)
 
 
 @pytest.mark.parametrize(("variance", "doubted"), [(0.5, False), (10, True), (math.inf, True)])
@@ -141,4 +141,6 @@ def test_a_poor_fit_may_not_have_a_heavy_tail_too(explored, pareto_k, doubted):
     model, exploration = explored
     estimate = estimate_from(model, CENTRES[0], 0.08)
     result = type(estimate.result)(**vars(estimate.result) | {"pareto_k": pareto_k})
-    assert (check_tail(model, exploration, estimate._replace(result=result)) is not None) == doubted
+    assert (
+        check_pareto_k(model, exploration, estimate._replace(result=result)) is not None
+    ) == doubted

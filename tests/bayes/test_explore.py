@@ -15,8 +15,8 @@ from torchmis.problems import bayesian
 from torchmis.search.basins import basins
 from torchmis.search.curvature import along
 from torchmis.search.exploration import TEMPERING
-from torchmis.search.optimise import climb_from
-from torchmis.search.searches import CLIMBS, SCANS, SEARCHES, run_search
+from torchmis.search.optimise import optimise_from
+from torchmis.search.searches import MULTISTART, SCANS, SEARCHES, run_search
 
 
 @pytest.mark.parametrize("form", [tuple, needs.without_gradients])
@@ -27,40 +27,40 @@ def test_every_search_keeps_what_is_known_and_finds_the_other_mode(search, form)
     bumps = D.Normal(torch.cat([CENTRES[:1], other]), 0.2)
     problem = (lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(2), None)
     with begun(form(problem)) as (model, exploration):
-        exploration = climb_from(model, exploration, CENTRES[:1] + 0.1)
-        assert len(exploration.summits.x) == 1
+        exploration = optimise_from(model, exploration, CENTRES[:1] + 0.1)
+        assert len(exploration.modes.x) == 1
         found = run_search(search, model, exploration)
     assert found.done == (search.name,)
-    summits = found.summits.x[found.summits.x[:, 0].argsort()]
-    torch.testing.assert_close(summits, bumps.loc / 1.04, atol=0.05, rtol=0)
+    modes = found.modes.x[found.modes.x[:, 0].argsort()]
+    torch.testing.assert_close(modes, bumps.loc / 1.04, atol=0.05, rtol=0)
 
 
 @pytest.mark.parametrize("search", SEARCHES, ids=lambda search: search.name)
 def test_every_search_stops_at_the_limit_and_says_so(search):
     with begun(wells(6), max_calls=4000) as (model, exploration):
-        exploration = climb_from(model, exploration, exploration.draws.x[:8])
+        exploration = optimise_from(model, exploration, exploration.draws.x[:8])
         model.account.max_calls = int(model.account.usage.calls / 0.6) + 100
         found = run_search(search, model, exploration)
         assert model.account.usage.calls <= model.account.max_calls
     assert search.name in found.findings[0].text
-    assert len(found.summits.x) >= len(exploration.summits.x)
+    assert len(found.modes.x) >= len(exploration.modes.x)
 
 
 @pytest.mark.parametrize("form", [tuple, needs.without_gradients])
-def test_a_summit_has_the_curvature_and_the_mass_of_its_mode(form):
+def test_a_local_mode_has_the_curvature_and_the_mass_of_its_mode(form):
     with begun(form(two_modes())) as (model, exploration):
-        summits = run_search(CLIMBS, model, exploration).summits
-    torch.testing.assert_close(summits.log_mass.exp(), SHARES, atol=0.01, rtol=0)
+        modes = run_search(MULTISTART, model, exploration).modes
+    torch.testing.assert_close(modes.log_mass.exp(), SHARES, atol=0.01, rtol=0)
     expected = 0.15 * torch.eye(2).double().expand(2, 2, 2)
-    torch.testing.assert_close(summits.factors, expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(modes.factors, expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("form", [tuple, needs.without_gradients])
-def test_climbs_finish_on_needles_in_a_box_and_list_each_once(form):
+def test_optimisations_finish_on_needles_in_a_box_and_list_each_once(form):
     """Standard coordinates bend them by thousands of widths, and BFGS alone stops far below."""
     with begun(form(needs.needles())) as (model, exploration):
-        summits = climb_from(model, exploration, exploration.draws.x[:24]).summits
-    assert summits.log_mass[summits.log_mass > -50].tolist() == pytest.approx([0, 0], abs=0.05)
+        modes = optimise_from(model, exploration, exploration.draws.x[:24]).modes
+    assert modes.log_mass[modes.log_mass > -50].tolist() == pytest.approx([0, 0], abs=0.05)
 
 
 def test_a_spike_is_measured_though_the_first_differences_clear_it():
@@ -68,8 +68,8 @@ def test_a_spike_is_measured_though_the_first_differences_clear_it():
         return torch.logaddexp(*(D.Normal(0, scale).log_prob(x).sum(1) for scale in (1e-3, 1)))
 
     with begun((as_likelihood(posterior, standard(2)), standard(2))) as (model, exploration):
-        summits = climb_from(model, exploration, double([[0, 0]])).summits
-    torch.testing.assert_close(summits.factors[0], 1e-3 * torch.eye(2).double(), atol=1e-5, rtol=0)
+        modes = optimise_from(model, exploration, double([[0, 0]])).modes
+    torch.testing.assert_close(modes.factors[0], 1e-3 * torch.eye(2).double(), atol=1e-5, rtol=0)
 
 
 def test_a_tangent_leads_along_a_line_that_is_straight_for_the_user():
@@ -94,22 +94,22 @@ def test_costly_searches_run_only_when_the_problem_needs_them():
         (wells(14), [SCANS]),
     ]:
         with begun(problem) as (model, exploration):
-            exploration = run_search(CLIMBS, model, exploration)
+            exploration = run_search(MULTISTART, model, exploration)
             assert [s for s in SEARCHES[1:] if s.is_needed(model, exploration)] == needed
-            assert exploration.summits.abound == (model.dim == 14)
+            assert exploration.modes.abound == (model.dim == 14)
 
 
-def test_summits_on_one_ring_are_one_mode_and_two_rings_are_two():
+def test_local_modes_on_one_ring_are_one_mode_and_two_rings_are_two():
     def rings(x):
         radii = (x[:, None] - CENTRES / 2).norm(dim=2)
         return (-((radii - 0.6) / 0.01).square() / 2).logsumexp(1) + x.square().sum(1) / 2
 
     with begun((rings, standard(2))) as (model, exploration):
-        summits = run_search(CLIMBS, model, exploration).summits
-        leaders = basins(model, summits, torch.ones_like(summits.heights))
-    assert len(summits.x) > 10
+        modes = run_search(MULTISTART, model, exploration).modes
+        leaders = basins(model, modes, torch.ones_like(modes.log_p))
+    assert len(modes.x) > 10
     assert len(leaders.unique()) == 2
-    assert torch.equal(summits.x[leaders, 0] > 0, summits.x[:, 0] > 0)
+    assert torch.equal(modes.x[leaders, 0] > 0, modes.x[:, 0] > 0)
 
 
 @pytest.mark.parametrize(
@@ -134,8 +134,8 @@ def test_labels_switch_only_if_nothing_tells_them_apart(tilt):
         return alike + tilt * (x[:, 0] - x[:, 1])
 
     with begun((likelihood, standard(3))) as (model, exploration):
-        found = run_search(CLIMBS, model, exploration)
-    assert (found.symmetry is None, len(found.summits.x)) == ((True, 6) if tilt else (False, 1))
+        found = run_search(MULTISTART, model, exploration)
+    assert (found.symmetry is None, len(found.modes.x)) == ((True, 6) if tilt else (False, 1))
 
 
 def test_draws_of_the_prior_are_not_paid_for_again_as_starts():
@@ -148,6 +148,6 @@ def test_draws_of_the_prior_are_not_paid_for_again_as_starts():
     with begun((black_box(likelihood), standard(2))) as (model, exploration):
         exploration, starts = exploration.after(TEMPERING), select(exploration.draws, slice(16))
         seen.clear()
-        summits = climb_from(model, exploration, starts).summits
-    assert summits.hits.sum() == 16
+        modes = optimise_from(model, exploration, starts).modes
+    assert modes.hits.sum() == 16
     assert torch.isin(starts.x[:, 0], torch.cat(seen)[:, 0]).sum() < 8  # those that climb

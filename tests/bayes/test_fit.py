@@ -9,7 +9,7 @@ from torch import distributions as D
 
 from tests.bayes.parts import CENTRES, SHARES, as_likelihood, begun, standard, two_modes
 from tests.support import assert_right, double
-from torchmis.adaptive.candidates import KINDS, Offer, refit_mixture
+from torchmis.adaptive.candidates import KINDS, Candidates, refit_mixture
 from torchmis.adaptive.integrate import integrate
 from torchmis.adaptive.proposal import FittedPool, Proposal
 from torchmis.adaptive.quadratic import foresee
@@ -35,13 +35,13 @@ def banana_sample(model):
 
 
 def fit_mixture(model, sample, *_):
-    return (refit_mixture(model, None, sample, Offer()),)
+    return (refit_mixture(model, None, sample, Candidates()),)
 
 
 def pool_of(model, families, shares, symmetry=None):
-    plain = model.traits.periods > 0
+    natural = model.traits.periods > 0
     return FittedPool(
-        model, Proposal(plain, -math.inf, families, double(shares), symmetry, variance=1)
+        model, Proposal(natural, -math.inf, families, double(shares), symmetry, variance=1)
     )
 
 
@@ -102,7 +102,7 @@ def test_shares_follow_the_mass_and_every_component_is_in_the_denominator():
         shares = fit_shares(pool_of(model, (both,), [0.5, 0.5]), Sample.of(x, x[:, 0])).shares
         torch.testing.assert_close(shares, SHARES, atol=0.005, rtol=0)
         # The second is drawn less than once in a replicate, yet holds 30% of the mass.
-        model = type(model)(model.space, model.ledger, model.traits, tolerance=0.03)
+        model = type(model)(model.space, model.journal, model.traits, tolerance=0.03)
         starved = pool_of(model, (both,), [0.98, 0.02]).proposal
         assert_right(integrate(model, starved, "estimate", False).result, 0, 0.03)
 
@@ -111,7 +111,7 @@ def test_a_quadratic_likelihood_is_foreseen_exactly():
     law = D.MultivariateNormal(double([0.3, -0.2]), double([[0.5, 0.3], [0.3, 0.4]]))
     prior = Gaussians.single(double([0, 0]), torch.eye(2).double())
     with begun((as_likelihood(law.log_prob, standard(2)), standard(2))) as (model, _):
-        x, model = torch.randn(300, 2).double(), dataclasses.replace(model, power=0.0)
+        x, model = torch.randn(300, 2).double(), dataclasses.replace(model, beta=0.0)
         fit, rise = foresee(model, Sample.of(x, model.evaluate(x).log_likelihood), prior)
     assert rise == 1
     torch.testing.assert_close(fit.means[0], law.mean)

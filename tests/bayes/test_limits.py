@@ -116,7 +116,9 @@ def test_a_small_memory_budget_gives_small_batches_and_the_same_answer():
 def test_progress_names_each_step(capsys):
     tm.evidence(LIKELIHOOD, PRIOR, 0.05, seed=0, progress=True)
     shown = capsys.readouterr().err
-    assert all(step in shown for step in ("prior", "climbs", "scans", "fit", "estimate", "checks"))
+    assert all(
+        step in shown for step in ("prior", "optimisation", "scans", "fit", "estimate", "checks")
+    )
 
 
 @pytest.mark.parametrize("options", [{"effort": 0}, {"effort": "high"}, {"max_seconds": -1}])

@@ -18,27 +18,31 @@ from torchmis.adaptive.proposal import FittedPool, Proposal
 from torchmis.adaptive.tempering import temper
 from torchmis.adaptive.trial import amis_step
 from torchmis.densities.gaussians import Gaussians
-from torchmis.densities.sample import clipped, highest_power
+from torchmis.densities.sample import clipped, highest_beta
 from torchmis.ops.logspace import effective_size
 from torchmis.search.basins import uphill
 from torchmis.search.curvature import measure
-from torchmis.search.iterations import Terrain
-from torchmis.search.local_modes import Summits
+from torchmis.search.iterations import Landscape
+from torchmis.search.local_modes import LocalModes
 from torchmis.search.multistart import stuck
 from torchmis.search.newton import finish
-from torchmis.search.optimise import climb_from
+from torchmis.search.optimise import optimise_from
 
 
-def in_the_cube(widths, roughness=0.0):
+def in_the_cube(widths, noise_level=0.0):
     """A normalised Gaussian, so that Z is the mean of exp(ripple)."""
     ripple = 1e11 * np.random.default_rng(0).standard_normal(len(widths))
 
     def likelihood(x):
         smooth = -(((x - 0.4) / widths) ** 2) / 2 - np.log(widths * math.sqrt(2 * math.pi))
-        return smooth.sum(1) + roughness * 2**0.5 * np.sin(x @ ripple)
+        return smooth.sum(1) + noise_level * 2**0.5 * np.sin(x @ ripple)
 
     prior = D.Uniform(torch.zeros(len(widths)).double(), 1)
-    return tm.BlackBox(likelihood, vectorized=True), prior, math.log(special.i0(roughness * 2**0.5))
+    return (
+        tm.BlackBox(likelihood, vectorized=True),
+        prior,
+        math.log(special.i0(noise_level * 2**0.5)),
+    )
 
 
 def test_the_history_weighs_every_point_against_every_pool():
@@ -47,7 +51,7 @@ def test_the_history_weighs_every_point_against_every_pool():
         for centre, size in zip(CENTRES, (300, 500), strict=True):
             one = Gaussians.single(centre, 0.03 * torch.eye(2).double())
             pools.append(
-                (FittedPool(model, Proposal(model.plain, -math.inf, (one,), double([1]))), size)
+                (FittedPool(model, Proposal(model.natural, -math.inf, (one,), double([1]))), size)
             )
             *_, history = amis_step(*pools[-1], history)
         x, log_prior, log_likelihood = history.points
@@ -64,24 +68,24 @@ def test_the_history_weighs_every_point_against_every_pool():
 
 
 def test_the_next_power_and_the_clipping_take_targets_on_a_leading_axis():
-    heights = -torch.randn(3, 4000).double().square() * double([[1e8], [50], [0.1]])
-    powers = highest_power(heights, torch.zeros_like(heights), 0, 1000)
+    log_p = -torch.randn(3, 4000).double().square() * double([[1e8], [50], [0.1]])
+    powers = highest_beta(log_p, torch.zeros_like(log_p), 0, 1000)
     assert powers[2] == 1
-    assert effective_size(powers[:2, None] * heights[:2]).tolist() == pytest.approx(
+    assert effective_size(powers[:2, None] * log_p[:2]).tolist() == pytest.approx(
         [1000, 1000], rel=0.05
     )
-    sizes = effective_size(clipped(heights / double([[1e4], [1], [1]]), ess=2000))
+    sizes = effective_size(clipped(log_p / double([[1e4], [1], [1]]), ess=2000))
     assert sizes[:2].tolist() == pytest.approx([2000, 2000], rel=0.01)
-    assert sizes[2] == effective_size(heights[2])
+    assert sizes[2] == effective_size(log_p[2])
 
 
 @pytest.mark.parametrize("roughness", [0, 0.1])
-def test_tempering_finds_the_mass_and_the_roughness(roughness):
-    *problem, log_z = in_the_cube(np.array([0.05, 1e-2, 1e-4]), roughness)
+def test_tempering_finds_the_mass_and_the_roughness(noise_level):
+    *problem, log_z = in_the_cube(np.array([0.05, 1e-2, 1e-4]), noise_level)
     with begun(problem) as (model, exploration):
         exploration, _ = temper(model, exploration)
     assert exploration.tempered.log_z == pytest.approx(log_z, abs=0.4)
-    assert exploration.roughness == pytest.approx(roughness, rel=0.5)
+    assert exploration.noise_level == pytest.approx(noise_level, rel=0.5)
 
 
 def test_a_point_is_tested_for_a_valley_in_one_batch():
@@ -93,18 +97,18 @@ def test_a_point_is_tested_for_a_valley_in_one_batch():
 
 
 @pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
-def test_a_summit_at_a_cliff_has_the_curvature_of_its_slope(form):
+def test_a_local_mode_at_a_discontinuity_has_the_curvature_of_its_slope(form):
     def posterior(x):
         return D.Normal(0, 0.1).log_prob(x).sum(1) - 1e4 * (x.sum(1) < 0.05)
 
     with begun((form(as_likelihood(posterior, standard(2))), standard(2))) as (model, exploration):
-        summits = climb_from(model, exploration, double([[0.5, 0.3]])).summits
-    torch.testing.assert_close(summits.factors[0], 0.1 * torch.eye(2).double(), atol=1e-3, rtol=0)
+        modes = optimise_from(model, exploration, double([[0.5, 0.3]])).modes
+    torch.testing.assert_close(modes.factors[0], 0.1 * torch.eye(2).double(), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
-def test_a_thin_tilted_summit_at_a_cliff_keeps_its_width_in_a_box(form):
-    """Standard coordinates stretch on the way in from the cliff, which would turn the needle."""
+def test_a_thin_tilted_local_mode_at_a_discontinuity_keeps_its_width_in_a_box(form):
+    """Standard coordinates stretch on the way in from the discontinuity, which would turn the needle."""
     centre, along, across = double([0.15, 0.7]), double([0.6, 0.8]), double([0.8, -0.6])
 
     def likelihood(x):
@@ -120,14 +124,14 @@ def test_a_thin_tilted_summit_at_a_cliff_keeps_its_width_in_a_box(form):
 
 
 @pytest.mark.parametrize("depth", [6, 8])
-def test_a_climb_that_stuck_in_a_wall_is_finished_as_soon_as_any(depth):
+def test_an_optimisation_that_stuck_in_a_bound_is_finished_as_soon_as_any(depth):
     """Differences must fit inside the box, so steps from there would be tiny."""
     centre, axes = double([0.3, 0.5]), double([[0.96, 0.28], [0.28, -0.96]]) / double([0.03, 1e-6])
     likelihood = black_box(lambda x: -((x - centre) @ axes).square().sum(1) / 2)
     with begun((likelihood, D.Uniform(torch.zeros(2).double(), 1))) as (model, exploration):
         points, no = model.evaluate(double([[depth, 1]])), torch.tensor([False])
-        climb = Summits(*points, 1e-5 * torch.eye(2).double()[None], torch.tensor([1]), no, no)
-        top = finish(Terrain.of(model, exploration), Summits.none(model), climb)
+        climb = LocalModes(*points, 1e-5 * torch.eye(2).double()[None], torch.tensor([1]), no, no)
+        top = finish(Landscape.of(model, exploration), LocalModes.none(model), climb)
         assert model.account.batches < 30
     assert top.log_likelihood.tolist() == pytest.approx([0], abs=0.01)
 
@@ -141,8 +145,8 @@ def test_a_shape_from_the_rounds_is_measured_again_if_it_holds_no_mass():
         double([0.5, 0.5]).log(), CENTRES, double([[0.1, 0.1], [0.1, 1e-5]]).diag_embed()
     )
     with begun((likelihood, standard(2))) as (model, exploration):
-        summits = climb_from(model, exploration, CENTRES, shapes, typical=True).summits
-    assert summits.log_mass.tolist() == pytest.approx([0, 0], abs=0.01)
+        modes = optimise_from(model, exploration, CENTRES, shapes, typical=True).modes
+    assert modes.log_mass.tolist() == pytest.approx([0, 0], abs=0.01)
 
 
 def test_cost_does_not_grow_with_the_ratio_of_the_widths():
@@ -160,14 +164,14 @@ def test_cost_does_not_grow_with_the_ratio_of_the_widths():
 
 
 def test_roughness_does_not_look_like_modes():
-    *problem, log_z = in_the_cube(np.geomspace(0.05, 0.005, 5), roughness=0.1)
+    *problem, log_z = in_the_cube(np.geomspace(0.05, 0.005, 5), noise_level=0.1)
     result = tm.evidence(*problem, 0.05, seed=0)
     assert_right(result, log_z, 0.05)
     assert (result.reliable, len(result.modes)) == (True, 1)
     assert result.num_calls < 6000
 
 
-def test_climbs_find_a_mode_that_is_too_narrow_for_the_rounds():
+def test_optimisations_find_a_mode_that_is_too_narrow_for_the_rounds():
     bumps = D.Normal(double([[-1] * 6, [1] * 6]), double([[0.03], [0.01]]))
     likelihood = as_likelihood(
         lambda x: bumps.log_prob(x[:, None]).sum(2).logsumexp(1), standard(6)
@@ -180,33 +184,33 @@ def test_climbs_find_a_mode_that_is_too_narrow_for_the_rounds():
 @pytest.mark.parametrize(
     ("width", "smooth", "stalls"), [(1e-6, False, 1), (1e-6, True, 0), (0.1, False, 0)]
 )
-def test_climbs_that_stick_on_a_thin_ridge_leave_a_stall(width, smooth, stalls):
+def test_optimisations_that_stick_on_a_thin_ridge_are_flagged(width, smooth, stalls):
     with begun((black_box(two_modes()[0]), standard(2))) as (model, exploration):
-        top = climb_from(model, exploration, CENTRES[:1].repeat(3, 1)).summits
+        top = optimise_from(model, exploration, CENTRES[:1].repeat(3, 1)).modes
     low = top._replace(
         log_likelihood=top.log_likelihood - 1e4,
         factors=double([1, width]).diag()[None],
         smooth=torch.tensor([smooth]),
     )
-    assert len(stuck(model, exploration._replace(summits=top.plus(model, low)))) == stalls
+    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stalls
 
 
 @pytest.mark.parametrize(("arrived", "stalls"), [(3, 1), (4, 0)])
-def test_with_gradients_as_many_climbs_must_stick_as_arrive(arrived, stalls):
+def test_with_gradients_as_many_optimisations_must_stick_as_arrive(arrived, stalls):
     with begun(two_modes()) as (model, exploration):
-        top = climb_from(model, exploration, CENTRES[:1].repeat(arrived, 1)).summits
+        top = optimise_from(model, exploration, CENTRES[:1].repeat(arrived, 1)).modes
     low = top._replace(
         log_likelihood=top.log_likelihood - 1e4,
         factors=double([1, 1e-6]).diag()[None],
         hits=torch.tensor([3]),
         smooth=torch.tensor([False]),
     )
-    assert len(stuck(model, exploration._replace(summits=top.plus(model, low)))) == stalls
+    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stalls
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [10040, 30477, 100224])
-def test_thin_modes_on_which_climbs_stick_are_right_or_flagged(seed):
+def test_thin_modes_on_which_optimisations_stick_are_right_or_flagged(seed):
     """The first are skewed and have no gradient. The others are curved, and have one."""
     (*model, log_z), _, _, tolerance = generate(seed)
     result = tm.evidence(*model, tolerance, seed=seed)

@@ -1,4 +1,4 @@
-"""A curved component: each coordinate is normal about a quadratic in those before it.
+"""An autoregressive component: each coordinate is normal about a quadratic in those before it.
 
 Its log-deviation is linear in them too. One such component follows a banana or a funnel further
 out than any sample shows it, where a mixture of Gaussians has to stop.
@@ -40,7 +40,7 @@ _AFRESH = 0.2  # the chance of trying new bases while tempering, which refines t
 _WORTHWHILE, _TIED, _OUTCLASSED = 0.02, 0.1, 1.0  # gains in mean log-density
 
 
-class Curved(NamedTuple):
+class Autoregressive(NamedTuple):
     """One component, in the coordinates y of x = centre + basis · y."""
 
     centre: Tensor  # [d]
@@ -83,9 +83,9 @@ class Curved(NamedTuple):
         return location, log_scale.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
 
 
-def fit_curved(
+def fit_autoregressive(
     model: Model, sample: Sample, mixture: Gaussians, winner: Family | None
-) -> list[Curved]:
+) -> list[Autoregressive]:
     """One component for each promising basis."""
     dim, device = model.dim, sample.x.device
     pairs = torch.triu_indices(dim, dim, device=device)
@@ -101,11 +101,11 @@ def fit_curved(
     offsets = shortest(sample.x - centre, model.periods)
     in_basis = functools.partial(_in_basis, model, sample, centre, pairs)
 
-    def merit(fit: Curved) -> float:
+    def merit(fit: Autoregressive) -> float:
         return float(fit.log_densities(sample.x)[0] @ weights)
 
-    turned, fits = [in_basis(winner.basis)] if isinstance(winner, Curved) else [], []
-    if not turned or model.power == 1 or torch.rand((), device=device) < _AFRESH:
+    turned, fits = [in_basis(winner.basis)] if isinstance(winner, Autoregressive) else [], []
+    if not turned or model.beta == 1 or torch.rand((), device=device) < _AFRESH:
         factor = moments(sample._replace(x=offsets)).factors[0]
         fits = [in_basis(factor.norm(dim=1).diag()), in_basis(factor.norm(dim=1).diag().flip(1))]
         turned.append(in_basis(_straightest_first(sample, offsets, factor, pairs)))
@@ -123,16 +123,18 @@ def fit_curved(
     return [fit for fit in fits if merit(fit) > best - _OUTCLASSED and _bends(fit)] or fits[:1]
 
 
-def _bends(fit: Curved) -> bool:
+def _bends(fit: Autoregressive) -> bool:
     return bool(fit.pairs.numel() or fit.log_scale[:, 1:].any())
 
 
-def _in_basis(model: Model, sample: Sample, centre: Tensor, pairs: Tensor, basis: Tensor) -> Curved:
+def _in_basis(
+    model: Model, sample: Sample, centre: Tensor, pairs: Tensor, basis: Tensor
+) -> Autoregressive:
     y = shortest(sample.x - centre, model.periods) @ basis.inverse().mT
-    return Curved(centre, basis, *_regress(sample, y, pairs), model.periods)
+    return Autoregressive(centre, basis, *_regress(sample, y, pairs), model.periods)
 
 
-def _sheared(fit: Curved, offsets: Tensor, weights: Tensor) -> Tensor:
+def _sheared(fit: Autoregressive, offsets: Tensor, weights: Tensor) -> Tensor:
     """A Gauss-Newton step on the basis, which mixes later coordinates into earlier ones.
 
     Squaring magnifies a slightly wrong direction, so correlations alone do not fix it well enough.

@@ -1,4 +1,4 @@
-"""The components that are fitted to a sample, and offered for a place in the pool."""
+"""The components that are fitted to a sample, and compete for a share of the pool."""
 
 import operator
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.adaptive.autoregressive import fit_curved
+from torchmis.adaptive.autoregressive import fit_autoregressive
 from torchmis.adaptive.product import fit_product
 from torchmis.adaptive.shares import Entry, Kind
 from torchmis.densities.em import moments
@@ -23,31 +23,31 @@ from torchmis.densities.sample import Sample
 from torchmis.densities.scores import match_scores
 from torchmis.model.model import Model
 
-KINDS = (fit_product, fit_curved)
+KINDS = (fit_product, fit_autoregressive)
 """What competes with the Gaussian mixture."""
 
 _LOSES, _SURVIVES = 0.12, 0.25  # shares of the pool
 _SMALL_MIXTURE = 12  # components, which take little time to grow
 # Shares of a trial: for a new kind, for one that lost, and what the mixture always keeps.
 _FIRST_CHANCE, _LEAST_CHANCE, _MIXTURE_RESERVE = 0.3, 0.08, 0.1
-_SCOUTS, _SCOUTING = 12, (0.15, 0.02)  # how many, and their chance and reserve
-# A scout's width is a random walk's best step, and a part of its way from the mean.
+_KERNELS, _KERNEL_SHARES = 12, (0.15, 0.02)  # how many, and their chance and reserve
+# A tail kernel's width is a random walk's best step, and a part of its way from the mean.
 _STRIDE, _OUTWARD = 2.4, 0.4
 
 
-class Offer(NamedTuple):
-    """Families on offer, with the Gaussian mixture first, and how each kind has fared."""
+class Candidates(NamedTuple):
+    """Families to try, with the Gaussian mixture first, and how each kind has fared."""
 
     entries: tuple[Entry, ...] = ()
-    earned: Sequence[float] = ()  # the share of each, once they have been tried
+    weights: Sequence[float] = ()  # the share of each, once they have been tried
     records: tuple[tuple[int, int], ...] = ()  # each kind's losses in a row, and its rounds of rest
 
     @classmethod
-    def of(cls, mixture: Gaussians) -> "Offer":
+    def of(cls, mixture: Gaussians) -> "Candidates":
         """The mixture alone."""
         return cls((Entry(mixture, 1.0, _MIXTURE_RESERVE),))
 
-    def plus(self, entry: Entry) -> "Offer":
+    def plus(self, entry: Entry) -> "Candidates":
         """With one more family."""
         return self._replace(entries=(*self.entries, entry))
 
@@ -59,35 +59,35 @@ class Offer(NamedTuple):
     @property
     def num_gaussians(self) -> int:
         """In the mixture, or 1 if it lost to the other kinds."""
-        return self.mixtures[0].size if self.earned and self.earned[0] > _SURVIVES else 1
+        return self.mixtures[0].size if self.weights and self.weights[0] > _SURVIVES else 1
 
 
 def refit_mixture(
     model: Model,
     before: Gaussians | None,
     sample: Sample,
-    last: Offer,
+    last: Candidates,
     scores: tuple[Tensor, Tensor] | None = None,
 ) -> Gaussians:
-    """`scores` are points and the slopes at them."""
+    """`scores` are points and the gradients at them."""
     mixture = before or moments(sample, model.periods)
     few = is_scant(sample.ess, free_parameters(model.dim)) and mixture.size == 1
     if scores is not None and few and model.traits.differentiable and model.periods is None:
         return match_scores(mixture, *scores)
     # A large mixture that loses to the other kinds would only take time to grow.
-    grow = not last.earned or last.earned[0] > _SURVIVES or mixture.size < _SMALL_MIXTURE
+    grow = not last.weights or last.weights[0] > _SURVIVES or mixture.size < _SMALL_MIXTURE
     return refit(model, mixture, sample, grow)
 
 
-def next_offer(
-    model: Model, kinds: tuple[Kind, ...], mixture: Gaussians, sample: Sample, last: Offer
-) -> Offer:
+def next_candidates(
+    model: Model, kinds: tuple[Kind, ...], mixture: Gaussians, sample: Sample, last: Candidates
+) -> Candidates:
     """The mixture, and new families of each kind, with chances that follow their last shares.
 
     A kind that loses rests, for longer each time, since fitting it takes time.
     """
-    results, records = list(zip(last.earned, last.entries, strict=True)), []
-    chance = max(last.earned[0], _FIRST_CHANCE) if last.earned else 1.0
+    results, records = list(zip(last.weights, last.entries, strict=True)), []
+    chance = max(last.weights[0], _FIRST_CHANCE) if last.weights else 1.0
     entries = [Entry(mixture, chance, _MIXTURE_RESERVE)]
     for index, kind in enumerate(kinds):
         losses, rest = last.records[index] if last.records else (0, 0)
@@ -101,20 +101,20 @@ def next_offer(
             families = kind(model, sample, mixture, winner if sum(shares) > _SURVIVES else None)
             chance = max(sum(shares), _LEAST_CHANCE) if shares or losses else _FIRST_CHANCE
             entries += [Entry(one, chance / len(families), kind=index) for one in families]
-    return Offer(tuple(entries), (), tuple(records))
+    return Candidates(tuple(entries), (), tuple(records))
 
 
-def with_scouts(offer: Offer, sample: Sample) -> Offer:
+def with_tail_kernels(candidates: Candidates, sample: Sample) -> Candidates:
     """With kernels on the sample's heaviest points."""
-    return offer.plus(Entry(scouts(offer.mixtures[0], sample), *_SCOUTING))
+    return candidates.plus(Entry(tail_kernels(candidates.mixtures[0], sample), *_KERNEL_SHARES))
 
 
-def scouts(mixture: Gaussians, sample: Sample) -> Gaussians:
+def tail_kernels(mixture: Gaussians, sample: Sample) -> Gaussians:
     """Kernels on the heaviest points, which are where the pools so far have been too thin.
 
     Each is stretched away from its component's mean, so that round by round they run down a tail.
     """
-    x = sample.x[sample.log_weights.topk(min(_SCOUTS, len(sample.x))).indices]
+    x = sample.x[sample.log_weights.topk(min(_KERNELS, len(sample.x))).indices]
     homes = (mixture.log_densities(x) + mixture.log_mass[:, None]).argmax(0)
     outward = _OUTWARD * shortest(x - mixture.means[homes], mixture.periods)
     around = mixture.factors[homes] * min(1, _STRIDE / x.shape[1] ** 0.5)

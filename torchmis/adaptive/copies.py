@@ -25,20 +25,23 @@ def fit_copies(
 ) -> list[Gaussians]:
     """From the last winner, or else from the mixture's heaviest components."""
     count = math.factorial(symmetry.size)
-    room = min(_MOST_COMPONENTS, model.room(model.dim**2)) // count
-    if room < _FEWEST_DISTINCT:
+    capacity = min(_MOST_COMPONENTS, model.capacity(model.dim**2)) // count
+    if capacity < _FEWEST_DISTINCT:
         return []
     if isinstance(winner, Gaussians):
         base = winner.select(torch.arange(0, winner.size, count, device=sample.x.device))
     else:
-        base = mixture.heaviest(room)
-    sample, orders = sample.thinned(min(_POINTS, model.room(room * count))), symmetry.orders()
+        base = mixture.heaviest(capacity)
+    sample, orders = (
+        sample.thinned(min(_POINTS, model.capacity(capacity * count))),
+        symmetry.orders(),
+    )
     for _ in range(_PASSES):
         shares = _with_copies(symmetry, base).log_terms(sample.x).softmax(0)
         shares = shares.view(base.size, count, -1).sum(0).mT.cumsum(1)
         copy = invert_cumulative(shares, torch.rand_like(shares[:, :1]))[:, 0]
         relabelled = sample._replace(x=symmetry.permute(sample.x, orders[copy].argsort(1)))
-        base = refit(model, base, relabelled, most=room).heaviest(room)
+        base = refit(model, base, relabelled, most=capacity).heaviest(capacity)
     return [_with_copies(symmetry, base)]
 
 

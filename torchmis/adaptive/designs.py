@@ -38,13 +38,13 @@ _FEWEST_CALLS, _OVERHEAD = 3, 4  # of a move, and the moves that a unit of the p
 
 
 class SobolRaoBlackwell(Estimator):
-    """`RaoBlackwell` on scrambled Sobol points: the whole pool is in every denominator."""
+    """`RaoBlackwell` on scrambled Sobol points: the whole pool weighs each (Owen and Zhou 2000)."""
 
     def __init__(self, pool: FittedPool) -> None:
         super().__init__()
         self.pool = pool
         # A black box may have workers to fill. Otherwise small blocks serve a checkpoint better.
-        self.fewest_points = 0 if pool.model.ledger.run.function.box is None else _FULL_BATCH
+        self.fewest_points = 0 if pool.model.journal.run.function.box is None else _FULL_BATCH
 
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         pool, size = self.pool, task.num_samples
@@ -70,8 +70,8 @@ def plain_draws(pool: FittedPool, max_calls: int) -> int:
 def plain_design(pool: FittedPool, draws: int, name: str) -> Design:
     """Importance sampling. Replicates keep their size if the run resumes with another budget."""
     model = pool.model
-    fitting = min(_LARGEST_REPLICATE, model.room(4 * model.width), max(1, draws // _REPLICATES))
-    largest = model.ledger.run.checkpoint.once(f"{name}, replicate", lambda: fitting)
+    fitting = min(_LARGEST_REPLICATE, model.capacity(4 * model.width), max(1, draws // _REPLICATES))
+    largest = model.journal.run.checkpoint.once(f"{name}, replicate", lambda: fitting)
     size = 1 << (largest.bit_length() - 1)  # Sobol points are balanced in powers of two
     task = Task(model.target, pool.mixture(), size, sobol=True)
     return Design(task, SobolRaoBlackwell(pool), None, draws // size, size, _GROWTH)

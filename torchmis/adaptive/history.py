@@ -1,5 +1,6 @@
 """Every point that the rounds drew, weighted by the balance heuristic over all their pools.
 
+These are the weights of adaptive multiple importance sampling (Cornuet et al. 2012).
 A point's weight is the target over Σᵣ nᵣ qᵣ, whichever round drew it. So a round adds to what is
 known and replaces nothing, and a place that few pools reach stands out by its weight. The pools
 depend on the points, so these weights shape proposals and never give the estimate.
@@ -22,11 +23,11 @@ _FORGOTTEN = 0.03  # the share of the mass below which a pool is left out of lat
 
 
 class History(NamedTuple):
-    """Points of nonzero density, in the coordinates `plain`, and the pools that still count."""
+    """Points of nonzero density, in the coordinates `natural`, and the pools that still count."""
 
-    plain: Tensor  # [d]
+    natural: Tensor  # [d]
     points: Points
-    log_cover: Tensor  # [N], of Σᵣ nᵣ qᵣ over the prior, which is the same in all coordinates
+    log_denominator: Tensor  # [N], of Σᵣ nᵣ qᵣ over the prior, which is the same in all coordinates
     log_copies: Tensor  # [N], how many points each stands for, after thinning
     origins: Tensor  # [N], the round that drew each
     pools: tuple[tuple[int, Proposal | None, int], ...]  # a round, its pool or the prior, its size
@@ -36,45 +37,47 @@ class History(NamedTuple):
     def of(cls, model: Model, draws: Points, size: int) -> "History":
         """From those of `size` draws from the prior whose likelihood is above 0."""
         zeros, pools = torch.zeros_like(draws.log_prior), ((0, None, size),) * (size > 0)
-        return cls(model.plain, draws, zeros + math.log(max(1, size)), zeros, zeros.long(), pools)
+        return cls(model.natural, draws, zeros + math.log(max(1, size)), zeros, zeros.long(), pools)
 
-    def log_weights(self, power: float = 1.0) -> Tensor:
-        """For prior × likelihood^power. They sum to about its integral."""
-        return power * self.points.log_likelihood - self.log_cover + self.log_copies
+    def log_weights(self, beta: float = 1.0) -> Tensor:
+        """For prior × likelihood^β. They sum to about its integral."""
+        return beta * self.points.log_likelihood - self.log_denominator + self.log_copies
 
-    def sample(self, power: float = 1.0, ess: float = 0.0, count: int = 1) -> Sample:
+    def sample(self, beta: float = 1.0, ess: float = 0.0, count: int = 1) -> Sample:
         """The points with those weights, `clipped` to this ESS or by this count."""
-        log_weights = clipped(self.log_weights(power), count, ess)
+        log_weights = clipped(self.log_weights(beta), count, ess)
         return Sample.of(self.points.x, self.points.log_likelihood, log_weights)
 
     def seen_from(self, model: Model) -> "History":
         """In the coordinates of `model`."""
-        if torch.equal(self.plain, model.plain) or not len(self.origins):
-            return self._replace(plain=model.plain)
-        x = model.space.with_plain(self.plain).convert(self.points.x, model.space)
+        if torch.equal(self.natural, model.natural) or not len(self.origins):
+            return self._replace(natural=model.natural)
+        x = model.space.with_natural(self.natural).convert(self.points.x, model.space)
         points = Points(x, model.log_prior(x), self.points.log_likelihood)
-        return self._replace(plain=model.plain, points=points)._rows(points.log_prior.isfinite())
+        return self._replace(natural=model.natural, points=points)._rows(
+            points.log_prior.isfinite()
+        )
 
     def plus(self, pool: FittedPool, points: Points, size: int) -> "History":
         """With one more round: those of `size` draws from `pool` whose density is above 0."""
         model, zeros = pool.model, torch.zeros_like(points.log_prior)
         latest = (self.rounds + 1, pool.proposal._replace(sample=None, mixture=None), size)
-        before = self.log_cover.logaddexp(_log_cover(model, self.points, *latest[1:]))
+        before = self.log_denominator.logaddexp(_log_term(model, self.points, *latest[1:]))
         pools = (*self.pools, latest)
-        cover = torch.stack([_log_cover(model, points, *entry[1:]) for entry in pools])
+        log_term = torch.stack([_log_term(model, points, *entry[1:]) for entry in pools])
         return History(
-            self.plain,
+            self.natural,
             concatenated([self.points, points]),
-            torch.cat([before, cover.logsumexp(0)]),
+            torch.cat([before, log_term.logsumexp(0)]),
             torch.cat([self.log_copies, zeros]),
             torch.cat([self.origins, zeros.long() + latest[0]]),
             pools,
             latest[0],
         )
 
-    def lightened(self, model: Model, power: float, ess: float) -> "History":
-        """Without the points and the pools that a `sample` of this power and ESS hardly needs."""
-        log_weights = clipped(self.log_weights(power), ess=ess).log_softmax(0)
+    def lightened(self, model: Model, beta: float, ess: float) -> "History":
+        """Without the points and the pools that a `sample` of this β and ESS hardly needs."""
+        log_weights = clipped(self.log_weights(beta), ess=ess).log_softmax(0)
         masses = self.origins.cpu().bincount(log_weights.exp().cpu(), self.rounds + 1).tolist()
         pools = (
             *(pool for pool in self.pools[:-1] if masses[pool[0]] > _FORGOTTEN),
@@ -89,19 +92,19 @@ class History(NamedTuple):
         kept = indices_of(kept)
         return self._replace(
             points=select(self.points, kept),
-            log_cover=self.log_cover[kept],
+            log_denominator=self.log_denominator[kept],
             log_copies=self.log_copies[kept],
             origins=self.origins[kept],
         )
 
 
-def _log_cover(model: Model, points: Points, proposal: Proposal | None, size: int) -> Tensor:
+def _log_term(model: Model, points: Points, proposal: Proposal | None, size: int) -> Tensor:
     """log(n q / prior) of one round."""
     x, log_prior, _ = points
     if proposal is None or not len(x):
         return torch.full_like(log_prior, math.log(size))
-    if not torch.equal(proposal.plain, model.plain):
-        space = model.space.with_plain(proposal.plain)
+    if not torch.equal(proposal.natural, model.natural):
+        space = model.space.with_natural(proposal.natural)
         x, model = model.space.convert(x, space), dataclasses.replace(model, space=space)
         log_prior = model.log_prior(x)
     log_ratio = FittedPool(model, proposal).log_density(x, log_prior) - log_prior

@@ -25,7 +25,7 @@ from torchmis.running.sequential import Design, replicate
 _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _ALWAYS_MATTERS = 0.1  # a share of Z, however loose the tolerance
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
-_ROOM_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
+_LEFT_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
 _KEPT = 40_000  # points, for the checks and the modes
 
 
@@ -51,14 +51,14 @@ def integrate(
 
     One that is `settled` gets no rounds beyond those in the checkpoint.
     """
-    ledger, pool = model.ledger, FittedPool(proposal.seen_from(model), proposal)
+    journal, pool = model.journal, FittedPool(proposal.seen_from(model), proposal)
     # The error bar will be widened for a tail, and must then still be within the tolerance.
     model = dataclasses.replace(
         model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
     )
-    run = ledger.run
+    run = journal.run
     with model.account.up_to(_SHARE):
-        draws, steps, step_size = ledger.step(f"{name}, size", functools.partial(_sizes, pool))
+        draws, steps, step_size = journal.step(f"{name}, size", functools.partial(_sizes, pool))
         with run.pilot(f"{name}, plan"):
             design = (
                 annealed_design(pool, steps, step_size)
@@ -72,7 +72,7 @@ def integrate(
 
         def stops(tally: Tally) -> bool:
             if not settled:
-                ledger.catch_up()
+                journal.catch_up()
             return settled or gives_up(tally)
 
         tally = replicate(run, name, design, model.tolerance, stops)
@@ -96,7 +96,7 @@ def summarised(
     model: Model, tally: Tally, task: Task, estimator: Estimator, sequential: bool
 ) -> Result:
     """With all the run's calls. The checks look into a mild tail by other means."""
-    run, tally = model.ledger.run, tally._replace(usage=model.account.usage)
+    run, tally = model.journal.run, tally._replace(usage=model.account.usage)
     capacity = run.budget.capacity(task.proposal.pool.components)
     result = summarise(
         tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1], sequential
@@ -115,9 +115,9 @@ def _sizes(pool: FittedPool) -> tuple[int, int, float | None]:
 def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
     wanted, spent = design.needed(tally, model.tolerance), model.account.spent
-    room = _ROOM_TO_REFIT * len(tally.log_z) * design.calls
+    capacity = _LEFT_TO_REFIT * len(tally.log_z) * design.calls
     far_more = wanted > _SURPRISE * design.first and wanted * design.calls > spent
-    return far_more and model.ledger.run.allowance() > max(room, spent)
+    return far_more and model.journal.run.allowance() > max(capacity, spent)
 
 
 def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:

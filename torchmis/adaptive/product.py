@@ -44,8 +44,8 @@ class Product(NamedTuple):
 
     def log_heights(self, values: Tensor) -> Tensor:
         """Each coordinate's log-density at `values[d, B]`."""
-        heights = pad((self.masses / self.knots.diff()).log(), (1, 1), value=-math.inf)
-        return heights.gather(1, torch.searchsorted(self.knots, values, right=True))
+        log_p = pad((self.masses / self.knots.diff()).log(), (1, 1), value=-math.inf)
+        return log_p.gather(1, torch.searchsorted(self.knots, values, right=True))
 
     def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
         """Points from uniform `cube[B, d + 1]`."""

@@ -40,7 +40,7 @@ class Family(Protocol):
 class Proposal(NamedTuple):
     """Families of components with their shares, in coordinates of their own."""
 
-    plain: Tensor  # [d], which coordinates are plain
+    natural: Tensor  # [d], which coordinates are natural
     floor: float  # see `Model`
     families: tuple[Family, ...]
     shares: Tensor  # of every component, and then of the prior if there is one
@@ -57,7 +57,7 @@ class Proposal(NamedTuple):
     @classmethod
     def of_the_prior(cls, model: Model) -> "Proposal":
         """With no family yet."""
-        return cls(model.plain, model.floor, (), model.traits.spread.new_ones(1))
+        return cls(model.natural, model.floor, (), model.traits.spread.new_ones(1))
 
     @property
     def shortfall(self) -> float:
@@ -84,7 +84,7 @@ class Proposal(NamedTuple):
 
     def seen_from(self, model: Model) -> Model:
         """The model in this proposal's coordinates."""
-        return model.in_plain(self.plain).above(self.floor)
+        return model.in_natural(self.natural).above(self.floor)
 
     def fold(self, x: Tensor) -> Tensor:
         """The sorted copy of each point, if labels switch."""
@@ -160,10 +160,10 @@ class FittedPool(Components):
         return table.take_along_dim(labels[..., None], -1)[..., 0]
 
     def density_sum(self, terms: Terms) -> DensitySum:
-        def evaluate(x: Tensor, power: Power, anchor: Tensor | None) -> Tensor:
+        def evaluate(x: Tensor, beta: Power, anchor: Tensor | None) -> Tensor:
             table = self.table(x.flatten(0, 1)).view(-1, *x.shape[:2]).transpose(0, 1)
             log_q = table.take_along_dim(terms.labels[..., None], 1) + terms.log_scale[..., None]
-            return log_sum_exp(log_power(log_q, power) + terms.log_count[..., None], 1)
+            return log_sum_exp(log_power(log_q, beta) + terms.log_count[..., None], 1)
 
         return evaluate
 
@@ -171,4 +171,4 @@ class FittedPool(Components):
     def chunk_size(self) -> int:
         """For how many points a table stays within the cache and the budget."""
         cached = max(FEWEST_POINTS, _CACHED // self.size)
-        return max(FEWEST_ROWS, min(self.model.room(2 * self.size), cached))
+        return max(FEWEST_ROWS, min(self.model.capacity(2 * self.size), cached))

@@ -1,4 +1,4 @@
-"""Foreseeing the shape at a higher power of the likelihood, by least squares on quadratics.
+"""Foreseeing the shape at a higher inverse temperature, by least squares on quadratics.
 
 They need no gradients, and points of almost no weight count too. So the number of rounds does not
 depend on how narrow the posterior is.
@@ -14,9 +14,9 @@ from torchmis.ops.floats import TINY
 from torchmis.ops.logspace import effective_size
 from torchmis.ops.portable import try_cholesky
 
-LEAP = 100  # a rise, as a multiple of the power
+JUMP = 100  # a rise, as a multiple of β
 
-_CAUTION = 10  # by which a leap falls short of what quadratics can see
+_CAUTION = 10  # by which a jump falls short of what quadratics can see
 _POINTS_EACH = (1.3, 5)  # the fewest and the most, for each coefficient
 _MAX_DIM, _MOST_COMPONENTS = 80, 12  # a regression takes time as the sixth power of the first
 _FEWEST_ROWS = 200  # of a regression, so that its misfit is known too
@@ -30,24 +30,24 @@ def foresee(model: Model, sample: Sample, mixture: Gaussians) -> tuple[Gaussians
     found = _regress(model, sample, mixture)
     if found is None:
         return mixture, 0.0
-    index, slopes, curvatures, misfits = found
+    index, grads, curvatures, misfits = found
     misfit = float(mixture.log_mass[index].softmax(0) @ misfits)
     rise = _MISFIT / max(misfit, TINY)
-    # A leap leaves all earlier points behind, so its own must be good enough alone.
-    rise = min(1 - model.power, rise / _CAUTION if rise > LEAP * model.power else rise)
-    return _tilted(mixture, index, rise * slopes, rise * curvatures), rise
+    # A jump leaves all earlier points behind, so its own must be good enough alone.
+    rise = min(1 - model.beta, rise / _CAUTION if rise > JUMP * model.beta else rise)
+    return _tilted(mixture, index, rise * grads, rise * curvatures), rise
 
 
 def _regress(
     model: Model, sample: Sample, mixture: Gaussians
 ) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-    """The components with points enough, and their whitened slopes, curvatures and misfits."""
+    """The components with points enough, and their whitened gradients, curvatures and misfits."""
     dim, count = model.dim, free_parameters(model.dim)
     size = min(len(sample.x), max(_FEWEST_ROWS, int(_POINTS_EACH[1] * count)))
-    room = min(_MOST_COMPONENTS, mixture.size, model.room(count * size))
-    if dim > _MAX_DIM or model.room(count) < count // 4 or size < _POINTS_EACH[0] * count:
+    capacity = min(_MOST_COMPONENTS, mixture.size, model.capacity(count * size))
+    if dim > _MAX_DIM or model.capacity(count) < count // 4 or size < _POINTS_EACH[0] * count:
         return None
-    index = mixture.log_mass.topk(room).indices
+    index = mixture.log_mass.topk(capacity).indices
     # Between the posterior's weights and equal ones, so that many points count and outliers do not.
     log_shares = mixture.log_terms(sample.x).log_softmax(0)[index] + sample.log_weights / 2
     log_shares, rows = log_shares.topk(size)
@@ -60,17 +60,17 @@ def _regress(
     factors, failed = try_cholesky(terms.mT @ terms)
     coefficients = torch.cholesky_solve(terms.mT @ y, factors)
     misfits = (y - terms @ coefficients).norm(dim=(1, 2)) * (1 - count / support).rsqrt()
-    upper = z.new_zeros(room, dim + 1, dim + 1)
+    upper = z.new_zeros(capacity, dim + 1, dim + 1)
     upper[:, first, second] = coefficients[..., 0]
     good = ~failed & misfits.isfinite() & (support > _POINTS_EACH[0] * count)
     curvatures = -(upper + upper.mT)[good, :dim, :dim]
     return (index[good], upper[good, :dim, dim], curvatures, misfits[good]) if good.any() else None
 
 
-def _tilted(mixture: Gaussians, index: Tensor, slopes: Tensor, curvatures: Tensor) -> Gaussians:
+def _tilted(mixture: Gaussians, index: Tensor, grads: Tensor, curvatures: Tensor) -> Gaussians:
     values, axes = torch.linalg.eigh(curvatures)
     widths = (1 + values).clamp(min=_FLATTEST).rsqrt()[:, None]
-    shifts = (slopes[:, None] @ axes * widths.square()).clamp(-_FARTHEST, _FARTHEST)
+    shifts = (grads[:, None] @ axes * widths.square()).clamp(-_FARTHEST, _FARTHEST)
     roots = mixture.factors[index] @ axes
     return mixture._replace(
         means=mixture.means.index_add(0, index, (roots * shifts).sum(2)),

@@ -1,10 +1,16 @@
-"""The next offer of components at the posterior, from all the rounds and chains so far."""
+"""The next candidates at the posterior, from all the rounds and chains so far."""
 
 from functools import partial
 
 from torch import Tensor
 
-from torchmis.adaptive.candidates import KINDS, Offer, next_offer, refit_mixture, with_scouts
+from torchmis.adaptive.candidates import (
+    KINDS,
+    Candidates,
+    next_candidates,
+    refit_mixture,
+    with_tail_kernels,
+)
 from torchmis.adaptive.copies import fit_copies
 from torchmis.adaptive.history import History
 from torchmis.adaptive.proposal import Proposal
@@ -24,10 +30,10 @@ def refitted(
     model: Model,
     proposal: Proposal,
     history: History,
-    last: Offer,
+    last: Candidates,
     scores: tuple[Tensor, Tensor] | None = None,
-) -> tuple[Proposal, Offer]:
-    """`scores` are points and the slopes at them."""
+) -> tuple[Proposal, Candidates]:
+    """`scores` are points and the gradients at them."""
     drawn = history.sample()
     drawn = drawn._replace(x=proposal.fold(drawn.x))
     log_weights = clipped(drawn.log_weights, round(_CLIPPED * len(drawn.x) ** 0.5))
@@ -35,11 +41,11 @@ def refitted(
     sample = Sample.pooled(parts if proposal.sample is None else [*parts, proposal.sample])
     mixture = refit_mixture(model, proposal.mixture, _warmed(model, sample), last, scores)
     copies = [] if proposal.overlapping is None else [partial(fit_copies, proposal.overlapping)]
-    offer = next_offer(model, (*KINDS, *copies), mixture, sample, last)
-    offer = with_scouts(offer, drawn) if history.rounds else offer
+    candidates = next_candidates(model, (*KINDS, *copies), mixture, sample, last)
+    candidates = with_tail_kernels(candidates, drawn) if history.rounds else candidates
     floor = min(proposal.floor, floor_below(model.log_prior(sample.x[sample.typical()])))
     irregular = proposal.irregular or mixture.size > _REGULAR
-    return proposal._replace(mixture=mixture, floor=floor, irregular=irregular), offer
+    return proposal._replace(mixture=mixture, floor=floor, irregular=irregular), candidates
 
 
 def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
@@ -50,8 +56,8 @@ def with_sample(model: Model, proposal: Proposal, sample: Sample) -> Proposal:
 
 def _warmed(model: Model, sample: Sample) -> Sample:
     """Weighted for a lower power of the posterior, so that a fit spends more on the tails."""
-    heights, weights = sample.points(model).log_density(), sample.log_weights.exp()
-    heights = heights - weights @ heights
-    tilt = (_WARMTH * (weights @ heights.square()).rsqrt()).clamp(max=_WARMEST)
-    log_weights = clipped(sample.log_weights - tilt * heights, count=OUTLIERS)
+    log_p, weights = sample.points(model).log_density(), sample.log_weights.exp()
+    log_p = log_p - weights @ log_p
+    tilt = (_WARMTH * (weights @ log_p.square()).rsqrt()).clamp(max=_WARMEST)
+    log_weights = clipped(sample.log_weights - tilt * log_p, count=OUTLIERS)
     return Sample.of(sample.x, sample.log_likelihood, log_weights)

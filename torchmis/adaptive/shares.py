@@ -36,7 +36,7 @@ def with_families(model: Model, proposal: Proposal, entries: Sequence[Entry]) ->
     for family, chance, reserve, _ in entries:
         log_mass = family.log_mass if isinstance(family, Gaussians) else one
         # While tempering, a mode that lags looks lighter than it is, and would starve.
-        shares.append(chance / total * (log_mass / (1 if model.power == 1 else 2)).softmax(0))
+        shares.append(chance / total * (log_mass / (1 if model.beta == 1 else 2)).softmax(0))
         # Shares by the root of the mass keep a light mode in sight, in case it is not light.
         reserved.append(reserve * (log_mass / 2).softmax(0))
     if model.space.has_prior:

@@ -1,15 +1,15 @@
-"""Rounds at the posterior itself: offer components, try the pool out, and refit if that pays."""
+"""Rounds at the posterior itself: fit components, try the pool out, and refit if that pays."""
 
 import math
 from collections.abc import Iterator
 
-from torchmis.adaptive.candidates import Offer
+from torchmis.adaptive.candidates import Candidates
 from torchmis.adaptive.history import History
 from torchmis.adaptive.proposal import POORLY_SERVED, FittedPool, Proposal
 from torchmis.adaptive.reach import beyond_reach, fewest_draws, has_chains
 from torchmis.adaptive.refits import refitted, with_sample
 from torchmis.adaptive.shares import Entry, fit_shares, with_families
-from torchmis.adaptive.start import choose_plain, start_from
+from torchmis.adaptive.start import choose_natural, start_from
 from torchmis.adaptive.trial import Trial, amis_step, enough_points, follow
 from torchmis.densities.chains import sweep_cost
 from torchmis.densities.gaussians import free_parameters
@@ -43,8 +43,8 @@ def fit(
     earlier: Proposal | None = None,
 ) -> tuple[Proposal, History]:
     """The best proposal that is worth its calls. `earlier` is one that has been found wanting."""
-    plain = choose_plain(model, exploration)
-    inner, standing, proposal = start_from(model, plain, exploration, earlier)
+    natural = choose_natural(model, exploration)
+    inner, standing, proposal = start_from(model, natural, exploration, earlier)
     history = history or History.of(model, exploration.draws, exploration.num_draws)
     found = proposal, history.seen_from(inner)
     try:
@@ -61,15 +61,15 @@ def _stages(
 ) -> Iterator[tuple[Proposal, History]]:
     """Each proposal that has been tried. While one is `suspect`, it may lack a tail."""
     # What was hard to find is judged on more draws.
-    offer, size = Offer(), model.account.spent // _OF_THE_SEARCH[suspect]
+    candidates, size = Candidates(), model.account.spent // _OF_THE_SEARCH[suspect]
     size = max(size, _SMALLEST_TRIAL, _EACH_COMPONENT * len(proposal.shares))
     best, idle, with_chains = math.inf, list[int](), False
     if proposal.sample is not None or history.rounds:
-        proposal, offer = refitted(model, proposal, history, offer)
+        proposal, candidates = refitted(model, proposal, history, candidates)
         simple = history.rounds and not proposal.irregular
         size = max(size, _FIRST_TRIAL * (not simple))
     for _ in range(_MOST_STAGES):
-        proposal = with_families(model, proposal, [*standing, *offer.entries])
+        proposal = with_families(model, proposal, [*standing, *candidates.entries])
         if proposal.variance == math.inf:
             yield proposal, history
         size = min(size, model.sample_size(_LARGEST_TRIAL, model.dim))
@@ -88,10 +88,10 @@ def _stages(
         huge = model.dim > _ONE_GAUSSIAN_ABOVE and model.traits.differentiable
         if huge and proposal.suits_annealing:
             # The estimate's own moves do the rest, at less cost than a better fit.
-            if offer.entries or proposal.mixture is None:
+            if candidates.entries or proposal.mixture is None:
                 return
             mixture = variational(pool.model, proposal.mixture)
-            proposal, offer = proposal._replace(mixture=mixture), Offer.of(mixture)
+            proposal, candidates = proposal._replace(mixture=mixture), Candidates.of(mixture)
             continue
         improved = proposal.variance < _IMPROVES * best
         best, idle = (proposal.variance, []) if improved else (best, [*idle, size])
@@ -108,13 +108,13 @@ def _stages(
 
         suspect, scores = suspect or not pays, None
         if with_chains:
-            chains, slopes = follow(pool, trial, size)
+            chains, grads = follow(pool, trial, size)
             shares = fit_shares(pool, Sample.pooled([trial.sample, chains])).shares
             proposal = with_sample(model, proposal._replace(shares=shares), chains)
-            scores = chains.x, slopes
+            scores = chains.x, grads
         proposal = proposal._replace(irregular=proposal.irregular or not pays)
-        offer = offer._replace(earned=proposal.totals[len(standing) :])
-        proposal, offer = refitted(model, proposal, history, offer, scores)
+        candidates = candidates._replace(weights=proposal.totals[len(standing) :])
+        proposal, candidates = refitted(model, proposal, history, candidates, scores)
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:

@@ -4,7 +4,7 @@ import functools
 
 from torch import Tensor
 
-from torchmis.adaptive.coordinates import most_normal, optional, plain_where_narrow
+from torchmis.adaptive.coordinates import most_normal, natural_where_narrow, optional
 from torchmis.adaptive.laplace import weighty, widened, with_mirrors
 from torchmis.adaptive.proposal import Proposal
 from torchmis.adaptive.shares import Entry, with_families
@@ -13,34 +13,34 @@ from torchmis.densities.gaussians import Gaussians
 from torchmis.densities.sample import Sample
 from torchmis.model.model import Model, floor_below
 from torchmis.model.symmetry import evened
-from torchmis.search.exploration import Exploration, Visit
+from torchmis.search.exploration import Exploration, PilotSample
 from torchmis.settings import FAR_TOO_HIGH
 
-_SEEDS = 24  # the summits from which the Gaussian mixture grows
+_SEEDS = 24  # the local modes from which the Gaussian mixture grows
 # The first share and the least share of each standing family.
 _GUESS, _LAPLACE, _WIDENED = (0.5, 0.1), (1.0, 0.06), (0.15, 0.03)
 
 
 def start_from(
-    model: Model, plain: Tensor, exploration: Exploration, earlier: Proposal | None
+    model: Model, natural: Tensor, exploration: Exploration, earlier: Proposal | None
 ) -> tuple[Model, list[Entry], Proposal]:
     """The model in these coordinates, the families that always stay, and a proposal of them."""
-    inner, symmetry = model.in_plain(plain), exploration.symmetry
+    inner, symmetry = model.in_natural(natural), exploration.symmetry
     guesses = [guess.converted(model.space, inner.space) for guess in exploration.guesses]
     standing = [Entry(guess._replace(periods=inner.periods), *_GUESS) for guess in guesses]
     seeds, reached = [], []
-    if len(exploration.summits.x):
-        summits = exploration.summits.converted(model, inner)
-        laplace = weighty(inner, summits.select(summits.log_mass.isfinite())).laplace(inner)
+    if len(exploration.modes.x):
+        modes = exploration.modes.converted(model, inner)
+        laplace = weighty(inner, modes.select(modes.log_mass.isfinite())).laplace(inner)
         mirrored = with_mirrors(laplace, symmetry)
         standing += [Entry(mirrored, *_LAPLACE), Entry(widened(inner, laplace), *_WIDENED)]
         seeds.append(mirrored.heaviest(_SEEDS))
         reached.append(inner.log_prior(laplace.means))
 
-    visits = _useful_visits(exploration)
+    pilots = _useful_pilots(exploration)
     # The points of the rounds are in the history.
-    samples = [visit.sample.converted(model, inner) for visit in visits if visit.fit is None]
-    fits = [visit.fit for visit in visits if visit.fit is not None and symmetry is None]
+    samples = [pilot.sample.converted(model, inner) for pilot in pilots if pilot.fit is None]
+    fits = [pilot.fit for pilot in pilots if pilot.fit is not None and symmetry is None]
     seeds += [fit.converted(model.space, inner.space) for fit in fits]
     if earlier is not None and earlier.mixture is not None:
         before = earlier.seen_from(model)
@@ -63,27 +63,27 @@ def start_from(
     return inner, standing, proposal
 
 
-def choose_plain(model: Model, exploration: Exploration) -> Tensor:
-    """`[d]`: the coordinates that suit the latest visit, or else the summits."""
-    visits, summits, plain = _useful_visits(exploration), exploration.summits, model.plain
-    if not exploration.summits_mislead:
-        plain = plain_where_narrow(model, summits.select(slice(_SEEDS)).laplace(model))
-    if exploration.plain is not None and visits and visits[-1].fit is not None:
-        plain = exploration.plain
-    elif visits and (lines := optional(model)[1]).any():
-        sample = visits[-1].sample
-        options = [plain, plain & ~lines, plain | lines]
-        plain = most_normal(model, sample, moments(sample), options)
-    return evened(plain, exploration.symmetry or exploration.overlapping)
+def choose_natural(model: Model, exploration: Exploration) -> Tensor:
+    """`[d]`: the coordinates that suit the latest pilot sample, or else the local modes."""
+    pilots, modes, natural = _useful_pilots(exploration), exploration.modes, model.natural
+    if not exploration.modes_mislead:
+        natural = natural_where_narrow(model, modes.select(slice(_SEEDS)).laplace(model))
+    if exploration.natural is not None and pilots and pilots[-1].fit is not None:
+        natural = exploration.natural
+    elif pilots and (lines := optional(model)[1]).any():
+        sample = pilots[-1].sample
+        options = [natural, natural & ~lines, natural | lines]
+        natural = most_normal(model, sample, moments(sample), options)
+    return evened(natural, exploration.symmetry or exploration.overlapping)
 
 
-def _useful_visits(exploration: Exploration) -> list[Visit]:
+def _useful_pilots(exploration: Exploration) -> list[PilotSample]:
     """A search whose own log Z is far below the best has lost the mass."""
-    known = [visit.log_z for visit in exploration.visits if visit.log_z is not None]
-    if not exploration.summits_mislead:
+    known = [pilot.log_z for pilot in exploration.pilots if pilot.log_z is not None]
+    if not exploration.modes_mislead:
         known.append(exploration.laplace_log_z)
     return [
-        visit
-        for visit in exploration.visits
-        if len(visit.sample.x) and (visit.log_z is None or visit.log_z > max(known) - FAR_TOO_HIGH)
+        pilot
+        for pilot in exploration.pilots
+        if len(pilot.sample.x) and (pilot.log_z is None or pilot.log_z > max(known) - FAR_TOO_HIGH)
     ]

@@ -84,7 +84,7 @@ def amis_step(
     pool: FittedPool,
     size: int,
     history: History,
-    next_power: Callable[[History], float] | None = None,
+    next_beta: Callable[[History], float] | None = None,
 ) -> tuple[Proposal, Trial, History]:
     """One round of adaptive multiple importance sampling (Cornuet et al. 2012).
 
@@ -96,13 +96,13 @@ def amis_step(
     x, _, log_likelihood = trial.points
     if not len(x):
         return pool.proposal, trial, history
-    cooling = 0 if next_power is None else (next_power(history) - 1) * log_likelihood
+    cooling = 0 if next_beta is None else (next_beta(history) - 1) * log_likelihood
     sample = Sample.of(x, log_likelihood, trial.log_weights + cooling).truncated()
     return fit_shares(pool, sample), trial, history
 
 
 def follow(pool: FittedPool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:
-    """The later states of chains that start from the trial's points, and the slopes at them."""
+    """The later states of chains that start from the trial's points, and the gradients at them."""
     model, proposal = pool.model, pool.proposal
     assert proposal.mixture is not None
     affordable = calls // (_SWEEPS * sweep_cost(model) + 1)
@@ -110,6 +110,6 @@ def follow(pool: FittedPool, trial: Trial, calls: int) -> tuple[Sample, Tensor]:
     points = select(trial.points, trial.sample.resampled(count))
     walk = wander(model, proposal.mixture, points, allowed=lambda at: proposal.is_sorted(at.x))
     later = itertools.islice(walk, _WARM_UP, _SWEEPS)
-    states = [(state.points.x, state.points.log_likelihood, state.slope) for state in later]
-    x, log_likelihood, slopes = map(torch.cat, zip(*states, strict=True))
-    return Sample.of(x, log_likelihood), slopes
+    states = [(state.points.x, state.points.log_likelihood, state.grad) for state in later]
+    x, log_likelihood, grads = map(torch.cat, zip(*states, strict=True))
+    return Sample.of(x, log_likelihood), grads

@@ -72,7 +72,7 @@ class Annealed(Estimator):
             return plan._replace(temperatures=temperatures, metrics=[metric] * len(inner))
         with torch.no_grad():
             pilot = new_pilot(TUNING_STEPS)
-            metrics = [pilot.advance(gamma) for gamma in inner]
+            metrics = [pilot.advance(beta) for beta in inner]
         plan = plan._replace(temperatures=temperatures, metrics=metrics)
         return self.refresh(task, plan) if temperatures.requires_grad else plan
 
@@ -108,9 +108,9 @@ class Annealed(Estimator):
     def draw_path(self, task: Task, replicates: int, plan: Plan) -> Path:
         """Fresh draws, with the weighting or its surrogate bound to their labels."""
         draws = self.weighting.draw(task, replicates, plan.weighting)
-        slopes, on_sites = plan.move.needs_gradient, plan.move.largest_share is not None
+        grads, on_sites = plan.move.needs_gradient, plan.move.largest_share is not None
         return Path(
-            task.target, draws, plan.surrogate or self.weighting, self.path, slopes, on_sites
+            task.target, draws, plan.surrogate or self.weighting, self.path, grads, on_sites
         )
 
     def evaluations(self) -> int:

@@ -9,68 +9,68 @@ from torchmis.ops.shapes import align, flatten_from
 
 
 class ParticleDensity:
-    """Each particle on its own, under q_l(x) w_γ(x, l). Its values are `[R, N]`."""
+    """Each particle on its own, under q_l(x) w_β(x, l). Its values are `[R, N]`."""
 
     moves_as_one = False
 
-    def __init__(self, path: Path, gamma: Tensor) -> None:
-        self.path, self.gamma = path, gamma
+    def __init__(self, path: Path, beta: Tensor) -> None:
+        self.path, self.beta = path, beta
 
     def visit(self, current: Particles, x: Tensor) -> Particles:
         """Evaluate proposed points."""
-        return self.path.visit(current, x, self.gamma)
+        return self.path.visit(current, x, self.beta)
 
     def log_weight(self, particles: Particles) -> Tensor:
-        """log w_γ of each particle."""
-        return self.path.log_weight(particles, self.gamma)
+        """log w_β of each particle."""
+        return self.path.log_weight(particles, self.beta)
 
     def log_prob(self, particles: Particles) -> Tensor:
         """The unnormalised log-density."""
-        return self.path.log_density(particles, self.gamma)
+        return self.path.log_density(particles, self.beta)
 
-    def force(self, particles: Particles) -> Tensor:
+    def gradient(self, particles: Particles) -> Tensor:
         """The gradient of `log_prob`, and 0 outside the component's support."""
-        assert particles.own_slope is not None
-        force = particles.own_slope + self._weight_force(particles)
+        assert particles.own_grad is not None
+        gradient = particles.own_grad + self._weight_gradient(particles)
         if self.path.stays_inside:
-            return force
-        return torch.where(align(particles.log_own.isfinite(), force), force, 0)
+            return gradient
+        return torch.where(align(particles.log_own.isfinite(), gradient), gradient, 0)
 
     def total(self, values: Tensor) -> Tensor:
         """Sum values shaped like x over all that moves as one."""
         return flatten_from(values, 2).sum(-1)
 
-    def _weight_force(self, particles: Particles) -> Tensor:
-        return self.path.weight_slope(particles, self.gamma)
+    def _weight_gradient(self, particles: Particles) -> Tensor:
+        return self.path.weight_grad(particles, self.beta)
 
 
 class ColdDensity(ParticleDensity):
-    """Each particle under the target alone, raised to the power γ, which may exceed 1."""
+    """Each particle under the target alone, raised to the power β, which may exceed 1."""
 
     def log_prob(self, particles: Particles) -> Tensor:
-        return (self.gamma * particles.log_target).where(particles.log_own.isfinite(), -torch.inf)
+        return (self.beta * particles.log_target).where(particles.log_own.isfinite(), -torch.inf)
 
-    def force(self, particles: Particles) -> Tensor:
-        assert particles.target_slope is not None
-        return self.gamma * particles.target_slope
+    def gradient(self, particles: Particles) -> Tensor:
+        assert particles.target_grad is not None
+        return self.beta * particles.target_grad
 
 
 class JointDensity(ParticleDensity):
-    """A replicate's N particles as one, under Πₙ q_l(xₙ) · Σₙ w_γ. Its values are `[R, 1]`."""
+    """A replicate's N particles as one, under Πₙ q_l(xₙ) · Σₙ w_β. Its values are `[R, 1]`."""
 
     moves_as_one = True
 
     def log_prob(self, particles: Particles) -> Tensor:
         return (particles.log_own.sum(1) + log_sum_exp(self.log_weight(particles)))[:, None]
 
-    def force(self, particles: Particles) -> Tensor:
+    def gradient(self, particles: Particles) -> Tensor:
         # One particle outside its support leaves the others' shares of the weight undefined.
-        force = super().force(particles)
-        return torch.where(align(particles.log_own.isfinite().all(1), force), force, 0)
+        gradient = super().gradient(particles)
+        return torch.where(align(particles.log_own.isfinite().all(1), gradient), gradient, 0)
 
     def total(self, values: Tensor) -> Tensor:
         return super().total(values).sum(1, keepdim=True)
 
-    def _weight_force(self, particles: Particles) -> Tensor:
-        slope = super()._weight_force(particles)
-        return align(normalise(self.log_weight(particles)), slope).to(slope.dtype) * slope
+    def _weight_gradient(self, particles: Particles) -> Tensor:
+        grad = super()._weight_gradient(particles)
+        return align(normalise(self.log_weight(particles)), grad).to(grad.dtype) * grad

@@ -124,8 +124,8 @@ class Redraws(Flips):
 
     def _chances(self, density: ParticleDensity, particles: Particles) -> Tensor:
         """`[q - 1, R, N, S]`, of each shift. They are in detailed balance with the odds."""
-        gains = self.sites.gains(particles.x, density.force(particles), 2).float()
-        gains = gains + (density.gamma * self.graph.bonus).float()
+        gains = self.sites.gains(particles.x, density.gradient(particles), 2).float()
+        gains = gains + (density.beta * self.graph.bonus).float()
         odds = gains.clamp(-_LARGEST_GAIN, _LARGEST_GAIN).exp()
         total = odds if len(odds) == 1 else odds.sum(0)
         return odds / (total + 1).sub(odds.clamp(max=1), alpha=_RESTLESS)

@@ -48,7 +48,7 @@ def move_labels(density: ParticleDensity, particles: Particles) -> Particles:
         return _categorical(log_q + log_counts[group, None])
 
     slots = draws.components.reduce_pairs(particles.x, draws.keys, pick)
-    proposed = density.path.relabel(particles, slots, density.gamma)
+    proposed = density.path.relabel(particles, slots, density.beta)
     log_ratio = density.log_weight(proposed) - density.log_weight(particles)
     return choose(metropolis(log_ratio)[0], proposed, particles)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.estimators.base import LogTarget
-from torchmis.ops.gradients import has_gradient, value_and_slope
+from torchmis.ops.gradients import has_gradient, value_and_gradient
 from torchmis.ops.shapes import flatten_from
 from torchmis.proposals.sites import Sites
 
@@ -53,14 +53,14 @@ def read_graph(target: LogTarget, sites: Sites, x: Tensor) -> Graph | None:
 
 def _flips(target: LogTarget, sites: Sites, point: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """Each flip's change and its forecast, and the pairs of sites that meet, unless too many do."""
-    height, slope = (part[0, 0] for part in value_and_slope(target, point[None, None]))
-    forecasts = sites.gains(point, slope, 0)[0]
+    height, grad = (part[0, 0] for part in value_and_gradient(target, point[None, None]))
+    forecasts = sites.gains(point, grad, 0)[0]
     every, changes, edges = torch.arange(len(forecasts), device=point.device), [], list[Tensor]()
     for flipped in every.split(max(1, _BATCH_NUMBERS // point.numel())):
-        heights, slopes = value_and_slope(target, sites.neighbours(point, flipped)[None])
+        heights, grads = value_and_gradient(target, sites.neighbours(point, flipped)[None])
         changes.append(heights[0] - height)
         if sum(map(len, edges)) <= _MOST_EDGES:
-            moved = flatten_from(~torch.isclose(slopes[0], slope, 1e-4, 1e-5), 1)
+            moved = flatten_from(~torch.isclose(grads[0], grad, 1e-4, 1e-5), 1)
             pairs = (
                 moved.view(len(flipped), len(every), -1).any(2) & heights.mT.isfinite()
             ).nonzero()

@@ -1,6 +1,6 @@
 """Jumps between the modes of a discrete target, where its sites are nearly independent in each.
 
-The slope at a point then describes the whole mode. So some stored slopes make a pool of products,
+The gradient at a point then describes the whole mode. So stored ones make a pool of products,
 from which a chain can draw a new point outright, however high the barrier between the modes.
 """
 
@@ -16,7 +16,7 @@ from torchmis.annealing.moves import Proposer
 from torchmis.annealing.path import Particles
 from torchmis.estimators.base import LogTarget
 from torchmis.ops.counting import invert_cumulative
-from torchmis.ops.gradients import value_and_slope
+from torchmis.ops.gradients import value_and_gradient
 from torchmis.ops.shapes import flatten_from
 
 _SWEEPS_BETWEEN = 3
@@ -27,8 +27,8 @@ class RedrawsAndJumps(Redraws):
 
     def __init__(self, move: Redraws, target: LogTarget, anchors: Tensor) -> None:
         super().__init__(move.steps, move.sites, move.graph)
-        heights, self.slopes = (part[0] for part in value_and_slope(target, anchors[None]))
-        self.intercepts = heights - flatten_from(self.slopes * anchors, 1).sum(1)
+        heights, self.grads = (part[0] for part in value_and_gradient(target, anchors[None]))
+        self.intercepts = heights - flatten_from(self.grads * anchors, 1).sum(1)
 
     def proposer(self, turn: int) -> Proposer:
         jumps, rest = divmod(turn, _SWEEPS_BETWEEN * len(self.graph.colours) + 1)
@@ -38,12 +38,12 @@ class RedrawsAndJumps(Redraws):
         self, density: ParticleDensity, particles: Particles, _: Metric | None = None
     ) -> tuple[Particles, Tensor]:
         """A proposal that does not depend on the present point."""
-        assert particles.own_slope is not None
-        gamma, is_bits = density.gamma.clamp(max=1), self.sites.kind == "bits"
-        logits = particles.own_slope[0, 0].lerp(self.slopes, gamma.to(self.slopes))
+        assert particles.own_grad is not None
+        beta, is_bits = density.beta.clamp(max=1), self.sites.kind == "bits"
+        logits = particles.own_grad[0, 0].lerp(self.grads, beta.to(self.grads))
         # Each mode's mass, were the target linear there. That may be far out, so all get a part.
         sums = flatten_from(softplus(logits) if is_bits else logits.logsumexp(-1), 1).sum(1)
-        shares = (gamma * self.intercepts + sums).softmax(0).nan_to_num(0) + 1 / len(logits)
+        shares = (beta * self.intercepts + sums).softmax(0).nan_to_num(0) + 1 / len(logits)
         labels = invert_cumulative(shares.cumsum(0), torch.rand_like(particles.log_own))
         law = Bernoulli if is_bits else OneHotCategorical
         x = law(logits=logits[labels], validate_args=False).sample()

@@ -39,13 +39,13 @@ class Metric(NamedTuple):
         moved = x + shift.round().to(x.dtype)
         return moved % 2 if elementwise(self.support) is constraints.boolean else moved
 
-    def kick(self, force: Tensor) -> Tensor:
+    def kick(self, gradient: Tensor) -> Tensor:
         """Aᵀ·force, the change of velocity in one step."""
         if self._on_simplex():
-            force = force - force.mean(-1, keepdim=True)
+            gradient = gradient - gradient.mean(-1, keepdim=True)
         if self.basis is not None:
-            force = force @ self.basis
-        return force * self.scale
+            gradient = gradient @ self.basis
+        return gradient * self.scale
 
     def _on_simplex(self) -> bool:
         return elementwise(self.support) is constraints.simplex

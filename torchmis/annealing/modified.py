@@ -27,7 +27,7 @@ _SURROGATE_BLOCK = 2**14  # points, below which the fixed cost of a move outweig
 
 
 class ModifiedAIS(Annealed):
-    """Annealed importance sampling in which particle n moves under q_l(x) w(x, l)^γ.
+    """Annealed importance sampling in which particle n moves under q_l(x) w(x, l)^β.
 
     Args:
         weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
@@ -85,34 +85,34 @@ class ModifiedAIS(Annealed):
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
         path = self.draw_path(task, replicates, plan)
-        gammas = plan.temperatures[1:].unbind()
+        betas = plan.temperatures[1:].unbind()
         metrics = plan.move.adjusted(plan.metrics, plan.temperatures.device)
         # Resampling and label moves have no gradient, so training leaves them out.
         exact = not torch.is_grad_enabled()
 
-        def kernel(gamma: Tensor, metric: Metric, particles: Particles) -> Moved:
-            density = ParticleDensity(path, gamma)
+        def kernel(beta: Tensor, metric: Metric, particles: Particles) -> Moved:
+            density = ParticleDensity(path, beta)
             if self.move_labels and exact:
                 particles = gibbs.move_labels(density, particles)
             return plan.move(density, particles, metric, plan.move.steps)
 
-        particles, score = path.start(gammas[0]), None
+        particles, score = path.start(betas[0]), None
         population = Population.of(particles, torch.full_like(particles.log_own, -path.log_size))
         trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
-        for index, (gamma, metric) in enumerate(zip(gammas[:-1], metrics, strict=True)):
-            move = partial(kernel, gamma, metric)
-            step = smc_step(path, population, gamma, move, self.resample_below * exact)
+        for index, (beta, metric) in enumerate(zip(betas[:-1], metrics, strict=True)):
+            move = partial(kernel, beta, metric)
+            step = smc_step(path, population, beta, move, self.resample_below * exact)
             population = step.population
             trace.weights(index, step.reweighted.particles, step.reweighted.log_weights)
             trace.moves(index, step.resampled, step.moved, population.log_weights.isfinite())
             if step.moved.score is not None:
                 score = step.moved.score + (0 if score is None else score)
 
-        particles, log_weights, _, ancestors = reweight(path, population, gammas[-1])
+        particles, log_weights, _, ancestors = reweight(path, population, betas[-1])
         if plan.surrogate is not None:
             denominator = self.weighting.bind(path.draws)(particles.points, None)
             log_weights = zero_if_undefined(log_weights + particles.log_denominator - denominator)
-        trace.weights(len(gammas) - 1, particles, log_weights)
+        trace.weights(len(betas) - 1, particles, log_weights)
         audits = trace.audits | self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
         )

@@ -175,7 +175,7 @@ class RandomWalk(Move):
 
 
 class HMC(Move):
-    """Hamiltonian Monte Carlo with `leapfrog` steps of `step_size` in each trajectory."""
+    """Hamiltonian Monte Carlo (Duane et al. 1987), with `leapfrog` steps of `step_size` in each."""
 
     needs_gradient = True
     ideal_acceptance = 0.75
@@ -200,12 +200,12 @@ class HMC(Move):
         self, density: ParticleDensity, particles: Particles, metric: Metric
     ) -> tuple[Particles, Tensor]:
         visit = partial(density.visit, particles)
-        proposed, lost = leap(particles, visit, density.force, metric, self.leapfrog)
+        proposed, lost = velocity_verlet(particles, visit, density.gradient, metric, self.leapfrog)
         return proposed, density.total(lost)
 
 
 class MALA(HMC):
-    """Langevin proposals x + ε²∇/2 + ε·noise, where ε is `step_size`: one leapfrog step."""
+    """Langevin proposals x + ε²∇/2 + ε·noise, where ε is `step_size` (Roberts and Tweedie 1996)."""
 
     # Above the usual 0.57, which suits equilibrium: particles that lag behind need shorter steps.
     ideal_acceptance = 0.75
@@ -228,21 +228,21 @@ def metropolis(log_ratio: Tensor) -> tuple[Tensor, Tensor]:
     return 1 - torch.rand_like(probability, dtype=torch.float32) <= probability, probability
 
 
-def leap(
+def velocity_verlet(
     start: State,
     visit: Callable[[Tensor], State],
-    force: Callable[[State], Tensor],
+    gradient: Callable[[State], Tensor],
     metric: Metric,
-    leaps: int,
+    steps: int,
 ) -> tuple[State, Tensor]:
     """The end of a leapfrog trajectory, and the kinetic energy lost in each coordinate."""
 
     def kick(at: State) -> Tensor:
-        return metric.kick(force(at)).clamp(-_MAX_KICK, _MAX_KICK)
+        return metric.kick(gradient(at)).clamp(-_MAX_KICK, _MAX_KICK)
 
     initial = metric.noise_like(start.x)
     velocity, end = initial + kick(start) / 2, start
-    for remaining in reversed(range(leaps)):
+    for remaining in reversed(range(steps)):
         end = visit(metric.step(end.x, velocity))
         velocity = velocity.add(kick(end), alpha=1 if remaining else 0.5)
     return end, (initial.square() - velocity.square()) / 2

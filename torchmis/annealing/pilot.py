@@ -37,11 +37,11 @@ class Walker(Protocol):
     """A population on its way along the path."""
 
     @property
-    def gamma(self) -> Tensor:
+    def beta(self) -> Tensor:
         """Where it stands."""
 
-    def spread(self, gamma: Tensor) -> float:
-        """The standard deviation of the incremental log-weights of a step to `gamma`."""
+    def spread(self, beta: Tensor) -> float:
+        """The standard deviation of the incremental log-weights of a step to `beta`."""
 
 
 def knots_for(walker: Walker, fewest: int = 1, most: float = math.inf) -> Iterator[Tensor]:
@@ -50,17 +50,17 @@ def knots_for(walker: Walker, fewest: int = 1, most: float = math.inf) -> Iterat
     Each step's incremental log-weights have about the same spread, as in adaptive tempering (Jasra
     et al. 2011). It grows slowly, so that even a very long path has an end.
     """
-    gamma, stride = 0.0, 1.0
+    beta, stride = 0.0, 1.0
     for count in itertools.count(1):
         wanted = _SPREAD * (1 + _LAST_GROWTH * count / _MOST_KNOTS)
         for _ in range(2):
-            stride = min(stride, 1 - gamma)
-            stride *= wanted / max(walker.spread(walker.gamma + stride), wanted / _LARGEST_FACTOR)
-            stride = max(stride, _LEAST_STRIDE * gamma, TINY)
+            stride = min(stride, 1 - beta)
+            stride *= wanted / max(walker.spread(walker.beta + stride), wanted / _LARGEST_FACTOR)
+            stride = max(stride, _LEAST_STRIDE * beta, TINY)
         stride = min(stride, 1 / fewest)  # the spread here says little of a transition far ahead
-        is_last = gamma + stride > 1 - _LEAST_STRIDE or count >= min(most, _MOST_KNOTS)
-        gamma = 1.0 if is_last else gamma + stride
-        yield walker.gamma.new_tensor(gamma)
+        is_last = beta + stride > 1 - _LEAST_STRIDE or count >= min(most, _MOST_KNOTS)
+        beta = 1.0 if is_last else beta + stride
+        yield walker.beta.new_tensor(beta)
         if is_last:
             return
 
@@ -73,29 +73,27 @@ class Pilot:
         self.steps = steps
         self.path, self.move, self.metric = path, move, metric
         x = path.draws.x
-        self.gamma = torch.zeros((), dtype=torch.float64, device=x.device)
-        self.particles = path.start(self.gamma + 1)
+        self.beta = torch.zeros((), dtype=torch.float64, device=x.device)
+        self.particles = path.start(self.beta + 1)
         self.log_tempered = torch.full_like(self.particles.log_own, -path.log_size)
         self.dtype = path.draws.components.dtype
         # A share of the sites is one number for all.
-        self.widths = (
-            self._initial_widths(x) if move.largest_share is None else self.gamma[None] + 1
-        )
+        self.widths = self._initial_widths(x) if move.largest_share is None else self.beta[None] + 1
         factor, exponent = move.ideal_step
-        self.multiplier = self.gamma + factor / len(self.widths) ** exponent
+        self.multiplier = self.beta + factor / len(self.widths) ** exponent
         self.probes = _FIRST_PROBES
 
-    def spread(self, gamma: Tensor) -> float:
-        """The standard deviation of the incremental log-weights of a step to `gamma`."""
-        increments = reweight(self.path, self._population(), gamma).log_weights
+    def spread(self, beta: Tensor) -> float:
+        """The standard deviation of the incremental log-weights of a step to `beta`."""
+        increments = reweight(self.path, self._population(), beta).log_weights
         increments = increments[increments.isfinite()]
         return float(increments.std()) if len(increments) > 1 else 0.0
 
-    def advance(self, gamma: Tensor) -> Metric:
-        """Step to `gamma`, and return the metric that suits the move there."""
-        kernel = partial(self._move, ParticleDensity(self.path, gamma))
-        step = smc_step(self.path, self._population(), gamma, kernel, resample_below=math.inf)
-        (self.particles, _, self.log_tempered, _), self.gamma = step.population, gamma
+    def advance(self, beta: Tensor) -> Metric:
+        """Step to `beta`, and return the metric that suits the move there."""
+        kernel = partial(self._move, ParticleDensity(self.path, beta))
+        step = smc_step(self.path, self._population(), beta, kernel, resample_below=math.inf)
+        (self.particles, _, self.log_tempered, _), self.beta = step.population, beta
         return self.metric
 
     def _population(self) -> Population:

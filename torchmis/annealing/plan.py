@@ -16,14 +16,14 @@ class Plan(NamedTuple):
 
     weighting: Any
     temperatures: Tensor  # [T + 1]
-    metrics: list[Metric]  # for γ₁ … γ_(T−1)
+    metrics: list[Metric]  # for β₁ … β_(T−1)
     move: Move  # as it suits the task
     surrogate: Surrogate | None = None
 
     def metrics_at(self, temperatures: Tensor, differentiable: bool = False) -> list[Metric]:
         """Metrics for other temperatures, with the scales interpolated between logarithms.
 
-        If `differentiable`, the scales carry their slope in γ. Without it, training lowers a
+        If `differentiable`, the scales carry their slope in β. Without it, training lowers a
         temperature just to make the step relatively smaller, which the next pilot then undoes.
         """
         wanted = temperatures[1:-1].log()
@@ -48,5 +48,5 @@ def _smooth_slopes(known: Tensor, values: Tensor, at: Tensor) -> Tensor:
     weights = (-(distances / bandwidth).square() / 2).softmax(1)
     offsets = known - (weights * known).sum(1, keepdim=True)
     slopes = (weights * offsets) @ values / (weights * offsets.square()).sum(1, keepdim=True)
-    # A Gaussian's width falls no faster than γ^(−1/2).
+    # A Gaussian's width falls no faster than β^(−1/2).
     return slopes.nan_to_num(0).clamp(-0.5, 0.5)

@@ -1,4 +1,4 @@
-"""Temperatures 0 = γ₀ < γ₁ < … < γ_T = 1: given, learned, or placed by pilot runs."""
+"""Temperatures 0 = β₀ < β₁ < … < β_T = 1: given, learned, or placed by pilot runs."""
 
 import numbers
 from collections.abc import Callable, Iterable
@@ -78,15 +78,15 @@ class AdaptiveSchedule(nn.Module):
         """Survey the path in small steps, share its length out, then measure and share again."""
         if self.steps > 1:
             rough = self._shared_out(pilot := new_pilot(), knots_for(pilot))
-            self.values = self._shared_out(pilot := new_pilot(), rough[1:].to(pilot.gamma))
+            self.values = self._shared_out(pilot := new_pilot(), rough[1:].to(pilot.beta))
         return self.values
 
     def _shared_out(self, pilot: Pilot, temperatures: Iterable[Tensor]) -> Tensor:
         knots, spreads = [0.0], [0.0]
-        for gamma in temperatures:
-            knots.append(float(gamma))
-            spreads.append(pilot.spread(gamma))
-            pilot.advance(gamma)
+        for beta in temperatures:
+            knots.append(float(beta))
+            spreads.append(pilot.spread(beta))
+            pilot.advance(beta)
         return equally_long(knots, np.cumsum(spreads), self.steps)
 
 

@@ -23,13 +23,13 @@ Kernel = Callable[[Any], Moved]
 
 
 class TemperedPath(Protocol):
-    """Densities q·w_γ, from a reference q at γ = 0 to a target at γ = 1."""
+    """Densities q·w_β, from a reference q at β = 0 to a target at β = 1."""
 
-    def retemper(self, particles: Any, gamma: Any) -> Any:
+    def retemper(self, particles: Any, beta: Any) -> Any:
         """The same particles, with whatever they hold that depends on the temperature."""
 
-    def log_weight(self, particles: Any, gamma: Any) -> Tensor:
-        """log w_γ."""
+    def log_weight(self, particles: Any, beta: Any) -> Tensor:
+        """log w_β."""
 
 
 class Population(NamedTuple):
@@ -37,12 +37,12 @@ class Population(NamedTuple):
 
     particles: Any  # a named tuple of tensors `[G, N, ...]`
     log_weights: Tensor  # [G, N]
-    log_tempered: Tensor  # [G, N], log w_γ of each particle
+    log_tempered: Tensor  # [G, N], log w_β of each particle
     ancestors: Tensor | None = None  # [G, N], the first draw of each, once any was resampled
 
     @classmethod
     def of(cls, particles: Any, log_tempered: Tensor) -> "Population":
-        """Draws of the reference, each weighted by its w_γ."""
+        """Draws of the reference, each weighted by its w_β."""
         return cls(particles, log_tempered, log_tempered)
 
     def lone_error(self, island: int) -> Tensor:
@@ -69,17 +69,17 @@ class Step(NamedTuple):
 def smc_step(
     path: TemperedPath,
     population: Population,
-    gamma: Any,
+    beta: Any,
     kernel: Kernel,
     resample_below: float = 0.0,
     island: int | None = None,
 ) -> Step:
-    """To the temperature `gamma`.
+    """To the temperature `beta`.
 
     Each `island` of so many particles, by default a whole row, is resampled if its ESS is below
     this share of them.
     """
-    particles, log_weights, _, ancestors = reweighted = reweight(path, population, gamma)
+    particles, log_weights, _, ancestors = reweighted = reweight(path, population, beta)
     survivors = None
     if resample_below:
         survivors, log_weights = _resample(log_weights, resample_below, island)
@@ -87,15 +87,15 @@ def smc_step(
         particles = map_fields(lambda field: pick_particles(field, survivors), particles)
         ancestors = survivors if ancestors is None else ancestors.gather(1, survivors)
     moved = kernel(particles)
-    log_tempered = path.log_weight(moved.particles, gamma)
+    log_tempered = path.log_weight(moved.particles, beta)
     after = Population(moved.particles, log_weights, log_tempered, ancestors)
     return Step(after, reweighted, particles, moved)
 
 
-def reweight(path: TemperedPath, population: Population, gamma: Any) -> Population:
+def reweight(path: TemperedPath, population: Population, beta: Any) -> Population:
     """A step with no move, as the last one is."""
-    particles = path.retemper(population.particles, gamma)
-    log_tempered = path.log_weight(particles, gamma)
+    particles = path.retemper(population.particles, beta)
+    log_tempered = path.log_weight(particles, beta)
     increments = zero_if_undefined(log_tempered - population.log_tempered)
     log_weights = population.log_weights + increments
     return Population(particles, log_weights, log_tempered, population.ancestors)

@@ -20,7 +20,7 @@ from torchmis.proposals.mixture import Mixture
 
 
 class StandardAIS(Annealed):
-    """Annealed importance sampling on all N points at once, under Πₙ q_l(xₙ) · Σₙ w(xₙ, lₙ)^γ.
+    """Annealed importance sampling on all N points at once, under Πₙ q_l(xₙ) · Σₙ w(xₙ, lₙ)^β.
 
     The arguments are those of `ModifiedAIS`, which is nearly always better. `move` may also be
     `CollapsedGibbs`.
@@ -42,29 +42,29 @@ class StandardAIS(Annealed):
 
     def forward(self, task: Task, replicates: int, plan: Plan) -> Weighted:
         path = self.draw_path(task, replicates, plan)
-        gammas, move = plan.temperatures[1:].unbind(), plan.move
-        particles, score = path.start(gammas[0]), None
+        betas, move = plan.temperatures[1:].unbind(), plan.move
+        particles, score = path.start(betas[0]), None
         trace = Trace(plan.temperatures, path, particles, path.geometric)
-        terms = path.log_weight(particles, gammas[0])
+        terms = path.log_weight(particles, betas[0])
         log_z = log_sum_exp(terms)[:, None]
         error = independent_error(effective_size(terms.detach()), task.num_samples)
 
         for step, metric in enumerate(move.adjusted(plan.metrics, plan.temperatures.device)):
             trace.weights(step, particles, _shared_out(log_z, terms))
-            density = JointDensity(path, gammas[step])
+            density = JointDensity(path, betas[step])
             moved = move(density, particles, metric, move.steps)
             trace.moves(step, particles, moved, log_z.isfinite())
 
-            particles = path.retemper(moved.particles, gammas[step + 1])
+            particles = path.retemper(moved.particles, betas[step + 1])
             before = density.log_weight(moved.particles)
-            terms = path.log_weight(particles, gammas[step + 1])
+            terms = path.log_weight(particles, betas[step + 1])
             log_z = log_z + zero_if_undefined(log_sum_exp(terms) - log_sum_exp(before))[:, None]
             with torch.no_grad():  # the steps' errors are added as if fully correlated
                 error = error + (normalise(terms) - normalise(before)).norm(dim=1)
             if moved.score is not None:
                 score = moved.score + (0 if score is None else score)
 
-        trace.weights(len(gammas) - 1, particles, log_weights := _shared_out(log_z, terms))
+        trace.weights(len(betas) - 1, particles, log_weights := _shared_out(log_z, terms))
         audits = trace.audits | self.weighting.audit(
             task, path.draws, particles.points, particles.log_target, log_weights
         )
@@ -76,7 +76,7 @@ class StandardAIS(Annealed):
             trace.columns,
             error,
             score,
-            moves_as_one=len(gammas) > 1,
+            moves_as_one=len(betas) > 1,
         )
 
 

@@ -18,7 +18,7 @@ _STUCK_TRAVEL = 1e-3
 
 
 class Trace:
-    """Means over a block's replicates, at γ₁ … γ_T. Nothing moves at the last, which holds NaN."""
+    """Means over a block's replicates, at β₁ … β_T. Nothing moves at the last, which holds NaN."""
 
     def __init__(self, temperatures: Tensor, path: Path, start: Particles, has_curve: bool) -> None:
         """Only the geometric path to the weighting's own denominator `has_curve`."""
@@ -46,13 +46,13 @@ class Trace:
         if step in self.knots:
             self._add_row(self.columns["temperature"][step], particles, log_weights)
 
-    def _add_row(self, gamma: Tensor, particles: Particles, log_weights: Tensor) -> None:
+    def _add_row(self, beta: Tensor, particles: Particles, log_weights: Tensor) -> None:
         if self.rows is not None:
             ratios = particles.log_target - particles.log_denominator + self.path.log_size
             shares = normalise(log_weights.where(ratios.isfinite(), -math.inf))
             mean = (shares * (ratios := ratios.nan_to_num(0, 0, 0))).sum(1)
             variance = (shares * (ratios - mean[:, None]).square()).sum(1)
-            columns = [gamma.expand_as(mean), log_weights.logsumexp(1), mean, variance]
+            columns = [beta.expand_as(mean), log_weights.logsumexp(1), mean, variance]
             self.rows.append(torch.stack(columns, 1))
 
     @torch.no_grad()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchmis.adaptive.candidates import scouts
+from torchmis.adaptive.candidates import tail_kernels
 from torchmis.adaptive.integrate import Estimate
 from torchmis.adaptive.proposal import FittedPool
 from torchmis.adaptive.reach import mass_ahead
@@ -78,13 +78,13 @@ def by_chains(estimate: Estimate, too_high: float, calls: int) -> Frontier:
     return Frontier(source, max(found, escaped), float(masses[far].sum()), visited)
 
 
-def by_scouts(estimate: Estimate, too_high: float, calls: int) -> Frontier:
+def by_kernels(estimate: Estimate, too_high: float, calls: int) -> Frontier:
     """Importance sampling of the far part from kernels on the highest weights, in one batch."""
     pool, sample, source = estimate.pool, estimate.sample, "Draws around the highest weights"
     model, proposal = pool.model, pool.proposal
     if proposal.mixture is None or not calls:
         return Frontier(source)
-    kernels = scouts(proposal.mixture, sample)
+    kernels = tail_kernels(proposal.mixture, sample)
     around = proposal._replace(families=(kernels,), shares=kernels.log_mass.exp())
     points, log_weights, _ = Trial.of(own := FittedPool(model, around), draw(own, calls), calls)
     if not len(points.x):

@@ -1,4 +1,4 @@
-"""Does each summit get the mass that it has? This sees a known mode that the pool starves."""
+"""Does each local mode get the mass that it has? This sees a known mode that the pool starves."""
 
 import math
 
@@ -15,21 +15,21 @@ from torchmis.search.exploration import Exploration
 from torchmis.settings import SIGNIFICANT
 
 _SUSPECTS, _DRAWS = 8, 128  # half the draws fall in a core, and give its mass to about a tenth
-_STARVED = 0.5  # the part of its own mass below which a summit's core is
+_STARVED = 0.5  # the part of its own mass below which a local mode's core is
 
 
-def check_summits(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
+def check_known_modes(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """Compare the mass that the estimate gave each core, its inner half, with the core's own."""
     inner, sample, symmetry = estimate.pool.model, estimate.sample, exploration.symmetry
-    if not len(exploration.summits.x):
+    if not len(exploration.modes.x):
         return None
-    summits = exploration.summits.converted(model, inner)
+    modes = exploration.modes.converted(model, inner)
     log_z = estimate.result.log_z - (0 if symmetry is None else symmetry.log_copies)
-    expected, least = (summits.log_mass - log_z).exp() / 2, estimate.material_share(model)
-    summits, expected = summits.select(expected > least / 2), expected[expected > least / 2]
+    expected, least = (modes.log_mass - log_z).exp() / 2, estimate.material_share(model)
+    modes, expected = modes.select(expected > least / 2), expected[expected > least / 2]
     if not len(expected):
         return None
-    laplace, step = summits.laplace(inner), model.room(len(expected))
+    laplace, step = modes.laplace(inner), model.capacity(len(expected))
     given = sum(
         (laplace.distances(x) < _median(model.dim)).to(x) @ log_weights.exp()
         for x, log_weights in zip(sample.x.split(step), sample.log_weights.split(step), strict=True)

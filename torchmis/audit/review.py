@@ -8,25 +8,25 @@ import torch
 from torchmis.adaptive.integrate import Estimate
 from torchmis.adaptive.proposal import Proposal
 from torchmis.audit.edges import check_edges
-from torchmis.audit.known_modes import check_summits
+from torchmis.audit.known_modes import check_known_modes
 from torchmis.audit.searches import check_searches
-from torchmis.audit.tails import check_beyond
-from torchmis.audit.unseen_modes import check_unseen
-from torchmis.audit.weights import check_floor, check_limits, check_tail
+from torchmis.audit.tails import check_tails
+from torchmis.audit.unseen_modes import check_unseen_modes
+from torchmis.audit.weights import check_floor, check_limits, check_pareto_k
 from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration
-from torchmis.search.optimise import LEADS, climb_from
+from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.search.scans import SCANS
 
 CHECKS: tuple[Callable[[Model, Exploration, Estimate], Finding | None], ...] = (
-    check_summits,
-    check_beyond,
-    check_unseen,
+    check_known_modes,
+    check_tails,
+    check_unseen_modes,
     check_searches,
-    check_tail,
+    check_pareto_k,
     check_limits,
     check_floor,
     check_edges,
@@ -61,13 +61,13 @@ def learn(
     # Leads are few, but they are what the refit is for.
     x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
     sample = Sample.of(x, log_likelihood, log_weights)
-    if not exploration.summits_mislead:
+    if not exploration.modes_mislead:
         excess = pool.log_weights(sample.points(pool.model))
         worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
         with contextlib.suppress(LimitReachedError):
-            exploration = climb_from(
+            exploration = optimise_from(
                 model, exploration, pool.model.space.convert(worst, model.space)
             )
-    if SCANS.name in exploration.done and not exploration.summits.scanned[0]:
+    if SCANS.name in exploration.done and not exploration.modes.scanned[0]:
         exploration = exploration._replace(wanted=(*exploration.wanted, SCANS.name))
     return exploration, pool.proposal._replace(sample=sample)

@@ -4,18 +4,18 @@ from torchmis.adaptive.integrate import Estimate
 from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
-from torchmis.search.exploration import TEMPERING, Exploration, Visit
+from torchmis.search.exploration import TEMPERING, Exploration, PilotSample
 from torchmis.search.prior_draws import PRIOR_DRAWS
 from torchmis.settings import FAR_TOO_HIGH
 
 
 def check_searches(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """Compare those rough values of log Z with the estimate."""
-    visits, draws = list(exploration.visits), exploration.draws
+    pilots, draws = list(exploration.pilots), exploration.draws
     if len(draws.x):
         sample = Sample.of(draws.x, draws.log_likelihood, draws.log_likelihood)
-        visits.append(Visit(PRIOR_DRAWS, sample, exploration.rough_log_z))
-    for source, sample, log_z, _ in visits:
+        pilots.append(PilotSample(PRIOR_DRAWS, sample, exploration.rough_log_z))
+    for source, sample, log_z, _ in pilots:
         if log_z is not None and log_z > estimate.result.log_z + FAR_TOO_HIGH:
             text = (
                 f"The search by {source} put log Z near {log_z:.1f}, far above the estimate, which "

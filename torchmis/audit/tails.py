@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from torchmis.adaptive.integrate import Estimate, advice
 from torchmis.adaptive.proposal import LEFT_OF_A_TAIL
 from torchmis.adaptive.reach import BOUNDED, has_chains, too_high_for
-from torchmis.audit.frontier import Frontier, by_chains, by_scouts
+from torchmis.audit.frontier import Frontier, by_chains, by_kernels
 from torchmis.densities.chains import sweep_cost
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
 from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.search.exploration import Exploration
 
-_CHAINED, _SCOUTED, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
+_CHAINED, _DRAWN, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
 _WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
 
 
-def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+def check_tails(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """Compare the mass at the pool's frontier by the weights with that by other means."""
     proposal, result, least = (
         estimate.pool.proposal,
@@ -42,22 +42,24 @@ def check_beyond(model: Model, _: Exploration, estimate: Estimate) -> Finding | 
         return Finding(text, leads=leads)
     is_heavy = result.pareto_k > INFINITE_VARIANCE
     shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
-    slack = max(found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS))
+    allowance = max(
+        found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS)
+    )
     return (
-        Finding("A little of a tail may have been missed.", failed=False, allowance=slack)
-        if slack > 0
+        Finding("A little of a tail may have been missed.", failed=False, allowance=allowance)
+        if allowance > 0
         else None
     )
 
 
 def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:
-    """Scouts reach further down a tail, and chains do better in many dimensions."""
+    """Tail kernels reach further down a tail, and chains do better in many dimensions."""
     result, cost = estimate.result, sweep_cost(model)
     error = min(estimate.material_share(model), result.std_error)
     too_high = too_high_for(estimate.num_draws, result.log_z, error)
     chained = min(max(_CHAINED * model.account.spent, _FEWEST_SWEEPS * cost), _MOST_SWEEPS * cost)
-    scouted = model.sample_size(int(_SCOUTED * model.account.spent), model.dim)
-    for measure, wanted in [(by_chains, chained)] * has_chains(model) + [(by_scouts, scouted)]:
+    drawn = model.sample_size(int(_DRAWN * model.account.spent), model.dim)
+    for measure, wanted in [(by_chains, chained)] * has_chains(model) + [(by_kernels, drawn)]:
         # Far fewer calls would find nothing, and that would pass for a clean result.
         model.account.require(int(wanted / 2))
         yield measure(

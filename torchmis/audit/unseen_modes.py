@@ -9,26 +9,28 @@ from torchmis.model.model import Model
 from torchmis.search.basins import with_shared_hits
 from torchmis.search.exploration import TEMPERING, Exploration
 from torchmis.search.local_modes import reach
-from torchmis.search.multistart import CLIMBS
+from torchmis.search.multistart import MULTISTART
 from torchmis.search.scans import SCANS
 
 
-def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
+def check_unseen_modes(
+    model: Model, exploration: Exploration, estimate: Estimate
+) -> Finding | None:
     """By Good and Turing, modes never hit hold about as much as those that were hit once."""
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
-    if exploration.summits_mislead or not (exploration.summits.hits == 1).any():
+    if exploration.modes_mislead or not (exploration.modes.hits == 1).any():
         return None
-    summits = weighty(inner, exploration.summits.converted(model, inner))
-    index, distances = summits.nearest(inner, sample.x)
+    modes = weighty(inner, exploration.modes.converted(model, inner))
+    index, distances = modes.nearest(inner, sample.x)
     weights = sample.log_weights.exp() * (distances < reach(model.dim))
-    shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
-    hits = summits.hits.clone()
-    for visit in exploration.visits:
-        x = proposal.fold(model.space.convert(visit.sample.x, inner.space))
-        index, distances = summits.nearest(inner, x)
+    shares = torch.zeros_like(modes.log_p).index_add(0, index, weights)
+    hits = modes.hits.clone()
+    for pilot in exploration.pilots:
+        x = proposal.fold(model.space.convert(pilot.sample.x, inner.space))
+        index, distances = modes.nearest(inner, x)
         hits[index[distances < reach(model.dim)]] += 1
     if shares[hits == 1].sum() > 2 * estimate.material_share(model):
-        hits = with_shared_hits(inner, summits._replace(hits=hits), shares).hits
+        hits = with_shared_hits(inner, modes._replace(hits=hits), shares).hits
     lucky = float(shares[hits == 1].sum())
     if lucky <= 2 * estimate.material_share(model):
         return (
@@ -40,5 +42,5 @@ def check_unseen(model: Model, exploration: Exploration, estimate: Estimate) -> 
         f"Modes that were found only once hold {lucky:.0%} of the mass, so as much may lie in "
         "modes that were never found. Raise effort, or narrow the prior."
     )
-    searches = (CLIMBS.name, SCANS.name)
+    searches = (MULTISTART.name, SCANS.name)
     return Finding(text, searches=searches if exploration.is_tempered else (*searches, TEMPERING))

@@ -20,8 +20,8 @@ def has_gaps(result: Result) -> bool:
     return result.ess < result.num_samples / _POOR_FIT and result.pareto_k > INFINITE_VARIANCE
 
 
-def check_tail(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
-    """Finding plain weights that may have gaps."""
+def check_pareto_k(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Unannealed weights may have gaps."""
     result = estimate.result
     if not (has_gaps(result) and estimate.is_plain and result.reliable):
         return None

@@ -1,4 +1,4 @@
-"""The method's steps as the ledger stores them, and the count of attempts that have failed."""
+"""The method's steps as the journal stores them, and the count of attempts that have failed."""
 
 import dataclasses
 import math
@@ -22,7 +22,7 @@ from torchmis.settings import SIGNIFICANT
 Findings = tuple[Finding, ...]
 
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
-_TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than climbs and the stages of a fit
+_TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than optimising and refitting
 
 
 class Outcome(NamedTuple):
@@ -46,13 +46,13 @@ class Attempts:
     def explore(
         self, exploration: Exploration, history: History | None
     ) -> tuple[Exploration, History | None]:
-        """Without gradients rounds are cheaper than climbs, so they go first and climbs audit."""
-        model, is_fresh = self.model, exploration.is_unvisited and not exploration.done
-        dear_climbs = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
-        if (dear_climbs and is_fresh) or TEMPERING in exploration.wanted:
+        """Without gradients tempering is the cheaper search, so it goes first."""
+        model, is_fresh = self.model, exploration.is_unsampled and not exploration.done
+        optimising_is_dear = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
+        if (optimising_is_dear and is_fresh) or TEMPERING in exploration.wanted:
             exploration, history = self._temper(exploration)
         exploration = explore(model, exploration)
-        if exploration.is_unvisited and (exploration.summits_mislead or exploration.summits.abound):
+        if exploration.is_unsampled and (exploration.modes_mislead or exploration.modes.abound):
             exploration, history = self._temper(exploration)
         return exploration, history
 
@@ -61,13 +61,15 @@ class Attempts:
     ) -> tuple[Proposal, History]:
         """See `fit.stages`."""
         work = partial(fit, self.model, exploration, history, earlier)
-        return self.model.ledger.step(f"fit {self.number}", work)
+        return self.model.journal.step(f"fit {self.number}", work)
 
     def integrate(self, exploration: Exploration, proposal: Proposal) -> Estimate:
         """An estimate that another attempt is sure to replace gets no further rounds."""
-        ledger, may_give_up = self.model.ledger, self.failures + 1 < _MOST_FAILURES
-        will_search = ledger.run.processes.first(self._has_room) and bool(exploration.unfinished)
-        settled = ledger.has(self._next) or will_search
+        journal, may_give_up = self.model.journal, self.failures + 1 < _MOST_FAILURES
+        will_search = journal.run.processes.first(self._affords_another) and bool(
+            exploration.unfinished
+        )
+        settled = journal.has(self._next) or will_search
         name = f"estimate of fit {self.number}"
         estimate = integrate(self.model, proposal, name, may_give_up, settled)
         self._count(exploration, estimate)
@@ -76,36 +78,36 @@ class Attempts:
     def check(self, exploration: Exploration, estimate: Estimate) -> Findings:
         """See `checks.review`."""
         work = partial(check, self.model, exploration, estimate)
-        return self.model.ledger.step(f"checks {self._name_of(estimate)}", work)
+        return self.model.journal.step(f"checks {self._name_of(estimate)}", work)
 
     def are_worth_another(
         self, exploration: Exploration, estimate: Estimate, findings: Findings
     ) -> bool:
         """Whether something is wrong that another attempt might cure, with room for one."""
-        ledger = self.model.ledger
+        journal = self.model.journal
 
         def is_worth() -> bool:
             wrong = bool(failures(findings)) or estimate.gave_up or not estimate.result.reliable
             is_resolved = self.model.account.usage.rounding < self.model.tolerance
             curable = len(estimate.sample.x) > 0 and is_resolved
-            return ((wrong and curable) or bool(exploration.unfinished)) and self._has_room()
+            return ((wrong and curable) or bool(exploration.unfinished)) and self._affords_another()
 
-        return self.failures < _MOST_FAILURES and bool(ledger.decide(self._next, is_worth))
+        return self.failures < _MOST_FAILURES and bool(journal.decide(self._next, is_worth))
 
     def learn(
         self, exploration: Exploration, estimate: Estimate, findings: Findings
     ) -> tuple[Exploration, Proposal]:
         """The start of the next attempt."""
         name, self.number = f"leads {self.number}", self.number + 1
-        return self.model.ledger.step(
+        return self.model.journal.step(
             name, partial(learn, self.model, exploration, estimate, findings)
         )
 
     def finish(self, exploration: Exploration, estimate: Estimate, findings: Findings) -> Outcome:
         """With the modes."""
         model, work = self.model, partial(find_modes, self.model, exploration, estimate)
-        modes = model.ledger.step(f"modes {self._name_of(estimate)}", work)
-        model.ledger.close()
+        modes = model.journal.step(f"modes {self._name_of(estimate)}", work)
+        model.journal.close()
         early_stops = exploration.findings + stuck(model, exploration)
         return Outcome(estimate, findings + early_stops[:1], modes)
 
@@ -118,15 +120,15 @@ class Attempts:
 
     def _temper(self, exploration: Exploration) -> tuple[Exploration, History | None]:
         name = f"{TEMPERING}, as search {len(exploration.done) + 1}"
-        return self.model.ledger.step(name, partial(temper, self.model, exploration))
+        return self.model.journal.step(name, partial(temper, self.model, exploration))
 
     def _count(self, exploration: Exploration, estimate: Estimate) -> None:
-        """It mends by finding more mass, on a summit or down a tail, or by fitting far better."""
+        """It mends by finding more mass, in a mode or down a tail, or by fitting far better."""
         margin, variance = SIGNIFICANT * estimate.result.std_error, estimate.pool.proposal.variance
         sure = estimate.result.log_z - margin
         is_mended = sure > self.surest + margin or variance < self.variance / 2
         self.failures = (0 if is_mended else self.failures) + (not exploration.unfinished)
         self.surest, self.variance = max(self.surest, sure), min(self.variance, variance)
 
-    def _has_room(self) -> bool:
+    def _affords_another(self) -> bool:
         return self.model.account.allowance() > self.model.account.spent

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmis.bayes.earlier import lasting_parts
 from torchmis.model.frozen import revision
-from torchmis.model.journal import Ledger
+from torchmis.model.journal import Journal
 from torchmis.model.limits import Aims, prior_law
 from torchmis.model.model import Model
 from torchmis.model.probe import AGREEING_DIGITS
@@ -22,7 +22,7 @@ def claimed_model(
     run: Run, aims: Aims, space: Space, call: str, given: str, fingerprint: Callable[[bool], Tensor]
 ) -> Model:
     """`fingerprint` recognises the argument named `given`; with `True`, as version 1 may have."""
-    model, checkpoint = Model.of(space, Ledger(run), *aims), run.checkpoint
+    model, checkpoint = Model.of(space, Journal(run), *aims), run.checkpoint
     if checkpoint.path is None:
         run.claim(dict, None)
         return model
@@ -40,18 +40,18 @@ def claimed_model(
     stored, before = dict(checkpoint.stored), checkpoint.stored.get("settings", {})
     is_earlier = bool(stored) and "lasting" not in stored
     is_other = is_earlier and not are_same(settings[given], before.get(given))
-    began_plain = is_other and _is_near(fingerprint(True), before.get(given))
+    began_natural = is_other and _is_near(fingerprint(True), before.get(given))
     if stored:  # wider limits continue the run, and so does another release
         checkpoint.stored["settings"] = before | {
             "tolerance": min(before.get("tolerance", 0), aims.tolerance),
             "max_calls": max(before.get("max_calls", math.inf), run.account.max_calls),
             "effort": before.get("effort", aims.effort),
-            given: settings[given] if began_plain else before.get(given),
+            given: settings[given] if began_natural else before.get(given),
             "revision": revision(),
         }
     run.claim(lambda: settings, prior_law(space) if space.has_prior else None)
     if stored and before.get("revision") != revision():
-        lasting = lasting_parts(model, stored, began_plain) if is_earlier else stored["lasting"]
+        lasting = lasting_parts(model, stored, began_natural) if is_earlier else stored["lasting"]
         checkpoint.stored |= {"progress": {}, "lasting": lasting}
     return model
 

@@ -30,17 +30,17 @@ from torchmis.priors.codings import Coding
 from torchmis.priors.space import Space
 from torchmis.results.result import Result
 from torchmis.results.tally import Tally, Usage
-from torchmis.search.multistart import stuck
+from torchmis.search.multistart import MULTISTART, stuck
 
 _SHARED, _NESTED = "shared values: ", "an earlier version"
 _PILOTS = ("pilot", "pilot 1", "pilot 2", "pilot with moves", "refinement")
 
 
-def lasting_parts(model: Model, stored: dict[str, Any], began_plain: bool) -> dict[str, Any]:
-    """`began_plain` says in which coordinates a run of version 1 began."""
+def lasting_parts(model: Model, stored: dict[str, Any], began_natural: bool) -> dict[str, Any]:
+    """`began_natural` says in which coordinates a run of version 1 began."""
     steps, settings = moved(stored["progress"], model.space.device), stored["settings"]
     if (nested := steps.pop(_NESTED, None)) and not steps:
-        return lasting_parts(model, nested, began_plain)
+        return lasting_parts(model, nested, began_natural)
     usage, batches = Usage(), 0
     for state in steps.values():  # a step stores the total so far, and a tally or a pilot its own
         if "batches" in state and state["usage"][0] >= usage.calls:
@@ -49,7 +49,7 @@ def lasting_parts(model: Model, stored: dict[str, Any], began_plain: bool) -> di
             usage = usage.plus(Usage(*state["usage"]))
     parts: dict[str, Any] = {"spent": {"usage": tuple(usage), "batches": batches}}
     own = {name: state for name, state in steps.items() if not name.startswith(_SHARED)}
-    parts["start"] = start = _start(own) or _start_of_version_1(model, own, began_plain)
+    parts["start"] = start = _start(own) or _start_of_version_1(model, own, began_natural)
     inner = {name.removeprefix(_SHARED): steps[name] for name in steps if name not in own}
     if plan := _latest(own, "LatentPlan"):
         shared = plan["frame"]["fields"]["layout"]["fields"]["shared"]
@@ -60,11 +60,11 @@ def lasting_parts(model: Model, stored: dict[str, Any], began_plain: bool) -> di
     return parts
 
 
-def in_plain_coordinates(space: Space) -> Space:
+def in_natural_coordinates(space: Space) -> Space:
     """As version 1 could have them. It drew a uniform as it is, and knew a prior by its draws."""
 
     def drawn_directly(coding: Coding) -> Coding:
-        if (coding := copy.copy(coding)).plain == "box":
+        if (coding := copy.copy(coding)).natural == "box":
             vars(coding)["sample"] = lambda like: torch.special.ndtri(torch.rand_like(like))
         return coding
 
@@ -72,11 +72,11 @@ def in_plain_coordinates(space: Space) -> Space:
         of._replace(coding=lambda values, of=of: drawn_directly(of.coding(values)))  # type: ignore[misc]
         for of in space.parameters
     ]
-    return dataclasses.replace(space, parameters=parameters, plain=_may_be_plain(space))
+    return dataclasses.replace(space, parameters=parameters, natural=_may_be_natural(space))
 
 
-def _may_be_plain(space: Space) -> Tensor:
-    return space.mask(lambda of: of.example.plain is not None)
+def _may_be_natural(space: Space) -> Tensor:
+    return space.mask(lambda of: of.example.natural is not None)
 
 
 def _latest(steps: dict[str, Any], kind: str) -> Any:
@@ -91,14 +91,18 @@ def _bare(packed: Any) -> Any:
     return tuple(packed["fields"].values()) if isinstance(packed, dict) else packed
 
 
+def _named(searches: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(MULTISTART.name if name == "climbs" else name for name in searches)
+
+
 def _start(steps: dict[str, Any]) -> dict[str, Any] | None:
     traits, found, fit = (_latest(steps, kind) for kind in ("Traits", "Exploration", "Proposal"))
     if found is None:
         return None
-    plain, visits = traits["periods"] > 0, [visit["fields"] for visit in found["visits"]]
+    natural, pilots = traits["periods"] > 0, [visit["fields"] for visit in found["visits"]]
     # Version 2 kept the prior's draws as a visit too.
-    samples = [(plain, *_bare(one["sample"])) for one in visits if "prior" not in one["source"]]
-    mixtures = [(plain, *_bare(guess)[:3]) for guess in found["guesses"]]
+    samples = [(natural, *_bare(one["sample"])) for one in pilots if "prior" not in one["source"]]
+    mixtures = [(natural, *_bare(guess)[:3]) for guess in found["guesses"]]
     if fit is not None:
         samples += [(fit["plain"], *_bare(fit["sample"]))] if fit["sample"] else []
         mixtures += [(fit["plain"], *_bare(fit["mixture"])[:3])] if fit["mixture"] else []
@@ -111,15 +115,15 @@ def _start(steps: dict[str, Any]) -> dict[str, Any] | None:
         "draws": (*_bare(found["draws"]), found["num_draws"]),
         "modes": _bare(found["summits"]),
         "symmetry": _bare(found["symmetry"]),
-        "searches": (found["done"], found["wanted"] + found["unfinished"]),
+        "searches": (_named(found["done"]), _named(found["wanted"] + found["unfinished"])),
         "noise": found.get("roughness", 0.0),
         "samples": samples,
         "mixtures": mixtures,
-        "plain": plain if fit is None else fit["plain"],
+        "plain": natural if fit is None else fit["plain"],
     }
 
 
-def _start_of_version_1(model: Model, steps: dict[str, Any], began_plain: bool) -> Any:
+def _start_of_version_1(model: Model, steps: dict[str, Any], began_natural: bool) -> Any:
     """The fit of the pilot that had come furthest, on which the estimate ran."""
 
     def merit(name: str) -> tuple[float, float]:
@@ -128,10 +132,13 @@ def _start_of_version_1(model: Model, steps: dict[str, Any], began_plain: bool) 
 
     if (name := max((name for name in _PILOTS if name in steps), key=merit, default=None)) is None:
         return None
-    pilot, plain = steps[name], _may_be_plain(model.space) & (began_plain != (name == "pilot 2"))
-    mixtures = [] if pilot["fit"] is None else [(plain, *pilot["fit"])]
+    pilot, natural = (
+        steps[name],
+        _may_be_natural(model.space) & (began_natural != (name == "pilot 2")),
+    )
+    mixtures = [] if pilot["fit"] is None else [(natural, *pilot["fit"])]
     arrived = pilot["beta"] == 1 and pilot["variance"] < math.inf and not pilot.get("unexplored")
-    return {"samples": [], "mixtures": mixtures, "plain": plain, "arrived": arrived}
+    return {"samples": [], "mixtures": mixtures, "plain": natural, "arrived": arrived}
 
 
 def _result(
@@ -143,17 +150,17 @@ def _result(
     ending = re.fullmatch(r"modes (\d+, of (\d+) draws)", last)
     if not (rounds and (ending or (last in rounds and start.get("arrived")))):
         return None
-    inner = model if plan else model.in_plain(start["plain"])
+    inner = model if plan else model.in_natural(start["plain"])
     prior = FittedPool(inner, Proposal.of_the_prior(inner))
     own = [name for name in rounds if name.startswith(rounds[-1].rpartition("round")[0])]
     tallies = [Tally.from_state(moved(steps[name], "cpu")) for name in own]
-    tally = Tally.merge(tallies, model.ledger.run.budget.capacity(prior))
+    tally = Tally.merge(tallies, model.journal.run.budget.capacity(prior))
     replicates, is_sobol = len(tally.log_z), bool(ending) and not tally.trace
     draws = int(ending[2]) if ending else 40 * replicates if tally.trace else tally.usage.calls
-    plain = SobolRaoBlackwell(prior) if ending else BalanceHeuristic("stratified")
+    natural = SobolRaoBlackwell(prior) if ending else BalanceHeuristic("stratified")
     model.account.reach(spent)
     task = Task(inner.target, prior.mixture(), math.ceil(draws / replicates), is_sobol)
-    result = summarised(inner, tally, task, AnnealedSMC() if tally.trace else plain, False)
+    result = summarised(inner, tally, task, AnnealedSMC() if tally.trace else natural, False)
     if not ending:  # version 1 stored no checks, and no sign that it had come to its end
         result = report(inner, result, [], Modes(prior.proposal.shares[:0], tally.x[:0]))
         is_whole = replicates >= (24 if tally.trace else 64) and (

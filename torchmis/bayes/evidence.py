@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.described import Described, describe
-from torchmis.bayes.earlier import in_plain_coordinates
+from torchmis.bayes.earlier import in_natural_coordinates
 from torchmis.bayes.routes import solve
 from torchmis.model.limits import Aims, account_for
 from torchmis.priors.cuts import ERROR_SHARE
@@ -77,7 +77,7 @@ def evidence(
 
         def fingerprint(as_version_1: bool) -> Tensor:
             known = read_prior(described.prior, described.exact, repair=False)
-            known = in_plain_coordinates(known) if as_version_1 else known
+            known = in_natural_coordinates(known) if as_version_1 else known
             with run.stream("settings"):
                 return known.fingerprint(known.sample(_KNOWN_DRAWS))
 

@@ -17,13 +17,13 @@ from torchmis.latent.structure import LARGE, find_structure
 from torchmis.model.model import Model, Traits
 from torchmis.results.result import Result
 from torchmis.search.exploration import Exploration
-from torchmis.search.multistart import CLIMBS
+from torchmis.search.multistart import MULTISTART
 from torchmis.search.prior_draws import begin, with_traits
 
 
 def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:
     """The evidence, from a first step of this name, or as another release left it."""
-    if not model.ledger.has(name) and (result := finished_result(model)) is not None:
+    if not model.journal.has(name) and (result := finished_result(model)) is not None:
         return result
     return keep_result(model, _by_its_route(model, *first_step(model, name, begin)))
 
@@ -41,14 +41,14 @@ def _by_its_route(model: Model, traits: Traits, exploration: Exploration) -> Res
 
 def _over_shared(marginal: Marginal) -> Result:
     """The same steps for a hierarchy's shared values. The latent ones are drawn with them."""
-    plan, checkpoint = marginal.plan, marginal.ledger.run.checkpoint
-    marginal.account.cost = plan.price
+    plan, checkpoint = marginal.plan, marginal.journal.run.checkpoint
+    marginal.account.cost = plan.cost
     checkpoint.scope = f"shared values {plan.frame.layout.shared.tolist()}: "
     traits, exploration = first_step(
         marginal, "draws of the shared values", partial(begin, marginal)
     )
     if not plan.holds_afar:
-        exploration = exploration.after(CLIMBS.name)
+        exploration = exploration.after(MULTISTART.name)
     estimate, findings, modes = run_method(with_traits(marginal, traits), exploration)
     result = report(marginal.whole, estimate.result, plan.findings + findings, modes)
     return dataclasses.replace(
@@ -60,7 +60,7 @@ def _from_the_prior(model: Model, finding: Finding) -> Result:
     """A flagged result at once, where the searches would need d × d matrices and have no room."""
     proposal = Proposal.of_the_prior(model)
     estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
-    model.ledger.close()
+    model.journal.close()
     return report(
         model, estimate.result, [finding], Modes(proposal.shares[:0], proposal.shares[:0])
     )

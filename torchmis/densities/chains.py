@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import leap, metropolis
+from torchmis.annealing.moves import metropolis, velocity_verlet
 from torchmis.densities.gaussians import Gaussians, log_total
 from torchmis.model.model import Model, Points
 from torchmis.ops.counting import invert_cumulative
@@ -22,7 +22,7 @@ from torchmis.ops.shapes import choose
 
 # For Hamiltonian moves and for a random walk: the best share to accept, and a step that is near it.
 _ACCEPTANCE, _FIRST_STEP = {True: 0.65, False: 0.25}, {True: 0.6, False: 1.5}
-_LEAPS, _FEWEST_STEPS = 2.5, 4  # of a sweep in one dimension, for each of the two
+_LEAPFROG_STEPS, _FEWEST_STEPS = 2.5, 4  # of a sweep in one dimension, for each of the two
 _JITTER = 0.5  # the deviation of the log of a step's size, so that some always suit
 
 Test = Callable[[Points], Tensor]
@@ -32,7 +32,7 @@ class Chains(NamedTuple):
     """The states of a batch of chains."""
 
     points: Points
-    slope: Tensor  # [B, d]; 0 without gradients
+    grad: Tensor  # [B, d]; 0 without gradients
     step_size: float
 
 
@@ -40,23 +40,23 @@ class _State(NamedTuple):
     """Each chain as a batch of one, so that it can have a basis of its own."""
 
     x: Tensor  # [B, 1, d]
-    slope: Tensor
+    grad: Tensor
     points: Points
 
     @classmethod
-    def of(cls, points: Points, slope: Tensor) -> "_State":
-        return cls(points.x[:, None], slope[:, None], points)
+    def of(cls, points: Points, grad: Tensor) -> "_State":
+        return cls(points.x[:, None], grad[:, None], points)
 
 
 def sweep_cost(model: Model) -> int:
     """The calls for a chain to travel about one deviation of its component."""
-    leaps = math.ceil(_LEAPS * model.dim ** (1 / 4))
+    leaps = math.ceil(_LEAPFROG_STEPS * model.dim ** (1 / 4))
     return leaps if model.traits.differentiable else max(_FEWEST_STEPS, model.dim)
 
 
 def most_chains(model: Model, fit: Gaussians) -> int:
     """That memory allows. Under a mixture each holds a basis of its own."""
-    return model.room(model.dim if fit.size == 1 else model.dim**2)
+    return model.capacity(model.dim if fit.size == 1 else model.dim**2)
 
 
 def wander(
@@ -67,8 +67,8 @@ def wander(
     They keep to the points that are `allowed`.
     """
     smooth, cost = model.traits.differentiable, sweep_cost(model)
-    slope = model.evaluate_with_slope(start.x)[1] if smooth else torch.zeros_like(start.x)
-    chains = Chains(start, slope, _FIRST_STEP[smooth] / cost**0.5)
+    grad = model.evaluate_with_gradient(start.x)[1] if smooth else torch.zeros_like(start.x)
+    chains = Chains(start, grad, _FIRST_STEP[smooth] / cost**0.5)
     while True:
         for _ in range(1 if smooth else cost):
             chains = _move(model, fit, chains, allowed)
@@ -83,13 +83,13 @@ def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) ->
     basis = fit.factors[0] if fit.size == 1 else fit.factors[labels[:, 0]]
     metric, start = Metric(steps[..., None], constraints.real, basis), _State.of(*chains[:2])
     if smooth:
-        end, lost = leap(
-            start, partial(_visit, model), lambda at: at.slope, metric, sweep_cost(model)
+        end, lost = velocity_verlet(
+            start, partial(_visit, model), lambda at: at.grad, metric, sweep_cost(model)
         )
-        new, slope, log_ratio = end.points, end.slope[:, 0], lost.sum((1, 2))
+        new, grad, log_ratio = end.points, end.grad[:, 0], lost.sum((1, 2))
     else:
         x = metric.step(start.x, metric.noise_like(start.x))[:, 0]
-        new, slope = model.evaluate(model.wrap(x)), chains.slope
+        new, grad = model.evaluate(model.wrap(x)), chains.grad
         log_ratio = torch.zeros_like(new.log_prior)
     log_ratio += new.log_density() - old.log_density()
     rate = float(log_ratio.clamp(max=0).exp().nan_to_num(0).mean())
@@ -99,13 +99,13 @@ def _move(model: Model, fit: Gaussians, chains: Chains, allowed: Test | None) ->
         accepted &= allowed(new)
     return Chains(
         choose(accepted, new, old),
-        torch.where(accepted[:, None], slope, chains.slope),
+        torch.where(accepted[:, None], grad, chains.grad),
         chains.step_size * math.exp(rate - _ACCEPTANCE[smooth]),
     )
 
 
 def _visit(model: Model, x: Tensor) -> _State:
-    return _State.of(*model.evaluate_with_slope(model.wrap(x[:, 0])))
+    return _State.of(*model.evaluate_with_gradient(model.wrap(x[:, 0])))
 
 
 def _log_responsibilities(fit: Gaussians, x: Tensor) -> Tensor:

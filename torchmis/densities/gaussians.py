@@ -15,9 +15,9 @@ from torchmis.ops.shapes import by_pieces, indices_of, join
 from torchmis.ops.tiles import tile_elements
 from torchmis.priors.space import Space
 
-# As a proposal, a component is a normal core and Student-t shells that reach past the points that
-# were fitted. Each shell is (share, scale).
-CORE, SHELLS, FREEDOM = 0.84, ((0.13, 1.1), (0.03, 2.5)), 4
+# As a proposal, a component is a normal core with defensive Student-t parts (Hesterberg 1995) that
+# reach past the points that were fitted. Each is (share, scale).
+CORE, DEFENSIVE, FREEDOM = 0.84, ((0.13, 1.1), (0.03, 2.5)), 4
 POINTS_EACH = 4  # effective ones for a parameter, which then has half the error of one point
 _MANY, _FARTHEST = 6, 5e5  # components, and deviations between one and their centre
 _LARGE = 100  # dimensions
@@ -79,9 +79,9 @@ class Gaussians(NamedTuple):
 
     def converted(self, space: Space, other: Space) -> "Gaussians":
         """The same components in the coordinates of `other`, to first order."""
-        assert space.plain is not None
-        assert other.plain is not None
-        if not self.size or torch.equal(space.plain, other.plain):
+        assert space.natural is not None
+        assert other.natural is not None
+        if not self.size or torch.equal(space.natural, other.natural):
             return self
         # Steps along the axes keep a thin, tilted component thin.
         steps = (_TANGENT * self.factors.norm(dim=2)).diag_embed()
@@ -91,7 +91,7 @@ class Gaussians(NamedTuple):
         )
         slopes = torch.sub(*ends).view_as(steps).mT / (2 * steps.sum(1, keepdim=True))
         # What is the same in both is kept exactly, even across the seam of an angle.
-        same = (space.plain == other.plain)[:, None]
+        same = (space.natural == other.natural)[:, None]
         roots = torch.where(same, self.factors, slopes.nan_to_num(0, 0, 0) @ self.factors)
         return self._replace(means=space.convert(self.means, other), factors=triangular(roots))
 
@@ -165,11 +165,11 @@ class Gaussians(NamedTuple):
         return log_total(self.log_terms(x), -2)
 
     def log_densities(self, x: Tensor) -> Tensor:
-        """Each component's log-density with its shells, `[K, B]`."""
+        """Each component's log-density with its defensive parts, `[K, B]`."""
         return heavy_tailed(self.distances(x), self.dim) + self.log_peaks()[..., None]
 
     def draw(self, labels: Tensor, cube: Tensor) -> Tensor:
-        """A point of each labelled component with its shells, from uniform `cube[B, d + 1]`."""
+        """A point of each labelled component with those parts, from uniform `cube[B, d + 1]`."""
         offsets = self.colour(labels, heavy_tailed_noise(cube))
         x = self.means[labels] + offsets
         if self.periods is None:
@@ -194,29 +194,29 @@ def shortest(offsets: Tensor, periods: Tensor | None) -> Tensor:
 
 
 def heavy_tailed(distances: Tensor, dim: int) -> Tensor:
-    """The log-density of a core with its shells, relative to the normal's peak."""
+    """The log-density of a core with its defensive parts, relative to the normal's peak."""
     constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2)
     constant -= dim / 2 * math.log(FREEDOM / 2)
     parts = [math.log(CORE) - distances / 2]
-    for share, scale in SHELLS:
-        height = constant + math.log(share) + (FREEDOM + dim) / 2 * math.log(FREEDOM * scale**2)
-        shell = (distances + FREEDOM * scale**2).log().mul_(-(FREEDOM + dim) / 2)
-        parts.append(shell.add_(height - dim * math.log(scale)))
+    for share, scale in DEFENSIVE:
+        log_top = constant + math.log(share) + (FREEDOM + dim) / 2 * math.log(FREEDOM * scale**2)
+        student = (distances + FREEDOM * scale**2).log().mul_(-(FREEDOM + dim) / 2)
+        parts.append(student.add_(log_top - dim * math.log(scale)))
     return log_total(torch.stack(parts))
 
 
 def heavy_tailed_noise(cube: Tensor) -> Tensor:
-    """Draws `[B, d]` of a standard core with its shells. The first column picks the shell."""
-    shares, scales = _shells_on(cube.device)
-    shell = torch.searchsorted(shares.cumsum(0)[:-1], cube[:, 0].contiguous())
+    """Draws `[B, d]` of a standard core with its defensive parts. The first column picks one."""
+    shares, scales = _defensive_on(cube.device)
+    student = torch.searchsorted(shares.cumsum(0)[:-1], cube[:, 0].contiguous())
     chi_square = torch.randn(len(cube), FREEDOM, dtype=cube.dtype, device=cube.device).square()
-    radii = torch.where(shell > 0, scales[shell] * chi_square.mean(1).rsqrt(), 1)
+    radii = torch.where(student > 0, scales[student] * chi_square.mean(1).rsqrt(), 1)
     return torch.special.ndtri(cube[:, 1:]) * radii[:, None]
 
 
 @functools.cache
-def _shells_on(device: torch.device) -> Tensor:
-    return torch.tensor([(CORE, 1.0), *SHELLS], dtype=torch.float64, device=device).mT
+def _defensive_on(device: torch.device) -> Tensor:
+    return torch.tensor([(CORE, 1.0), *DEFENSIVE], dtype=torch.float64, device=device).mT
 
 
 def log_total(terms: Tensor, dim: int = 0) -> Tensor:

@@ -40,18 +40,20 @@ def refit(
     wanted = max(_FITTED_POINTS, POINTS_EACH * (parameters + 2 * _SPARE_POINTS) * (count + 2))
     sample = sample.thinned(model.sample_size(wanted, 2 * (3 * count + model.dim)))
     ess, weights = sample.ess, sample.log_weights.exp()
-    room = min(most, model.room(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
-    log_target = sample.points(model).log_density(model.power)
+    capacity = min(most, model.capacity(model.dim**2), int(ess / (parameters + _SPARE_POINTS)))
+    log_target = sample.points(model).log_density(model.beta)
 
     fit = maximise(start, sample.x, sample.log_weights, 2 if count > 1 else 1)
     fresh = max(_FEWEST_BIRTHS, _NEW_PARAMETERS // parameters)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
         before = len(fit.means)
-        births = min(max(room - before, int(_TURNOVER * before)), before + fresh)
+        births = min(max(capacity - before, int(_TURNOVER * before)), before + fresh)
         if births < 1:
             break
         seeded = _seed(fit, sample, log_target, births)
-        grown = _prune(maximise(seeded, sample.x, sample.log_weights, _ITERATIONS), sample, room)
+        grown = _prune(
+            maximise(seeded, sample.x, sample.log_weights, _ITERATIONS), sample, capacity
+        )
         gain = weights @ (grown.log_prob(sample.x) - fit.log_prob(sample.x))
         surplus = gain - (len(grown.means) - before) * parameters / ess
         fit = grown if surplus > 0 else fit
@@ -59,7 +61,7 @@ def refit(
             break
     # One poor sample should not cost more than a few of the components that have points to live on.
     supported = int((fit.log_mass.exp() * ess > model.dim).sum())
-    return _prune(fit, sample, max(1, room, min(supported, int((1 - _TURNOVER) * count))))
+    return _prune(fit, sample, max(1, capacity, min(supported, int((1 - _TURNOVER) * count))))
 
 
 def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Gaussians:
@@ -75,16 +77,16 @@ def _seed(fit: Gaussians, sample: Sample, log_target: Tensor, births: int) -> Ga
     return fit.plus(Gaussians(fit.log_mass[parents] - math.log(2), sample.x[seeds], factors))
 
 
-def _prune(fit: Gaussians, sample: Sample, room: int) -> Gaussians:
-    """Drop the most redundant components down to `room`, but never a mode of its own."""
+def _prune(fit: Gaussians, sample: Sample, capacity: int) -> Gaussians:
+    """Drop the most redundant components down to `capacity`, but never a mode of its own."""
     fit = fit.select(indices_of(fit.log_mass > _NEGLIGIBLE))
-    if len(fit.means) <= room:
+    if len(fit.means) <= capacity:
         return fit
     some = sample.thinned(_PRUNING_POINTS)
     terms, weights = fit.log_terms(some.x), some.log_weights.exp()
     terms = (terms - terms.amax(0)).clamp_(min=LEAST_LOG).exp_()
     kept = torch.arange(len(terms), device=terms.device)
-    while len(kept) > max(1, room):
+    while len(kept) > max(1, capacity):
         shares = terms[kept]
         shares = shares.div_(shares.sum(0))
         # Of log-likelihood, without each component.

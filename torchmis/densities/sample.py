@@ -14,10 +14,10 @@ from torchmis.ops.shapes import indices_of
 from torchmis.settings import FEWEST_POINTS
 
 OUTLIERS = 3  # the highest weights, which are clipped where only the bulk is wanted
-LEAST_POWER = 1e-30  # of a likelihood, so the search for one is over its logarithm
+LEAST_BETA = 1e-30  # of a likelihood, so the search for one is over its logarithm
 
 _TYPICAL_POINTS = 1024  # which leave out a thousandth of the mass
-_POWERS, _REFINEMENTS = 12, 3  # that are tried at once, and how often
+_BETAS, _REFINEMENTS = 12, 3  # that are tried at once, and how often
 
 
 class Sample(NamedTuple):
@@ -59,7 +59,7 @@ class Sample(NamedTuple):
         return Sample.of(x, self.log_likelihood, self.log_weights + 0 * other.log_prior(x))
 
     def truncated(self) -> "Sample":
-        """No point keeps more than √B times the mean weight, so that one cannot rule a fit."""
+        """No point keeps more than √B times the mean weight, as in Ionides (2008)."""
         ceiling = -math.log(max(1, len(self.x))) / 2
         return self._replace(log_weights=self.log_weights.clamp(max=ceiling).log_softmax(0))
 
@@ -102,29 +102,30 @@ def clipped(log_weights: Tensor, count: int = 1, ess: float = 0.0) -> Tensor:
     rising = (log_weights - log_weights.amax(-1, keepdim=True)).sort()
     log_above = torch.arange(size - 1, -1, -1, device=log_weights.device).to(log_weights).log()
     total, squares = (
-        powers.logcumsumexp(-1).logaddexp(log_above + powers)
-        for powers in (rising.values, 2 * rising.values)
+        logs.logcumsumexp(-1).logaddexp(log_above + logs)
+        for logs in (rising.values, 2 * rising.values)
     )
     enough = (2 * total - squares >= math.log(ess)).sum(-1, keepdim=True)
     ceiling = rising.indices.gather(-1, (enough - 1).clamp(min=0))
     return log_weights.minimum(log_weights.gather(-1, ceiling))
 
 
-def highest_power(
+def highest_beta(
     log_likelihood: Tensor, log_weights: Tensor, least: float, ess: float, count: int = 1
 ) -> Tensor:
-    """The highest β up to 1 at which weights × likelihood^β, `clipped`, have this ESS.
+    """The next inverse temperature of adaptive tempering (Jasra et al. 2011).
 
-    The arguments are `[..., N]`, with leading dimensions for separate targets.
+    It is the highest β up to 1 with ESS(clipped(weights × likelihood^β)) ≥ `ess`. The arguments are
+    `[..., N]`, with leading dimensions for separate targets.
     """
     slope = (log_likelihood - log_likelihood.amax(-1, keepdim=True))[..., None, :]
-    steps = torch.linspace(0, 1, _POWERS, dtype=slope.dtype, device=slope.device)
-    low = torch.full_like(slope[..., 0], math.log(max(least, LEAST_POWER)))
+    steps = torch.linspace(0, 1, _BETAS, dtype=slope.dtype, device=slope.device)
+    low = torch.full_like(slope[..., 0], math.log(max(least, LEAST_BETA)))
     high = torch.zeros_like(low)
     for _ in range(_REFINEMENTS):
         logs = low.lerp(high, steps)
         tilted = log_weights[..., None, :] + logs.exp()[..., None] * slope
         enough = effective_size(clipped(tilted, count)) >= ess
         last = (enough * steps).argmax(-1, keepdim=True)
-        low, high = logs.gather(-1, last), logs.gather(-1, (last + 1).clamp(max=_POWERS - 1))
+        low, high = logs.gather(-1, last), logs.gather(-1, (last + 1).clamp(max=_BETAS - 1))
     return low[..., 0].exp()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import HMC, Moved, leap, metropolis
+from torchmis.annealing.moves import HMC, Moved, metropolis, velocity_verlet
 from torchmis.annealing.pilot import knots_for
 from torchmis.annealing.schedules import equally_long
 from torchmis.annealing.smc import Population, smc_step
@@ -27,9 +27,9 @@ from torchmis.ops.portable import median
 from torchmis.ops.shapes import choose, map_fields
 
 ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
-_LEAPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
+_LEAPFROG_STEPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
 _ACCEPTANCE, _FIRST_STEP = HMC.ideal_acceptance, 0.6  # the second in one dimension
-_MEMORY = 0.93  # of the slopes' covariance, from one temperature to the next
+_MEMORY = 0.93  # of the gradients' covariance, from one temperature to the next
 _LONGEST_STEP = 7.0  # in deviations of its log-weights; only a pilot that is cut short takes one
 _PILOT_ISLANDS, _FEWEST_STEPS = 4, 8  # for each target, and of a schedule
 _MARGIN = 1.5  # on the variance, so that one pass is mostly enough
@@ -57,18 +57,18 @@ class _State(NamedTuple):
     x: Tensor  # [G, n, d]
     log_prior: Tensor
     log_likelihood: Tensor
-    prior_slope: Tensor
-    slope: Tensor
+    prior_grad: Tensor
+    grad: Tensor
 
 
 class _PriorToPosterior:
     """The path prior × likelihood^β, for islands."""
 
-    def retemper(self, particles: _State, gamma: float) -> _State:
+    def retemper(self, particles: _State, beta: float) -> _State:
         return particles
 
-    def log_weight(self, particles: _State, gamma: float) -> Tensor:
-        return gamma * particles.log_likelihood - math.log(PARTICLES)
+    def log_weight(self, particles: _State, beta: float) -> Tensor:
+        return beta * particles.log_likelihood - math.log(PARTICLES)
 
 
 class _Annealing:
@@ -85,11 +85,11 @@ class _Annealing:
         self.step = torch.full_like(x[:, :1, :1], _FIRST_STEP * targets.dim ** (-1 / 4))
         self.basis = targets.traits.spread.expand_as(x[:, 0]).diag_embed()
 
-    def spread(self, gamma: Tensor) -> float:
+    def spread(self, beta: Tensor) -> float:
         """Of the incremental log-weights within a typical target."""
         values = self.population.particles.log_likelihood.nan_to_num(math.nan, neginf=math.nan)
         variances = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
-        return float((gamma - self.beta) * variances.nanmedian().nan_to_num(0).sqrt())
+        return float((beta - self.beta) * variances.nanmedian().nan_to_num(0).sqrt())
 
     def advance(self, beta: float) -> None:
         """One step. An island is resampled when its ESS has halved."""
@@ -98,14 +98,14 @@ class _Annealing:
         self.population = step.population
 
     def _metric(self, particles: _State) -> Metric:
-        """The covariance of the slopes is the mean curvature, however many modes there are."""
-        forces = particles.prior_slope + self.beta * particles.slope
-        whitened = forces @ self.basis
+        """The covariance of the gradients is the mean curvature, however many modes there are."""
+        grads = particles.prior_grad + self.beta * particles.grad
+        whitened = grads @ self.basis
         # Each counts for its direction alone, so that a stray particle cannot set the shape.
         sizes = whitened.norm(dim=2, keepdim=True)
         directions = (whitened / sizes).nan_to_num(0) * self.targets.dim**0.5
-        seen = torch.eye(self.targets.dim, dtype=forces.dtype, device=forces.device).lerp(
-            directions.mT @ directions / forces.shape[1], 1 - _MEMORY
+        seen = torch.eye(self.targets.dim, dtype=grads.dtype, device=grads.device).lerp(
+            directions.mT @ directions / grads.shape[1], 1 - _MEMORY
         )
         basis = torch.linalg.solve_triangular(cholesky(seen).mT, self.basis, upper=True, left=False)
         size = median(sizes, 1)[:, None] / self.targets.dim**0.5
@@ -130,8 +130,8 @@ def _visit(targets: Targets, which: Tensor, x: Tensor) -> _State:
     with torch.enable_grad():
         x = tracked(x.detach())
         _, *densities = targets.evaluate(which, x)
-        slopes = [gradient(finite_or_zero(part), x) for part in densities]
-    return _State(x.detach(), *(part.detach() for part in densities), *slopes)
+        grads = [gradient(finite_or_zero(part), x) for part in densities]
+    return _State(x.detach(), *(part.detach() for part in densities), *grads)
 
 
 def _moved(
@@ -139,7 +139,9 @@ def _moved(
 ) -> tuple[_State, Tensor]:
     """After one Hamiltonian step, and its chance of being accepted."""
     visit = partial(_visit, targets, which)
-    new, lost = leap(old, visit, lambda at: at.prior_slope + beta * at.slope, metric, _LEAPS)
+    new, lost = velocity_verlet(
+        old, visit, lambda at: at.prior_grad + beta * at.grad, metric, _LEAPFROG_STEPS
+    )
     gain = new.log_prior - old.log_prior + beta * (new.log_likelihood - old.log_likelihood)
     accepted, chance = metropolis(gain + lost.sum(2))
     return choose(accepted, new, old), chance
@@ -157,11 +159,11 @@ def bytes_each(dim: int, row_bytes: int) -> int:
 def survey(targets: Targets, which: Tensor) -> Schedule:
     """From a few islands of each of the targets `which`."""
     annealing, knots, lengths = _Annealing(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
-    calls = len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPS  # of one step
+    calls = len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPFROG_STEPS  # of one step
     affordable = (targets.account.max_calls - targets.account.spent) / calls - 1
-    for gamma in knots_for(annealing, most=affordable):
-        knots.append(float(gamma))
-        lengths.append(lengths[-1] + min(annealing.spread(gamma), _LONGEST_STEP))
+    for beta in knots_for(annealing, most=affordable):
+        knots.append(float(beta))
+        lengths.append(lengths[-1] + min(annealing.spread(beta), _LONGEST_STEP))
         if knots[-1] == 1 or not targets.account.affords(calls):
             break
         annealing.advance(knots[-1])
@@ -181,6 +183,6 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Estimat
         x = population.particles.x.view(*shape, targets.dim)
         return Replicates(x, population.log_weights.view(shape), errors)
 
-    calls = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPS)
+    calls = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPFROG_STEPS)
     counts = range(2, _MOST_ISLANDS + 1, 2)
     return replicate_rows(targets, which, RowDesign(islands, ISLANDS, counts, calls, _UNSOUND))

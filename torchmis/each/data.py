@@ -123,11 +123,9 @@ class SharedModel:
         self.data, unpacked = data, _Unpacked(self.given, data.keys, data.is_tuple)
         self.fn: Callable[[Any], Any] = unpacked
         if isinstance(box := self.given, BlackBox):
-            slope = box.gradient and dataclasses.replace(
-                unpacked, fn=box.gradient, is_gradient=True
-            )
+            grad = box.gradient and dataclasses.replace(unpacked, fn=box.gradient, is_gradient=True)
             self.fn = BlackBox(
-                dataclasses.replace(unpacked, fn=box.fn), box.vectorized, box.pool, gradient=slope
+                dataclasses.replace(unpacked, fn=box.fn), box.vectorized, box.pool, gradient=grad
             )
             self.black_box = self.fn
         elif self.cube is not None:

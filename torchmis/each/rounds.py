@@ -1,6 +1,6 @@
 """The rounds of `evidence` for many targets at once. A target leaves the batch when it is done.
 
-Each round fits a pool to the latest points under the balance heuristic, at the highest power of
+Each round fits a pool to the latest points under the balance heuristic, at the highest power β of
 the likelihood that they allow. The estimate comes from fresh draws of the last pool.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmis.adaptive.reach import BOUNDED
 from torchmis.densities.gaussians import Gaussians, free_parameters
-from torchmis.densities.sample import clipped, highest_power
+from torchmis.densities.sample import clipped, highest_beta
 from torchmis.each import pools
 from torchmis.each.pools import STRATA
 from torchmis.each.replicates import Replicates, RowDesign, replicate_rows
@@ -27,8 +27,8 @@ _WINDOW, _USEFUL = 5, 4  # the rounds whose points are kept, and how many they a
 _MOST_COMPONENTS = 24  # a target that needs more is left to `evidence`
 _SMALLEST_ROUND, _DRAWS_EACH = 512, 12  # draws, and those for each parameter of a component
 _FEWEST_ROUNDS = 8  # that a limit on calls must leave room for
-_FIRST_SINGLE = 0.3  # the share of the single Gaussian, before it has earned any
-_CLIPPED, _OUTLIERS = 0.1, 8  # the highest weights: of the ESS for a power, and for the shares
+_FIRST_SINGLE = 0.3  # the share of the single Gaussian, before any has been fitted
+_CLIPPED, _OUTLIERS = 0.1, 8  # the highest weights: of the ESS for a β, and for the shares
 _MOST_ROUNDS, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR = 40, 2, 6  # for one target
 _FIT_SHARE = 1 / 8  # the ESS that a fit needs, in rounds
 _CHECKED_ESS = 400  # that an estimate needs, however loose the tolerance
@@ -40,11 +40,11 @@ class _Drawn(NamedTuple):
 
     points: Points
     fits: Gaussians | None  # or the prior
-    log_cover: Tensor  # [G, n, rounds]: of n q at these points, for each round in the window
+    log_denominator: Tensor  # [G, n, rounds]: of n q at these points, for each round in the window
 
     def rows(self, index: Tensor) -> "_Drawn":
         fits = self.fits and select(self.fits, index)
-        return _Drawn(select(self.points, index), fits, self.log_cover[index])
+        return _Drawn(select(self.points, index), fits, self.log_denominator[index])
 
 
 def round_size(targets: Targets) -> int:
@@ -67,7 +67,7 @@ class _Batch(NamedTuple):
 
     which: Tensor
     history: list[_Drawn]
-    single: Tensor  # the share that the single Gaussian has earned
+    single: Tensor  # the fitted share of the single Gaussian
     variance: Tensor  # of a weight, in the last round
     settled: Tensor  # the rounds so far at the posterior itself
 
@@ -83,7 +83,7 @@ def by_rounds(targets: Targets) -> Estimates:
         return found
     batch = _from_the_prior(targets, 2 * size)
     for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
-        fits, power = _fitted(targets, batch)
+        fits, beta = _fitted(targets, batch)
         # Another round pays while the estimate would take several rounds' draws.
         is_cheap = _draws_for(targets, batch.variance) < PAYS * size
         ready = batch.settled >= torch.where(is_cheap, _FEWEST_AT_POSTERIOR, _MOST_AT_POSTERIOR)
@@ -94,7 +94,7 @@ def by_rounds(targets: Targets) -> Estimates:
             found = found.put(done.which, estimate)
         if ready.all():
             break
-        batch = batch._replace(settled=batch.settled + (power == 1))
+        batch = batch._replace(settled=batch.settled + (beta == 1))
         batch = _after_a_round(targets, batch.rows(~ready), select(fits, ~ready))
     return found
 
@@ -111,32 +111,32 @@ def _from_the_prior(targets: Targets, size: int) -> _Batch:
 
 
 def _fitted(targets: Targets, batch: _Batch) -> tuple[Gaussians, Tensor]:
-    """Each target's pool, and the power of the likelihood that it is for."""
+    """Each target's pool, and the inverse temperature that it is for."""
     (x, _, log_likelihood), log_base = _pooled(batch.history)
     log_base = log_base.where(log_likelihood.isfinite(), -math.inf)
     log_likelihood, ess = (
         log_likelihood.nan_to_num(neginf=-1 / TINY_ROOT),
         _FIT_SHARE * round_size(targets),
     )
-    power = highest_power(log_likelihood, log_base, 0.0, ess, math.ceil(_CLIPPED * ess))
-    log_weights = clipped(log_base + power[:, None] * log_likelihood, ess=ess)
+    beta = highest_beta(log_likelihood, log_base, 0.0, ess, math.ceil(_CLIPPED * ess))
+    log_weights = clipped(log_base + beta[:, None] * log_likelihood, ess=ess)
     supported = int(ess * min(len(batch.history) + 1, _USEFUL)) // free_parameters(targets.dim)
     count = min(_MOST_COMPONENTS, max(2, supported))
-    return pools.fitted(x, log_weights, count, batch.single), power
+    return pools.fitted(x, log_weights, count, batch.single), beta
 
 
 def _after_a_round(targets: Targets, batch: _Batch, fits: Gaussians) -> _Batch:
     size = round_size(targets)
     points = targets.evaluate(batch.which, pools.draw(fits, targets, size))
     history = _with_round(batch.history, points, fits)
-    log_weights = zero_if_undefined(points.log_density() - history[-1].log_cover[..., -1])
+    log_weights = zero_if_undefined(points.log_density() - history[-1].log_denominator[..., -1])
     single = pools.single_share(fits, points.x, clipped(log_weights, _OUTLIERS))
     variance = size / effective_size(log_weights) - 1
     return batch._replace(history=history, single=single, variance=variance)
 
 
 def _with_round(history: list[_Drawn], points: Points, fits: Gaussians | None) -> list[_Drawn]:
-    def cover(at: Points, by: Gaussians | None, size: int) -> Tensor:
+    def log_term(at: Points, by: Gaussians | None, size: int) -> Tensor:
         return (at.log_prior if by is None else pools.log_density(by, at))[..., None] + math.log(
             size
         )
@@ -144,21 +144,21 @@ def _with_round(history: list[_Drawn], points: Points, fits: Gaussians | None) -
     history, size = history[1 - _WINDOW :], points.x.shape[1]
     older = [
         part._replace(
-            log_cover=torch.cat(
-                [part.log_cover[..., -len(history) :], cover(part.points, fits, size)], 2
+            log_denominator=torch.cat(
+                [part.log_denominator[..., -len(history) :], log_term(part.points, fits, size)], 2
             )
         )
         for part in history
     ]
-    covers = [cover(points, part.fits, part.points.x.shape[1]) for part in history]
-    return [*older, _Drawn(points, fits, torch.cat([*covers, cover(points, fits, size)], 2))]
+    log_terms = [log_term(points, part.fits, part.points.x.shape[1]) for part in history]
+    return [*older, _Drawn(points, fits, torch.cat([*log_terms, log_term(points, fits, size)], 2))]
 
 
 def _pooled(history: list[_Drawn]) -> tuple[Points, Tensor]:
     """All points, and their log-weights for the prior."""
     points = concatenated([part.points for part in history], 1)
-    log_cover = torch.cat([part.log_cover.logsumexp(2) for part in history], 1)
-    return points, zero_if_undefined(points.log_prior - log_cover)
+    log_denominator = torch.cat([part.log_denominator.logsumexp(2) for part in history], 1)
+    return points, zero_if_undefined(points.log_prior - log_denominator)
 
 
 def _draws_for(targets: Targets, variance: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 
 from torchmis.bayes.described import Described
 from torchmis.frontends import refusals
-from torchmis.frontends.pseudo_priors import with_stand_ins
+from torchmis.frontends.pseudo_priors import with_pseudo_priors
 from torchmis.ops.checks import no_validation
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from
@@ -29,7 +29,7 @@ Values = dict[str, Tensor]
 
 
 class Translation(NamedTuple):
-    """A model whose prior may hold `Doubtful` entries, and the means to check the others."""
+    """A model whose prior may hold `Unverified` entries, and the means to check the others."""
 
     described: Described
     own: Callable[[Values], Values]  # the library's log-density `[B]` of some variables, or of DATA
@@ -51,7 +51,7 @@ def audited(translate: Callable[[frozenset[str]], Translation]) -> Described:
         translation = translate(distrusted)
         try:
             with seeded(0, torch.device("cpu")), torch.no_grad():
-                described = with_stand_ins(translation.described)
+                described = with_pseudo_priors(translation.described)
                 values = _draws(described, translation.points)
                 misread = set() if values is None else _disagreements(translation, values)
         except MisreadError as error:

@@ -74,19 +74,19 @@ class _Crossing(torch.autograd.Function):
             part.numpy(force=True).astype(dtype)
             for part, dtype in zip(inputs, bridge.dtypes, strict=True)
         ]
-        ctx.slopes = None
+        ctx.grads = None
         if bridge.both is not None and any(ctx.needs_input_grad):
             with contextlib.suppress(RuntimeError):  # there is no gradient, as `backward` will say
-                value, *ctx.slopes = bridge.in_pieces(bridge.both, ctx.arrays)
+                value, *ctx.grads = bridge.in_pieces(bridge.both, ctx.arrays)
                 return (value.to(ctx.device),)
         return tuple(part.to(ctx.device) for part in bridge.in_pieces(bridge.forward, ctx.arrays))
 
     @staticmethod
-    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor | None, ...]:
-        if ctx.slopes is None:
-            given = [slope.numpy(force=True) for slope in slopes]
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if ctx.grads is None:
+            given = [grad.numpy(force=True) for grad in grads]
             found = ctx.bridge.in_pieces(ctx.bridge.backward, ctx.arrays, given)
         else:
-            found = [part * align(slopes[0].cpu(), part) for part in ctx.slopes]
+            found = [part * align(grads[0].cpu(), part) for part in ctx.grads]
         wanted = zip(found, ctx.needs_input_grad[1:], strict=True)
         return None, *(part.to(ctx.device) if needed else None for part, needed in wanted)

@@ -1,6 +1,6 @@
 """Priors whose law is not known to be sound.
 
-Such a variable is drawn from a stand-in, and its own density over the stand-in's joins the
+Such a variable is drawn from a pseudo-prior, and its own density over the pseudo-prior's joins the
 likelihood. The same run without the data then measures the mass of the whole prior.
 """
 
@@ -28,8 +28,8 @@ _FALSE_ALARM = 1e-5
 Values = dict[str, Tensor]
 
 
-class Doubtful(NamedTuple):
-    """An entry of a prior that is still to be given a stand-in."""
+class Unverified(NamedTuple):
+    """An entry of a prior that is still to be given a pseudo-prior."""
 
     variable: Foreign
     needs_measuring: bool = True
@@ -39,21 +39,23 @@ class Doubtful(NamedTuple):
 def entry_of(variable: Foreign, is_sound: bool) -> Any:
     """Whole numbers can be drawn by their ranks only if they have no parents."""
     is_direct = not variable.parents if variable.is_discrete else is_sound
-    return variable.prior() if is_direct else Doubtful(variable, not is_sound)
+    return variable.prior() if is_direct else Unverified(variable, not is_sound)
 
 
-def with_stand_ins(described: Described) -> Described:
+def with_pseudo_priors(described: Described) -> Described:
     """The same model with a prior that is sure to integrate to one."""
     entries = described.prior
-    doubtful = {name: entry for name, entry in entries.items() if isinstance(entry, Doubtful)}
-    if not doubtful:
+    unverified = {name: entry for name, entry in entries.items() if isinstance(entry, Unverified)}
+    if not unverified:
         return described
-    draws, drawn = _forward_draws(_up_to(entries, doubtful))
-    laws = {name: _stand_in(entry, draws[name], name in drawn) for name, entry in doubtful.items()}
+    draws, drawn = _forward_draws(_up_to(entries, unverified))
+    laws = {
+        name: _pseudo_prior(entry, draws[name], name in drawn) for name, entry in unverified.items()
+    }
 
     def excess(values: Values, names: Any) -> Tensor:
         terms = (
-            _total(doubtful[name].variable.log_density(values)[0])
+            _total(unverified[name].variable.log_density(values)[0])
             - _total(laws[name].log_prob(values[name]))
             for name in names
         )
@@ -61,7 +63,7 @@ def with_stand_ins(described: Described) -> Described:
         return torch.stack(list(terms)).sum(0).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def log_likelihood(values: Values) -> Tensor:
-        total = excess(values, doubtful)
+        total = excess(values, unverified)
         # The model must not meet values that its own prior rules out.
         if len(rows := indices_of(total > -math.inf)):
             return total.index_add(
@@ -70,7 +72,7 @@ def with_stand_ins(described: Described) -> Described:
         return total
 
     prior, cut = entries | laws, described.cut
-    if unknown := [name for name, entry in doubtful.items() if entry.needs_measuring]:
+    if unknown := [name for name, entry in unverified.items() if entry.needs_measuring]:
         cause = f"the density of {', '.join(map(repr, unknown))}"
         if cut is None:
             # A mass that depends on a variable's parents shows in their law.
@@ -83,8 +85,8 @@ def with_stand_ins(described: Described) -> Described:
 
     def prior_part(values: Values) -> Tensor | None:
         """A gap in the data has no prior apart from the likelihood."""
-        has_gaps = any(entry.is_gap for entry in doubtful.values())
-        return None if has_gaps else excess(values, doubtful)
+        has_gaps = any(entry.is_gap for entry in unverified.values())
+        return None if has_gaps else excess(values, unverified)
 
     parts: dict[str, Any] = {"prior": prior, "cut": cut, "prior_part": prior_part}
     return dataclasses.replace(described, log_likelihood=log_likelihood, **parts)
@@ -146,7 +148,7 @@ def _forward_draws(prior: dict[str, Any]) -> tuple[Values, list[str]]:
         return variable._replace(log_density=flat, draw=draw, is_discrete=False).prior()
 
     entries = {
-        name: only_drawn(entry.variable) if isinstance(entry, Doubtful) else entry
+        name: only_drawn(entry.variable) if isinstance(entry, Unverified) else entry
         for name, entry in prior.items()
     }
     space = read_prior(entries, exact=True, repair=False)
@@ -155,7 +157,7 @@ def _forward_draws(prior: dict[str, Any]) -> tuple[Values, list[str]]:
     return draws, names[: min(map(names.index, blind), default=len(names))]
 
 
-def _stand_in(entry: Doubtful, draws: Tensor, are_its_own: bool) -> Distribution:
+def _pseudo_prior(entry: Unverified, draws: Tensor, are_its_own: bool) -> Distribution:
     name, ranked = entry.variable.name, draws.double().sort(0).values
     low, middle, high = (ranked[_DRAWS * quarter // 4] for quarter in (1, 2, 3))
     if entry.variable.is_discrete:

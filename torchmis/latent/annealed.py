@@ -13,7 +13,10 @@ from torch import Tensor
 from torchmis.latent.joint import Frame, Joint
 from torchmis.latent.newton import Peaks
 
-_SHARES, _STEEPEST = (0.7, 0.7, 0.5, 0.35, 0.25), 5.0  # of each step towards the mean, and a slope
+_SHARES, _STEEPEST = (
+    (0.7, 0.7, 0.5, 0.35, 0.25),
+    5.0,
+)  # of each step towards the mean, and a gradient
 _PERSISTENCE = 0.6  # of the momentum, over a turn of one radian
 
 
@@ -24,7 +27,7 @@ class AnnealedGaussian(NamedTuple):
     angle: float = 0.7  # of each
     shift: Tensor | None = None  # [n], of its centre from the peak, in its deviations and no basis
 
-    def price(self, _: Frame) -> int:
+    def cost(self, _: Frame) -> int:
         """The calls for one draw, given the peak."""
         return self.steps + 1
 
@@ -39,9 +42,9 @@ class AnnealedGaussian(NamedTuple):
             momentum = kept * momentum + math.sqrt(1 - kept**2) * torch.randn_like(white)
             log_weights += momentum.square().sum(1) / 2
             white, momentum = _rotated(white, momentum, self.angle / 2)
-            slope = factor.whiten(joint.slopes(shared, centre + factor.colour(white))[1])
+            grad = factor.whiten(joint.grads(shared, centre + factor.colour(white))[1])
             kick = length * (step + 0.5) / self.steps
-            white, momentum = _rotated(white, momentum + kick * (slope + white), self.angle / 2)
+            white, momentum = _rotated(white, momentum + kick * (grad + white), self.angle / 2)
             log_weights -= momentum.square().sum(1) / 2
         w = centre + factor.colour(white)
         return w, log_weights
@@ -51,15 +54,15 @@ class AnnealedGaussian(NamedTuple):
 
 
 def mean_shift(joint: Joint, shared: Tensor, peaks: Peaks) -> Tensor:
-    """Where slopes vanish on average. Slight skews in many values take the mass off the peak."""
+    """Where gradients vanish on average. Slight skews in many values take the mass off the peak."""
     factor, shift = peaks.factor, torch.zeros_like(peaks.w[0])
     for share in _SHARES:
         centre, noise = _shifted(joint, shared, peaks, shift), torch.randn_like(peaks.w)
-        # Opposite pairs cancel the Gaussian's own slope.
+        # Opposite pairs cancel the Gaussian's own gradient.
         ends = [centre + factor.colour(way) for way in (noise, -noise)]
-        slopes = factor.whiten(torch.add(*(joint.slopes(shared, w)[1] for w in ends)) / 2)
+        grads = factor.whiten(torch.add(*(joint.grads(shared, w)[1] for w in ends)) / 2)
         shift = shift + share * joint.frame.layout.unturned(
-            shared, slopes.clamp(-_STEEPEST, _STEEPEST)
+            shared, grads.clamp(-_STEEPEST, _STEEPEST)
         ).mean(0)
     return shift
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmis.latent.joint import Frame, Joint, Span
-from torchmis.latent.newton import Effort, find_peaks
+from torchmis.latent.newton import NewtonLimits, find_peaks
 from torchmis.model.model import Model
 from torchmis.model.probe import AGREEING_DIGITS
 
@@ -19,7 +19,7 @@ def as_gaussian(model: Model, frame: Frame, draws: Tensor) -> Frame | None:
     frame = frame._replace(linear=True)
     if not _agrees(model, frame, draws, 1, 2):
         return None
-    spanned = _spanned(model, frame) if frame.price > 2 else None
+    spanned = _spanned(model, frame) if frame.cost > 2 else None
     options = (one for one in (spanned, frame) if one is not None)
     return next((one for one in options if _agrees(model, one, draws, _PLACES, _STARTS)), None)
 
@@ -29,9 +29,9 @@ def _agrees(model: Model, frame: Frame, draws: Tensor, places: int, repeats: int
     starts = frame.latent(
         shared, draws[torch.arange(len(shared), device=draws.device) % len(draws)]
     )
-    peaks = find_peaks(Joint(model, frame), shared, starts, Effort(1))
+    peaks = find_peaks(Joint(model, frame), shared, starts, NewtonLimits(1))
     masses = peaks.log_mass.view(repeats, places)
-    gains = (peaks.slope * (peaks.w - starts)).sum(1).view_as(masses).amax(0)
+    gains = (peaks.grad * (peaks.w - starts)).sum(1).view_as(masses).amax(0)
     return bool((masses.std(0) < _AGREE + model.resolution**AGREEING_DIGITS * gains).all())
 
 
@@ -45,7 +45,7 @@ def _spanned(model: Model, frame: Frame) -> Frame | None:
         return None
     # In a balanced design, one gradient can show two of them only as their sum.
     mixes = torch.randn_like(columns[0, :, :_SPARE].mT)
-    for count in range(1, min(len(mixes), frame.price - 2) + 1):
+    for count in range(1, min(len(mixes), frame.cost - 2) + 1):
         shown = (mixes[:count] @ columns).flatten(1)
         if torch.linalg.matrix_rank(shown, rtol=model.resolution ** (1 - AGREEING_DIGITS)) == len(
             columns

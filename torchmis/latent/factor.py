@@ -70,9 +70,9 @@ class Factor(NamedTuple):
         diagonal = torch.cat([self.band[..., 0], self.corner.diagonal(dim1=1, dim2=2)], 1)
         return math.log(2 * math.pi) / 2 - diagonal.log()
 
-    def whiten(self, slope: Tensor) -> Tensor:
-        """L⁻¹ times `slope[B, n]`."""
-        first, second = slope[..., None].tensor_split([self.band.shape[1]], 1)
+    def whiten(self, grad: Tensor) -> Tensor:
+        """L⁻¹ times `grad[B, n]`."""
+        first, second = grad[..., None].tensor_split([self.band.shape[1]], 1)
         first = _solve(self.band, first, "N")
         if not second.numel():
             return first[..., 0]

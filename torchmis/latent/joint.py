@@ -12,10 +12,10 @@ from torchmis.model.model import Model
 
 
 class Span(NamedTuple):
-    """A few Hessians of which all others are sums, as in a linear model. A few slopes tell how."""
+    """A few Hessians of which all others are sums, as in a linear model. Gradients tell how."""
 
     columns: Tensor  # [r, colours, n]
-    mixes: Tensor  # [m, colours], of the steps for those slopes
+    mixes: Tensor  # [m, colours], of the steps for those gradients
     reader: Tensor  # [m · n, r], from their changes to the coefficients
 
 
@@ -30,8 +30,8 @@ class Frame(NamedTuple):
     span: Span | None = None
 
     @property
-    def price(self) -> int:
-        """The calls for a slope and a Hessian."""
+    def cost(self) -> int:
+        """The calls for a gradient and a Hessian."""
         return 1 + (self.layout.num_colours if self.span is None else len(self.span.mixes))
 
     def points(self, shared: Tensor, w: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class Joint:
     """Densities of the shared values `[B, p]` and the latent ones `[B, n]` together.
 
     Attributes:
-        direct: whether to pass the ledger by, as estimators do, which keep their own account.
+        direct: whether to pass the journal by, as estimators do, which keep their own account.
     """
 
     model: Model
@@ -66,7 +66,7 @@ class Joint:
 
     @functools.cached_property
     def steps(self) -> Tensor:
-        """`[n]`, for differences of slopes. Those of a Gaussian are exact however wide."""
+        """`[n]`, for differences of gradients. Those of a Gaussian are exact however wide."""
         return self.frame.widths * (1 if self.frame.linear else self.model.resolution**0.3)
 
     @functools.cached_property
@@ -74,34 +74,34 @@ class Joint:
         """From the model's coordinates to w."""
         return self.frame.spread[self.frame.layout.latent].log().sum()
 
-    def heights(self, shared: Tensor, w: Tensor) -> Tensor:
+    def log_p(self, shared: Tensor, w: Tensor) -> Tensor:
         """The log-densities."""
         return self._table(shared, w, None)[0]
 
-    def slopes(self, shared: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    def grads(self, shared: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         """The log-densities, and their gradients in w."""
-        layout, (heights, slope) = self.frame.layout, self._table(shared, w, 1.0)
-        slope = slope[:, layout.latent] * self.frame.spread[layout.latent]
-        return heights, layout.turned(shared, slope)
+        layout, (log_p, grad) = self.frame.layout, self._table(shared, w, 1.0)
+        grad = grad[:, layout.latent] * self.frame.spread[layout.latent]
+        return log_p, layout.turned(shared, grad)
 
     def measure(self, shared: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, and the columns that `Factor.of` takes, all from one batch."""
         span, colours = self.frame.span, self.frame.layout.colours
         if span is None:
-            each = torch.arange(-1, self.frame.price - 1, device=w.device)
+            each = torch.arange(-1, self.frame.cost - 1, device=w.device)
             offsets = self.steps * (colours == each[:, None])
         else:
             offsets = torch.nn.functional.pad(self.steps * span.mixes[:, colours], (0, 0, 1, 0))
         around = (w[:, None] + offsets).flatten(0, 1)
-        heights, slopes = self.slopes(shared.repeat_interleave(len(offsets), 0), around)
-        slopes = slopes.view(len(w), *offsets.shape)
-        columns = slopes[:, :1] - slopes[:, 1:]
+        log_p, grads = self.grads(shared.repeat_interleave(len(offsets), 0), around)
+        grads = grads.view(len(w), *offsets.shape)
+        columns = grads[:, :1] - grads[:, 1:]
         if span is not None:
             columns = torch.tensordot(columns.flatten(1) @ span.reader, span.columns, 1)
-        return heights[:: len(offsets)], slopes[:, 0], columns
+        return log_p[:: len(offsets)], grads[:, 0], columns
 
-    def _table(self, shared: Tensor, w: Tensor, power: float | None) -> tuple[Tensor, Tensor]:
+    def _table(self, shared: Tensor, w: Tensor, beta: float | None) -> tuple[Tensor, Tensor]:
         model, x = self.model, self.frame.points(shared, w)
-        answer = model.answer if self.direct else model.ledger.evaluate
-        table = answer(x, model.query(power=power))
+        answer = model.answer if self.direct else model.journal.evaluate
+        table = answer(x, model.query(beta=beta))
         return table[:, 0] + table[:, 1] + self.log_jacobian, table[:, 2:]

@@ -1,4 +1,4 @@
-"""Which coordinates interact: those whose slope changes when the other moves.
+"""Which coordinates interact: those whose gradient changes when the other moves.
 
 Many coordinates move at once, in groups that tell which of them it was. So the calls grow with the
 logarithm of their number.
@@ -15,7 +15,7 @@ _ONE_BY_ONE = 128  # coordinates, for which groups would save nothing
 _GROUPS = 32  # that move in one round, which gives one digit of a partner's number
 _MOST_CHECKS, _MOST_CANDIDATES = 8, 2**21  # further rounds, and the pairs that they may sift
 _SINGLES, _HUB_SHARE = 48, 0.25  # a hub feels this share of the coordinates that are moved alone
-_SATURATED = 0.7  # the share of groups at which a slope says too little about its partners
+_SATURATED = 0.7  # the share of groups at which a gradient says too little about its partners
 _STEP, _ROUNDING = 0.2, 200  # in deviations of the prior, and in the spacing of floats
 
 
@@ -28,18 +28,18 @@ class Links(NamedTuple):
 
 def find_links(model: Model, x: Tensor) -> Links | None:
     """Those present at any of `x[B, d]`, or `None` if there are too many to list."""
-    dim, slopes = model.dim, model.evaluate_with_slope(x)[1]
+    dim, grads = model.dim, model.evaluate_with_gradient(x)[1]
     every = torch.arange(dim, device=x.device)
     hubs = torch.zeros_like(every, dtype=torch.bool)
 
     def felt(groups: Tensor, count: int = _GROUPS) -> Tensor:
-        """`[d, count]`: whether each slope changes when each group moves."""
+        """`[d, count]`: whether each gradient changes when each group moves."""
         members = (groups == torch.arange(count, device=x.device)[:, None]) & ~hubs
         steps = _STEP * model.traits.spread * (1 + torch.rand_like(x[0])) * members
-        moved = model.evaluate_with_slope((x[:, None] + steps).flatten(0, 1))[1]
-        moved, sizes = moved.view(len(x), count, dim), slopes.abs()[:, None]
+        moved = model.evaluate_with_gradient((x[:, None] + steps).flatten(0, 1))[1]
+        moved, sizes = moved.view(len(x), count, dim), grads.abs()[:, None]
         rounding = _ROUNDING * model.resolution * (sizes + sizes.mean(2, keepdim=True))
-        return ((moved - slopes[:, None]).abs() > rounding).any(0).mT
+        return ((moved - grads[:, None]).abs() > rounding).any(0).mT
 
     if dim <= _ONE_BY_ONE:
         linked = felt(every, dim)

@@ -20,7 +20,7 @@ _FAR = 6.0  # deviations of the prior, beyond which a failure of the likelihood 
 _EFFORT = 0.5  # each point takes several calls, and the latent values have had their own search
 
 
-class _StandIn(Coding):
+class _PseudoPrior(Coding):
     """For the shared values' prior, which may have no form of its own. It is divided out again."""
 
     def __init__(self, centre: Tensor, spread: Tensor) -> None:
@@ -46,15 +46,15 @@ class Marginal(Model):
     def over(cls, whole: Model, plan: LatentPlan) -> "Marginal":
         """In standard coordinates, with nothing known of its traits."""
         frame, shared = plan.frame, plan.frame.layout.shared
-        coding = _StandIn(frame.centre[shared], frame.spread[shared])
+        coding = _PseudoPrior(frame.centre[shared], frame.spread[shared])
         parameter = Parameter("shared", lambda _: coding, coding)
         space = Space([parameter], False, torch.float64, whole.space.device)
         zeros = torch.zeros_like(coding.centre)
         limits = whole.tolerance, _EFFORT * whole.effort
         model = cls(
-            space, whole.ledger, Traits(zeros + 1, zeros, zeros), *limits, whole=whole, plan=plan
+            space, whole.journal, Traits(zeros + 1, zeros, zeros), *limits, whole=whole, plan=plan
         )
-        return model.in_plain(zeros.bool()).above(-math.inf)
+        return model.in_natural(zeros.bool()).above(-math.inf)
 
     @property
     def width(self) -> int:
@@ -69,8 +69,8 @@ class Marginal(Model):
 
     def weigh(self, x: Tensor) -> tuple[Points, Tensor, Tensor]:
         def drawn(joint: Joint, shared: Tensor) -> Tensor:
-            w, log_weights, heights = self.plan.draw(joint, shared)
-            columns = torch.stack([log_weights, heights - joint.log_jacobian], 1)
+            w, log_weights, log_p = self.plan.draw(joint, shared)
+            columns = torch.stack([log_weights, log_p - joint.log_jacobian], 1)
             return torch.cat([columns, self.plan.frame.points(shared, w)], 1)
 
         log_prior, table = self._each(x, None, 2 + self.width, drawn, direct=True)
@@ -81,7 +81,7 @@ class Marginal(Model):
 
     def completed(self, x: Tensor) -> Tensor:
         joint = Joint(self.whole, self.plan.frame)
-        parts = x.split(self.room(self.plan.numbers))
+        parts = x.split(self.capacity(self.plan.numbers))
         return torch.cat([joint.frame.points(at, self.plan.peaks(joint, at).w) for at in parts])
 
     def __str__(self) -> str:
@@ -111,7 +111,7 @@ class Marginal(Model):
         table = x.new_full((len(x), width), math.nan)
         for chosen, traits in ((wanted & ~far, self.whole.traits), (wanted & far, lenient)):
             joint = Joint(dataclasses.replace(self.whole, traits=traits), frame, direct)
-            for rows in indices_of(chosen).split(self.room(self.plan.numbers)):
+            for rows in indices_of(chosen).split(self.capacity(self.plan.numbers)):
                 table[rows] = work(joint, x[rows]) if len(rows) else table[rows]
         table[:, 0] = (table[:, 0] - log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
         return log_prior, table

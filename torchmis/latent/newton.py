@@ -13,19 +13,19 @@ from torchmis.ops.shapes import indices_of
 _LONGEST = 3.0  # step, in deviations of the prior
 _SHORTEST, _AFTER_A_FALL = 0.1, 0.2  # the share that is kept of a step that overshot, or met a 0
 _LEVEL = 1e-8  # a gain that is only rounding
-_OVERSHOT = 0.6  # the slope at a step's end, against that at its start
+_OVERSHOT = 0.6  # the gradient at a step's end, against that at its start
 # The error allowed in a marginal log-density: at the top, and for each unit below it.
 _ERROR, _ERROR_BELOW = 0.1, 0.05
 
 
-class Effort(NamedTuple):
+class NewtonLimits(NamedTuple):
     """How closely to find a peak."""
 
     iterations: int
     top: float = -math.inf  # of the marginal log-density. Far below it, a rough value will do.
 
 
-PATIENT = Effort(50)  # for the few peaks that a plan is made from
+PATIENT = NewtonLimits(50)  # for the few peaks that a plan is made from
 
 
 class Peaks(NamedTuple):
@@ -34,45 +34,45 @@ class Peaks(NamedTuple):
     w: Tensor  # [B, n]
     factor: Factor
     log_mass: Tensor  # [B]
-    slope: Tensor  # [B, n], at the last point measured
+    grad: Tensor  # [B, n], at the last point measured
     iterations: Tensor  # [B], that it took; more than were allowed if it did not get there
 
 
 def find_peaks(
-    joint: Joint, shared: Tensor, start: Tensor, effort: Effort, frozen: Tensor | None = None
+    joint: Joint, shared: Tensor, start: Tensor, limits: NewtonLimits, frozen: Tensor | None = None
 ) -> Peaks:
     """Values that are `frozen[n]` stay at their start, and add nothing to the mass."""
     layout, linear = joint.frame.layout, joint.frame.linear
     free = torch.ones_like(start[0]) if frozen is None else (~frozen).to(start)
     rows, w, found = torch.arange(len(start), device=start.device), start, None
     base, move, before = start, 0 * start, 0 * start
-    for iteration in range(1, effort.iterations + 1):
-        heights, slope, columns = joint.measure(shared[rows], w)
+    for iteration in range(1, limits.iterations + 1):
+        log_p, grad, columns = joint.measure(shared[rows], w)
         factor = Factor.of(layout, columns, joint.steps, frozen, linear)
-        white = factor.whiten(slope * free)
+        white = factor.whiten(grad * free)
         gain, step = white.square().sum(1) / 2, factor.colour(white)
-        log_mass = heights + factor.log_volumes @ free
+        log_mass = log_p + factor.log_volumes @ free
         if linear:
             log_mass = log_mass + gain
             # Where scales differ vastly, rounding in the curvature could promise a false mode.
             if not joint.direct and len(far := indices_of(gain > joint.model.resolution**-0.5)):
-                there = joint.heights(shared[far], (w + step)[far])
+                there = joint.log_p(shared[far], (w + step)[far])
                 log_mass[far] = there + factor.log_volumes[far] @ free
-            return Peaks(w + step, factor, log_mass, slope, torch.ones_like(rows))
+            return Peaks(w + step, factor, log_mass, grad, torch.ones_like(rows))
 
         # An error in each of n values shifts the determinant by their sum.
-        allowed = _ERROR + _ERROR_BELOW * (effort.top - log_mass - gain).clamp(min=0)
+        allowed = _ERROR + _ERROR_BELOW * (limits.top - log_mass - gain).clamp(min=0)
         done = gain < allowed.minimum(allowed.square() / w.shape[1])
-        done &= heights.isfinite() | (iteration == 1)
+        done &= log_p.isfinite() | (iteration == 1)
         # A gain that Newton only promises could make up a mode.
         log_mass = log_mass + gain.minimum(allowed).nan_to_num(0, 0)
-        latest = Peaks(w + step * done[:, None], factor, log_mass, slope, iteration + ~done)
+        latest = Peaks(w + step * done[:, None], factor, log_mass, grad, iteration + ~done)
         found = latest if found is None else _updated(found, rows, latest)
         if done.all():
             break
-        shrink = _shrinkage(layout.parts, before * move, slope * move, heights.isfinite())
+        shrink = _shrinkage(layout.parts, before * move, grad * move, log_p.isfinite())
         accepted = shrink == 1
-        base, before = w.where(accepted, base), slope.where(accepted, before)
+        base, before = w.where(accepted, base), grad.where(accepted, before)
         move = _limited(layout.parts, step).where(accepted, shrink * move)
         rows, base, move, before = (part[~done] for part in (rows, base, move, before))
         w = base + move
@@ -81,7 +81,7 @@ def find_peaks(
 
 
 def _shrinkage(parts: Tensor, first: Tensor, last: Tensor, alive: Tensor) -> Tensor:
-    """1 where a step may stand. The density is only a sum, but slopes tell of each part alone."""
+    """1 where a step may stand. The density is only a sum, but gradients tell of each part."""
     first, last = (_over_parts(parts, terms, "sum") for terms in (first, last))
     shrink = (first / (first - last)).nan_to_num(0).clamp(_SHORTEST, _OVERSHOT)
     stands = (last >= -_OVERSHOT * first) | (first < _LEVEL)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmis.estimators.findings import Finding
 from torchmis.latent.annealed import AnnealedGaussian
 from torchmis.latent.joint import Frame, Joint
-from torchmis.latent.newton import PATIENT, Effort, Peaks, find_peaks
+from torchmis.latent.newton import PATIENT, NewtonLimits, Peaks, find_peaks
 from torchmis.latent.profiles import Profiles
 
 _REACH = 5.0  # deviations of the shared values, beyond which a trend levels off
@@ -46,7 +46,7 @@ class LatentPlan(NamedTuple):
 
     frame: Frame
     start: Trend  # where Newton's method begins, in no basis
-    effort: Effort
+    limits: NewtonLimits
     proposal: AnnealedGaussian | Profiles = AnnealedGaussian()
     correction: Trend | None = None  # of Laplace's marginal
     variance: float = 0.0  # of the log of one estimate of the marginal
@@ -64,15 +64,15 @@ class LatentPlan(NamedTuple):
 
     @property
     def holds_afar(self) -> bool:
-        """Eigenvectors from one place leave the marginal too rough to climb at another."""
+        """Eigenvectors from one place leave the marginal too rough to optimise at another."""
         return self.frame.linear or self.frame.layout.basis is None
 
     @property
-    def price(self) -> int:
+    def cost(self) -> int:
         """The most calls that one draw takes."""
         frame = self.frame
-        iterations = 0 if self.is_across else 1 if frame.linear else self.effort.iterations
-        return iterations * frame.price + self.proposal.price(frame)
+        iterations = 0 if self.is_across else 1 if frame.linear else self.limits.iterations
+        return iterations * frame.cost + self.proposal.cost(frame)
 
     @property
     def numbers(self) -> int:
@@ -85,7 +85,7 @@ class LatentPlan(NamedTuple):
     def peaks(self, joint: Joint, shared: Tensor) -> Peaks:
         """Laplace's approximation."""
         start = self.frame.layout.turned(shared, self.start(shared))
-        return find_peaks(joint, shared, start, self.effort)
+        return find_peaks(joint, shared, start, self.limits)
 
     def log_mass(self, joint: Joint, shared: Tensor) -> Tensor:
         """A smooth approximation to the marginal log-density."""
@@ -98,10 +98,10 @@ class LatentPlan(NamedTuple):
     def draw(
         self, joint: Joint, shared: Tensor, peaks: Peaks | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Latent values, the logs of unbiased estimates of the marginal, and the joint heights."""
+        """Latent values, the logs of unbiased estimates of the marginal, and the joint density."""
         w, log_weights = self._proposed(joint, shared, peaks)
-        heights = joint.heights(shared, w)
-        return w, log_weights + heights, heights
+        log_p = joint.log_p(shared, w)
+        return w, log_weights + log_p, log_p
 
     def _proposed(self, joint: Joint, shared: Tensor, peaks: Peaks | None) -> tuple[Tensor, Tensor]:
         if isinstance(self.proposal, Profiles) and self.is_across:

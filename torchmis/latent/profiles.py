@@ -1,7 +1,7 @@
-"""Each independent block's own density along one of its values, from slopes alone.
+"""Each independent block's own density along one of its values, from gradients alone.
 
-The likelihood gives only a sum over the blocks, but its gradient gives a slope for each. So all
-blocks move to a node at once, and a spline of each one's slopes is integrated. The rest of a block
+The likelihood gives only a sum over the blocks, but its gradient gives a gradient for each. So all
+blocks move to a node at once, and a spline of each gradient is integrated. The rest of a block
 is Gaussian given that value.
 """
 
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmis.latent.joint import Frame, Joint
-from torchmis.latent.newton import Effort, find_peaks
+from torchmis.latent.newton import NewtonLimits, find_peaks
 from torchmis.ops.floats import LEAST_LOG, TINY_ROOT
 
 # Nodes, and the cells between two of them. The first are about a peak, the rest across the prior.
@@ -23,7 +23,7 @@ GRIDS = (
     (tuple(step / 2 for step in range(-12, 13)), 16),
     (tuple(math.sinh(step / 24) * 1.4 for step in range(-52, 53)), 4),
 )
-_TAIL, _SLOWEST_FALL = 1000.0, 0.3  # the length of the outer cells, and their least slope
+_TAIL, _SLOWEST_FALL = 1000.0, 0.3  # the length of the outer cells, and their least gradient
 _LEVEL = 1e-9  # the least drop over a cell, which keeps its formulas from 0 / 0
 _ITERATIONS = 4  # for the rest of a block
 
@@ -32,20 +32,20 @@ class Pieces(NamedTuple):
     """For each block, a density that is exponential between knots."""
 
     knots: Tensor  # [M + 1]
-    heights: Tensor  # [B, blocks, M + 1], of its logarithm
+    log_p: Tensor  # [B, blocks, M + 1], of its logarithm
     log_masses: Tensor  # [B, blocks, M]
 
     @classmethod
-    def of(cls, knots: Tensor, heights: Tensor) -> "Pieces":
+    def of(cls, knots: Tensor, log_p: Tensor) -> "Pieces":
         """With a tail at each end."""
-        ends, inner = heights[..., [0, -1]], heights[..., [1, -2]]
+        ends, inner = log_p[..., [0, -1]], log_p[..., [1, -2]]
         falls = ((inner - ends) / knots.diff()[[0, -1]]).clamp(min=_SLOWEST_FALL)
         left, right = (ends - _TAIL * falls).split(1, -1)
         knots = torch.cat([knots[:1] - _TAIL, knots, knots[-1:] + _TAIL])
-        heights = torch.cat([left, heights, right], -1)
-        drops = heights.diff().abs_().clamp_(min=_LEVEL)
+        log_p = torch.cat([left, log_p, right], -1)
+        drops = log_p.diff().abs_().clamp_(min=_LEVEL)
         shares = (-drops).expm1_().div_(drops).mul_(-knots.diff()).log_()
-        return cls(knots, heights, shares.add_(heights[..., 1:].maximum(heights[..., :-1])))
+        return cls(knots, log_p, shares.add_(log_p[..., 1:].maximum(log_p[..., :-1])))
 
     def draw(self) -> tuple[Tensor, Tensor]:
         """A point for each block, and its log-density."""
@@ -53,7 +53,7 @@ class Pieces(NamedTuple):
         totals = (self.log_masses - top).clamp_(min=LEAST_LOG).exp_().cumsum_(-1)
         cells = torch.searchsorted(totals, torch.rand_like(top) * totals[..., -1:])
         cells = cells.clamp(max=totals.shape[-1] - 1)
-        left, right = self.heights.gather(-1, cells), self.heights.gather(-1, cells + 1)
+        left, right = self.log_p.gather(-1, cells), self.log_p.gather(-1, cells + 1)
         drops = (right - left).abs().clamp(min=_LEVEL)
         down = -(torch.rand_like(top) * (-drops).expm1()).log1p() / drops
         places = self.knots[cells].lerp(self.knots[cells + 1], down.where(left > right, 1 - down))
@@ -74,7 +74,7 @@ class Profiles(NamedTuple):
 
     @property
     def nodes(self) -> tuple[float, ...]:
-        """Where slopes are taken."""
+        """Where gradients are taken."""
         return GRIDS[self.grid][0]
 
     @property
@@ -82,11 +82,11 @@ class Profiles(NamedTuple):
         """That are held at once for each latent value."""
         return len(self.nodes) * GRIDS[self.grid][1] // 2
 
-    def price(self, frame: Frame) -> int:
+    def cost(self, frame: Frame) -> int:
         """The most calls for one draw, given the peak."""
         if self.leads.all():
             return len(self.nodes) + 1
-        return (len(self.nodes) + 1) * _ITERATIONS * frame.price + 1
+        return (len(self.nodes) + 1) * _ITERATIONS * frame.cost + 1
 
     def log_mass(self, joint: Joint, shared: Tensor, start: Tensor, widths: Tensor) -> Tensor:
         """The marginal log-density by quadrature. Nodes are in `widths` from `start`."""
@@ -102,7 +102,7 @@ class Profiles(NamedTuple):
         w[:, self.leads] += widths[:, self.leads] * places
         log_weights = (widths[:, self.leads].log() - log_density).sum(1)
         if not self.leads.all():
-            peaks = find_peaks(joint, shared, w, Effort(_ITERATIONS), self.leads)
+            peaks = find_peaks(joint, shared, w, NewtonLimits(_ITERATIONS), self.leads)
             white = torch.randn_like(w) * ~self.leads
             log_weights += white.square().sum(1) / 2 + peaks.factor.log_volumes @ (~self.leads).to(
                 w
@@ -119,16 +119,16 @@ class Profiles(NamedTuple):
         knots, values, integrals = map(start.new_tensor, _splines(self.grid))
         shared = shared.repeat_interleave(len(nodes), 0)
         if self.leads.all():
-            (log_mass, slope), heights = joint.slopes(shared, w), 0
+            (log_mass, grad), log_p = joint.grads(shared, w), 0
         else:
-            peaks = find_peaks(joint, shared, w, Effort(_ITERATIONS), self.leads)
-            log_mass, slope, blocks = peaks.log_mass, peaks.slope, joint.frame.layout.blocks
+            peaks = find_peaks(joint, shared, w, NewtonLimits(_ITERATIONS), self.leads)
+            log_mass, grad, blocks = peaks.log_mass, peaks.grad, joint.frame.layout.blocks
             volumes = torch.zeros_like(w[:, self.leads])
             volumes = volumes.index_add(1, blocks, peaks.factor.log_volumes).unflatten(0, batch).mT
-            heights = (volumes - volumes[..., len(nodes) // 2, None]) @ values
-        slopes = slope[:, self.leads].unflatten(0, batch).mT * widths[:, self.leads, None]
-        heights = (heights + slopes @ integrals).nan_to_num(0).clamp(-1 / TINY_ROOT, 1 / TINY_ROOT)
-        return Pieces.of(knots, heights), log_mass.view(batch)[:, len(nodes) // 2]
+            log_p = (volumes - volumes[..., len(nodes) // 2, None]) @ values
+        grads = grad[:, self.leads].unflatten(0, batch).mT * widths[:, self.leads, None]
+        log_p = (log_p + grads @ integrals).nan_to_num(0).clamp(-1 / TINY_ROOT, 1 / TINY_ROOT)
+        return Pieces.of(knots, log_p), log_mass.view(batch)[:, len(nodes) // 2]
 
     def __str__(self) -> str:
         return "their profiles" + " across the prior" * self.across
@@ -139,8 +139,8 @@ def leads_of(joint: Joint, shared: Tensor, w: Tensor) -> Tensor:
     layout = joint.frame.layout
     steps = layout.colours == torch.arange(layout.num_colours, device=w.device)[:, None]
     around = w + torch.cat([steps.to(w), -steps.to(w), 0 * w])
-    slopes = joint.slopes(shared.expand(len(around), -1), around)[1]
-    bends = ((sum(slopes[:-1].chunk(2)) - 2 * slopes[-1]) * steps).sum(0).abs()
+    grads = joint.grads(shared.expand(len(around), -1), around)[1]
+    bends = ((sum(grads[:-1].chunk(2)) - 2 * grads[-1]) * steps).sum(0).abs()
     ranks = bends.argsort(stable=True).argsort()
     best = torch.zeros_like(ranks).scatter_reduce(0, layout.blocks, ranks, "amax")
     return ranks == best[layout.blocks]

@@ -31,7 +31,7 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
     sparse = None if links is None or links.hubs.all() else Layout.of(links)
     if sparse is not None and sparse.num_colours > min(model.dim / 2, _MOST_COLOURS):
         sparse = None
-    if sparse is None and model.dim > min(_MOST_DENSE, 4 * model.room(model.dim)):
+    if sparse is None and model.dim > min(_MOST_DENSE, 4 * model.capacity(model.dim)):
         return []
     if shared is None:
         whole = sparse or Layout.dense(every[:0], every)
@@ -79,10 +79,10 @@ def _shared(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
 
 
 def _sway(model: Model, x: Tensor, widths: Tensor) -> Tensor:
-    """`[d]`: the slope of the log-determinant of the Hessian's diagonal, from third derivatives."""
+    """`[d]`: the gradient of the log-determinant of the Hessian's diagonal."""
     steps = _STEP * widths * torch.randn_like(x.expand(_PROBES, -1)).sign()
-    slopes = model.evaluate_with_slope(x + torch.cat([steps, -steps, 0 * steps[:1]]))[1]
-    return (2 * (slopes[:-1].mean(0) - slopes[-1]) / _STEP**2).abs()
+    grads = model.evaluate_with_gradient(x + torch.cat([steps, -steps, 0 * steps[:1]]))[1]
+    return (2 * (grads[:-1].mean(0) - grads[-1]) / _STEP**2).abs()
 
 
 def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:

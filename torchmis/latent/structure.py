@@ -19,14 +19,14 @@ _USELESS = 4.0  # the variance of a log-weight
 
 def find_structure(model: Model, exploration: Exploration) -> LatentPlan | Finding | None:
     """A plan, or `None` if none helps, or the limit that ran out while looking."""
-    ledger, traits = model.ledger, model.traits
+    journal, traits = model.journal, model.traits
     smooth = traits.differentiable and not traits.noisy and model.periods is None
-    if not (smooth and model.dim >= _FEWEST_DIMENSIONS and exploration.is_unvisited):
+    if not (smooth and model.dim >= _FEWEST_DIMENSIONS and exploration.is_unsampled):
         return next(iter(exploration.findings), None)
     for look in itertools.count(1):
         # A run that goes on from a finished one may have wider limits.
-        is_earlier = ledger.has(name := f"structure {look}") and ledger.was_closed
-        found = ledger.step(name, functools.partial(_look, model, exploration))
+        is_earlier = journal.has(name := f"structure {look}") and journal.was_closed
+        found = journal.step(name, functools.partial(_look, model, exploration))
         if not (isinstance(found, Finding) and is_earlier):
             break
     return found

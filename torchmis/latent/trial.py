@@ -11,7 +11,7 @@ from torchmis.latent.annealed import AnnealedGaussian, mean_shift
 from torchmis.latent.exact import as_gaussian
 from torchmis.latent.joint import Frame, Joint
 from torchmis.latent.layout import Layout
-from torchmis.latent.newton import PATIENT, Effort, Peaks, find_peaks
+from torchmis.latent.newton import PATIENT, NewtonLimits, Peaks, find_peaks
 from torchmis.latent.pilot import ORDINARY, SharedPeak, find_pilot
 from torchmis.latent.plan import LatentPlan, Trend
 from torchmis.latent.profiles import GRIDS, Profiles, leads_of
@@ -74,8 +74,8 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     peaks = find_peaks(joint, shared, frame.latent(shared, x[1].expand(len(shared), -1)), PATIENT)
     line = Trend(at[0], root.inverse(), at)
     usual = int(peaks.iterations.double().quantile(3 / 4))
-    effort = Effort(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
-    plain = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), effort)
+    limits = NewtonLimits(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
+    natural = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), limits)
 
     same = at.expand(len(draws[:_RESTARTS]), -1)
     others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
@@ -83,17 +83,17 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     several = bool(((others.w - first.w).abs() > widths).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
     findings = (stopped_early("latent values have several modes"),) if several else ()
-    best = plain._replace(variance=math.inf, findings=findings)
+    best = natural._replace(variance=math.inf, findings=findings)
 
     def calls(plan: LatentPlan) -> float:
         growth = math.exp(min(plan.variance, -LEAST_LOG))
-        price = plan.proposal.price(frame) + frame.price * float(peaks.iterations.double().mean())
+        cost = plan.proposal.cost(frame) + frame.cost * float(peaks.iterations.double().mean())
         # Profiles across the prior serve the searches too.
         draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
-        return price * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
+        return cost * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
 
     for proposal in _proposals(joint, shared, peaks, several):
-        plan = plain._replace(proposal=proposal)
+        plan = natural._replace(proposal=proposal)
         if calls(plan) > calls(best):
             continue
         smooth = plan.log_mass(joint, shared) if plan.is_across else peaks.log_mass

@@ -31,7 +31,7 @@ class _Request(NamedTuple):
     batch: int
 
 
-class Ledger:
+class Journal:
     """What a resumed run need not do again."""
 
     def __init__(self, run: Run) -> None:

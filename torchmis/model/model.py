@@ -1,4 +1,4 @@
-"""The posterior as the method sees it: prior draws, and densities and slopes at points."""
+"""The posterior as the method sees it: prior draws, and densities and gradients at points."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchmis.model.journal import Ledger
+from torchmis.model.journal import Journal
 from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
@@ -32,9 +32,9 @@ class Points(NamedTuple):
     log_prior: Tensor  # [B]
     log_likelihood: Tensor  # [B]
 
-    def log_density(self, power: float = 1.0) -> Tensor:
-        """log(prior × likelihood^power), for a power above 0."""
-        return self.log_prior + power * self.log_likelihood
+    def log_density(self, beta: float = 1.0) -> Tensor:
+        """log(prior × likelihood^β), for β above 0."""
+        return self.log_prior + beta * self.log_likelihood
 
 
 class Traits(NamedTuple):
@@ -52,11 +52,11 @@ class Traits(NamedTuple):
 class Query(NamedTuple):
     """What to work out at some points, in a form that can be sent to another process."""
 
-    plain: Tensor | None
+    natural: Tensor | None
     extreme: float
     floor: float
     floors: Tensor | None = None  # [B], which replace `floor`
-    power: float | None = None  # of the likelihood in the slope, if that is wanted
+    beta: float | None = None  # of the likelihood in the gradient, if that is wanted
     tests_gradient: bool = False  # the answer is then whether autograd works
 
     def of_rows(self, rows: slice) -> "Query":
@@ -71,33 +71,33 @@ class Model:
     Attributes:
         floor: the log prior below which the likelihood is not asked. Heavy tails reach values that
             no user expects, at which solvers hang and sums cancel to nonsense.
-        roughness: the deviation of the ripples in the log-likelihood, as a solver leaves them.
-        power: of the likelihood, to which components are being fitted.
+        noise_level: the deviation of the noise in the log-likelihood, as a solver leaves it.
+        beta: the inverse temperature at which components are being fitted.
     """
 
     space: Space
-    ledger: Ledger
+    journal: Journal
     traits: Traits
     tolerance: float = 0.01
     effort: float = 1.0
     floor: float = -math.inf
-    roughness: float = 0.0
-    power: float = 1.0
+    noise_level: float = 0.0
+    beta: float = 1.0
 
     @classmethod
     def of(
-        cls, space: Space, ledger: Ledger, tolerance: float = 0.01, effort: float = 1.0
+        cls, space: Space, journal: Journal, tolerance: float = 0.01, effort: float = 1.0
     ) -> "Model":
         """A model in standard coordinates, of which nothing is known yet."""
         zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
-        model = cls(space, ledger, Traits(zeros + 1, zeros, zeros), tolerance, effort)
-        ledger.answer = model.answer
-        return model.in_plain(zeros.bool()).above(-math.inf)
+        model = cls(space, journal, Traits(zeros + 1, zeros, zeros), tolerance, effort)
+        journal.answer = model.answer
+        return model.in_natural(zeros.bool()).above(-math.inf)
 
     @property
     def account(self) -> Account:
         """The run's."""
-        return self.ledger.run.account
+        return self.journal.run.account
 
     @property
     def dim(self) -> int:
@@ -110,10 +110,10 @@ class Model:
         return self.dim
 
     @property
-    def plain(self) -> Tensor:
-        """`[d]`: which coordinates are plain."""
-        assert self.space.plain is not None
-        return self.space.plain
+    def natural(self) -> Tensor:
+        """`[d]`: which coordinates are natural."""
+        assert self.space.natural is not None
+        return self.space.natural
 
     @property
     def resolution(self) -> float:
@@ -125,13 +125,13 @@ class Model:
         """`[d]`, or `None` if nothing wraps."""
         return self.traits.periods if self.traits.periods.any() else None
 
-    def rounding(self, heights: Tensor) -> Tensor:
+    def rounding(self, log_p: Tensor) -> Tensor:
         """What rounding may add to a difference of log-densities like these."""
-        return _ROUNDINGS * self.resolution * heights.abs()
+        return _ROUNDINGS * self.resolution * log_p.abs()
 
-    def in_plain(self, plain: Tensor) -> Self:
-        """The same model with these coordinates plain, and its prior measured in them."""
-        space = self.space.with_plain(plain)
+    def in_natural(self, natural: Tensor) -> Self:
+        """The same model with these coordinates natural, and its prior measured in them."""
+        space = self.space.with_natural(natural)
         if not space.has_prior:
             return dataclasses.replace(self, space=space, floor=self.traits.extreme)
         with seeded(0, space.device):
@@ -139,31 +139,31 @@ class Model:
         return dataclasses.replace(self, space=space, traits=traits, floor=traits.extreme)
 
     @functools.cached_property
-    def walls(self) -> Tensor:
+    def bounded(self) -> Tensor:
         """`[d]`: the boxes that are in standard form."""
-        return self.space.mask(lambda of: of.example.plain == "box") & ~self.plain
+        return self.space.mask(lambda of: of.example.natural == "box") & ~self.natural
 
     def flattened(self) -> "Model":
-        """The same model with every box plain too."""
-        return self.in_plain(self.plain | self.walls) if self.walls.any() else self
+        """The same model with every box natural too."""
+        return self.in_natural(self.natural | self.bounded) if self.bounded.any() else self
 
     def unbent(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` with its rank in each box in place of its standard form, and the slopes of that."""
+        """`x` with its rank in each box in place of its standard form, and the derivatives."""
         ranks = torch.special.erfc(-x / math.sqrt(2)) / 2
         density = (-x.square() / 2).exp() / math.sqrt(math.tau)
-        return ranks.where(self.walls, x), density.where(self.walls, 1)
+        return ranks.where(self.bounded, x), density.where(self.bounded, 1)
 
     def above(self, floor: float) -> Self:
         """The same model with this floor."""
         return dataclasses.replace(self, floor=floor)
 
-    def room(self, numbers_each: int) -> int:
+    def capacity(self, numbers_each: int) -> int:
         """How many items of this size a step may hold, leaving space for its temporaries."""
-        return max(1, self.ledger.run.budget.num_bytes // (_BYTES_EACH * numbers_each))
+        return max(1, self.journal.run.budget.num_bytes // (_BYTES_EACH * numbers_each))
 
     def sample_size(self, wanted: int, numbers_each: int) -> int:
         """As many of the `wanted` points as may be kept. They have fewer temporaries."""
-        return max(FEWEST_POINTS, min(wanted, 2 * self.room(numbers_each)))
+        return max(FEWEST_POINTS, min(wanted, 2 * self.capacity(numbers_each)))
 
     def wrap(self, x: Tensor) -> Tensor:
         """`x` with its angles brought back into their ranges."""
@@ -174,18 +174,18 @@ class Model:
 
     def query(self, **options: Any) -> Query:
         """In this model's coordinates."""
-        return Query(self.space.plain, self.traits.extreme, self.floor, **options)
+        return Query(self.space.natural, self.traits.extreme, self.floor, **options)
 
     def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
         """The densities at `x[B, d]`. `floor[B]` replaces the model's own."""
-        table = self.ledger.evaluate(x, self.query(floors=floor))
+        table = self.journal.evaluate(x, self.query(floors=floor))
         return Points(x, table[:, 0], table[:, 1])
 
-    def evaluate_with_slope(
-        self, x: Tensor, power: float = 1.0, floor: Tensor | None = None
+    def evaluate_with_gradient(
+        self, x: Tensor, beta: float = 1.0, floor: Tensor | None = None
     ) -> tuple[Points, Tensor]:
-        """The same, with the gradient of `log_density(power)`, if the model is differentiable."""
-        table = self.ledger.evaluate(x, self.query(floors=floor, power=power))
+        """The same, with the gradient of `log_density(beta)`, if the model is differentiable."""
+        table = self.journal.evaluate(x, self.query(floors=floor, beta=beta))
         return Points(x, table[:, 0], table[:, 1]), table[:, 2:]
 
     def log_prior(self, x: Tensor) -> Tensor:
@@ -198,7 +198,7 @@ class Model:
         return (log_prior + log_likelihood).view(x.shape[:2])
 
     def weigh(self, x: Tensor) -> tuple[Points, Tensor, Tensor]:
-        """For estimators: unbiased densities, their samples `[B, width]`, and the heights there."""
+        """For estimators: unbiased densities, their samples `[B, width]`, and the target there."""
         return (points := Points(x, *self.parts(x))), x, points.log_density()
 
     def own(self, samples: Tensor) -> Tensor:
@@ -210,10 +210,10 @@ class Model:
         return x
 
     def parts(self, x: Tensor, floor: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The log prior and the log-likelihood, outside the ledger."""
+        """The log prior and the log-likelihood, outside the journal."""
         values, log_prior = self.space.decode(x)
         function, wanted = (
-            self.ledger.run.function,
+            self.journal.run.function,
             log_prior > (self.floor if floor is None else floor),
         )
         ordinary = wanted & (log_prior > self.traits.extreme)
@@ -228,31 +228,31 @@ class Model:
 
     @property
     def _chunk_size(self) -> int:
-        most = min(self.ledger.run.function.chunk_size, self.room(self.dim))
+        most = min(self.journal.run.function.chunk_size, self.capacity(self.dim))
         in_cache = _CHUNK_NUMBERS // self.dim if self.space.device.type == "cpu" else most
         return max(FEWEST_ROWS, min(most, in_cache))
 
     def answer(self, x: Tensor, query: Query) -> Tensor:
-        """A row for each point, outside the ledger: log prior, log-likelihood, and any slope."""
+        """A row for each point, outside the journal: log prior, log-likelihood, any gradient."""
         traits = self.traits._replace(extreme=query.extreme)
         model = dataclasses.replace(
-            self, space=self.space.with_plain(query.plain), traits=traits, floor=query.floor
+            self, space=self.space.with_natural(query.natural), traits=traits, floor=query.floor
         )
         if query.tests_gradient:
             works = len(x) > 0 and has_gradient(lambda at: model.parts(at)[1], x)
             return x.new_full((len(x), 1), works)
-        return model._table(x, query.floors, query.power)
+        return model._table(x, query.floors, query.beta)
 
-    def _table(self, x: Tensor, floor: Tensor | None, power: float | None) -> Tensor:
-        pieces = [x.new_empty(0, 2 if power is None else 2 + self.dim)]
+    def _table(self, x: Tensor, floor: Tensor | None, beta: float | None) -> Tensor:
+        pieces = [x.new_empty(0, 2 if beta is None else 2 + self.dim)]
         for start in range(0, len(x), self._chunk_size):
             chunk = slice(start, start + self._chunk_size)
-            with torch.set_grad_enabled(power is not None):
-                part = x[chunk].detach().requires_grad_(power is not None)
+            with torch.set_grad_enabled(beta is not None):
+                part = x[chunk].detach().requires_grad_(beta is not None)
                 parts = self.parts(part, None if floor is None else floor[chunk])
                 columns = [torch.stack(parts, 1).detach()]
-                if power is not None:
-                    columns.append(gradient(finite_or_zero(parts[0] + power * parts[1]), part))
+                if beta is not None:
+                    columns.append(gradient(finite_or_zero(parts[0] + beta * parts[1]), part))
             pieces.append(torch.cat(columns, 1))
         return torch.cat(pieces)
 

@@ -12,7 +12,7 @@ from torchmis.ops.shapes import indices_of, rows_of, shown
 AGREEING_DIGITS = 0.6  # the share of their digits that two ways to one number have in common
 
 _PROBES = 3  # points, so that one odd place is outvoted
-_SLOPE_ERROR = 0.05  # of a difference, relative to the slope
+_GRADIENT_ERROR = 0.05  # of a difference, relative to the gradient
 _EDGE = 8.2  # of a box, in standard coordinates and to the precision of float64
 
 
@@ -22,7 +22,7 @@ def probe(model: Model, points: Points) -> Traits:
     x, before = points.x[best], points.log_likelihood[best]
     noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
     traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
-    box = model.ledger.run.function.box
+    box = model.journal.run.function.box
     if box is not None and box.gradient is not None and not traits.differentiable:
         raise ValueError(
             "the gradient given to BlackBox disagrees with differences of its function, at "
@@ -44,23 +44,23 @@ def agree(model: Model, first: Tensor, second: Tensor) -> Tensor:
 
 def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
     """Whether autograd works, and agrees with differences. A part may have been detached."""
-    if not model.ledger.evaluate(x[:1], model.query(tests_gradient=True)).all():
+    if not model.journal.evaluate(x[:1], model.query(tests_gradient=True)).all():
         return False
     if noisy:
         return True
     step = model.resolution ** (1 - AGREEING_DIGITS) * model.traits.spread * torch.randn_like(x)
     up, down = model.evaluate(torch.cat([x + step, x - step])).log_density().chunk(2)
-    slope = model.evaluate_with_slope(x)[1]
-    missed = ((up - down) / 2 - (slope * step).sum(1)).abs()
-    allowed = _SLOPE_ERROR * (slope * step).norm(dim=1) + model.rounding(up)
-    # A kink or a cliff may lie beside one of the points.
+    grad = model.evaluate_with_gradient(x)[1]
+    missed = ((up - down) / 2 - (grad * step).sum(1)).abs()
+    allowed = _GRADIENT_ERROR * (grad * step).norm(dim=1) + model.rounding(up)
+    # A kink or a discontinuity may lie beside one of the points.
     return int((missed > allowed).sum()) <= len(x) // 2
 
 
 def _with_angles(model: Model, x: Tensor, middle: Tensor) -> Traits:
     """A uniform coordinate wraps if the likelihood depends on it, yet is the same at both ends."""
     space, traits = model.space, model.traits
-    boxed = space.mask(lambda of: of.example.plain == "box" and not of.dependent)
+    boxed = space.mask(lambda of: of.example.natural == "box" and not of.dependent)
     candidates = indices_of(boxed)
     # The very edge is where likelihoods take the log of 0.
     lenient = dataclasses.replace(model, traits=traits._replace(extreme=math.inf), floor=-math.inf)
@@ -71,6 +71,6 @@ def _with_angles(model: Model, x: Tensor, middle: Tensor) -> Traits:
         ends = torch.cat([rows.scatter(1, candidates[:, None], edge) for edge in (-_EDGE, _EDGE)])
         low, high = lenient.evaluate(ends).log_likelihood.chunk(2)
         candidates = candidates[agree(model, low, high) & ~agree(model, low, value)]
-    edges = space.convert(x.new_tensor([[-_EDGE], [_EDGE]]) * boxed, space.with_plain(boxed))
+    edges = space.convert(x.new_tensor([[-_EDGE], [_EDGE]]) * boxed, space.with_natural(boxed))
     wraps = torch.zeros_like(boxed).index_fill(0, candidates, True)
     return traits._replace(starts=edges[0] * wraps, periods=(edges[1] - edges[0]) * wraps)

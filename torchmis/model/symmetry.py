@@ -77,11 +77,11 @@ class Symmetry(NamedTuple):
         return keyed[int(torch.stack([_separation(option, typical) for option in keyed]).argmax())]
 
 
-def evened(plain: Tensor, symmetry: Symmetry | None) -> Tensor:
-    """`plain[d]`, but standard wherever it would treat two labels differently."""
+def evened(natural: Tensor, symmetry: Symmetry | None) -> Tensor:
+    """`natural[d]`, but standard wherever it would treat two labels differently."""
     if symmetry is None:
-        return plain
-    return plain.index_put((symmetry.columns,), plain[symmetry.columns].all(1, keepdim=True))
+        return natural
+    return natural.index_put((symmetry.columns,), natural[symmetry.columns].all(1, keepdim=True))
 
 
 def exact_symmetries(model: Model, x: Tensor, has_twins: bool) -> tuple[Symmetry, ...]:
@@ -96,8 +96,8 @@ def exact_symmetries(model: Model, x: Tensor, has_twins: bool) -> tuple[Symmetry
         return tuple(named)
     # One call for each layout rules out nearly all.
     copies = [one.permute(x[:1], _generators(one)[:1]) for one in layouts]
-    heights = model.evaluate(torch.cat([x[:1], *copies])).log_density()
-    likely = itertools.compress(layouts, agree(model, heights[:1], heights[1:]).tolist())
+    log_p = model.evaluate(torch.cat([x[:1], *copies])).log_density()
+    likely = itertools.compress(layouts, agree(model, log_p[:1], log_p[1:]).tolist())
     return tuple(one for one in itertools.islice(likely, 1) if _holds(model, one, x[:_PROBES]))
 
 

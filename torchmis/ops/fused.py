@@ -12,7 +12,7 @@ from torchmis.ops.devices import is_host, is_on_host
 from torchmis.ops.logspace import log_sum_exp
 from torchmis.ops.native import cuda, library
 from torchmis.ops.native.interface import Kernel, Side
-from torchmis.ops.reduction import reduced_log_sum, with_slope
+from torchmis.ops.reduction import reduced_log_sum, with_gradient
 
 # Beyond these, the square of a difference that matters could leave the range of float32.
 _PLAIN_SCALES = (1e-12, 1e12)
@@ -67,12 +67,12 @@ def log_sum_in_graph(
     if is_learning() or not has_kernel:
         return reduced_log_sum(x, means, log_c, scales)
     parts = (part.contiguous() for part in (x.detach(), means, log_c.double(), scales))
-    total, slope = torch.ops.torchmis.log_sum(*parts, x.requires_grad)
-    return with_slope(total, x, slope) if x.requires_grad else total
+    total, grad = torch.ops.torchmis.log_sum(*parts, x.requires_grad)
+    return with_gradient(total, x, grad) if x.requires_grad else total
 
 
-def _total_and_slope(
-    x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor, wants_slope: bool
+def _total_and_grad(
+    x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor, wants_grad: bool
 ) -> tuple[Tensor, Tensor]:
     components, unit = Side(means, log_c, scales), 1.0
     if is_on_host(scales):  # where one scale for all is quicker, and costs no wait to see
@@ -80,15 +80,17 @@ def _total_and_slope(
         if lowest == highest and _PLAIN_SCALES[0] < lowest < _PLAIN_SCALES[1]:
             components, unit = Side(means, log_c), lowest
     total = _kernel(means).log_sum(x, components, unit)
-    if not wants_slope:
+    if not wants_grad:
         return total, torch.empty_like(x)
-    return total, _kernel(means).slope(Side.of_points(x, total), components, unit)
+    return total, _kernel(means).grad(Side.of_points(x, total), components, unit)
 
 
 _OPERATORS = torch.library.Library("torchmis", "FRAGMENT")
-_OPERATORS.define("log_sum(Tensor x, Tensor m, Tensor c, Tensor s, bool slope) -> (Tensor, Tensor)")
-_OPERATORS.impl("log_sum", _total_and_slope, "CPU")
-_OPERATORS.impl("log_sum", _total_and_slope, "CUDA")
+_OPERATORS.define(
+    "log_sum(Tensor x, Tensor m, Tensor c, Tensor s, bool gradient) -> (Tensor, Tensor)"
+)
+_OPERATORS.impl("log_sum", _total_and_grad, "CPU")
+_OPERATORS.impl("log_sum", _total_and_grad, "CUDA")
 _OPERATORS.impl(
     "log_sum", lambda x, _, log_c, *__: (log_c.new_empty(x.shape[:2]), torch.empty_like(x)), "Meta"
 )
@@ -115,19 +117,19 @@ class _Differentiable(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         *inputs, total = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return *_differentiable_slopes(inputs, ctx.unit, upstream, ctx.needs_input_grad), None
+            return *_differentiable_grads(inputs, ctx.unit, upstream, ctx.needs_input_grad), None
         x, means, log_c, scales = inputs
         kernel, sides = _kernel(means), (Side.of_points(x, total), Side(means, log_c, scales))
         found: list[Tensor | None] = [None] * 5
         if ctx.needs_input_grad[0]:
-            found[0] = kernel.slope(*sides, ctx.unit) * upstream[..., None].to(x.dtype)
+            found[0] = kernel.grad(*sides, ctx.unit) * upstream[..., None].to(x.dtype)
         if any(ctx.needs_input_grad[1:]):
             shares, first, second = kernel.moments(*sides, ctx.unit, upstream.contiguous())
             found[1:4] = -first, shares, None if scales is None else -second / scales
         return tuple(found)
 
 
-def _differentiable_slopes(
+def _differentiable_grads(
     inputs: list[Any], unit: float, upstream: Tensor, needed: tuple[bool, ...]
 ) -> list[Tensor | None]:
     """For second derivatives, which learning through gradient moves needs. This stores N·K."""
@@ -135,8 +137,8 @@ def _differentiable_slopes(
     inputs = [None if part is None else part.view_as(part) for part in inputs]
     total = _in_torch(*inputs, unit)  # type: ignore[call-arg]
     wanted = [part for part, is_needed in zip(inputs, needed, strict=False) if is_needed]
-    slopes = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True))
-    return [next(slopes) if is_needed else None for is_needed in needed[:-1]]
+    grads = iter(torch.autograd.grad(total, wanted, upstream, create_graph=True))
+    return [next(grads) if is_needed else None for is_needed in needed[:-1]]
 
 
 def _in_torch(

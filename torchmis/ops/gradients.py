@@ -20,8 +20,8 @@ class _Joined(torch.autograd.Function):
         return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None]:
-        return slope, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad, None
 
 
 def tracked(x: Tensor) -> Tensor:
@@ -33,8 +33,8 @@ def tracked(x: Tensor) -> Tensor:
 
 def gradient(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:
     """The gradient of each value at its own point, and 0 wherever that is not finite."""
-    (slope,) = gradients(values, (x,), differentiable)
-    return torch.zeros_like(x) if slope is None else finite_or_zero(slope)
+    (grad,) = gradients(values, (x,), differentiable)
+    return torch.zeros_like(x) if grad is None else finite_or_zero(grad)
 
 
 def gradients(
@@ -51,14 +51,14 @@ def gradients(
     )
 
 
-def value_and_slope(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+def value_and_gradient(fn: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """`fn(x)` and its gradient, both of which are differentiable if gradients are enabled."""
     learning = torch.is_grad_enabled()
     with torch.enable_grad():
         x = tracked(x)
         values = fn(x)
-        slope = gradient(values, x, learning)
-    return values if learning else values.detach(), slope
+        grad = gradient(values, x, learning)
+    return values if learning else values.detach(), grad
 
 
 def finite_or_zero(values: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def finite_or_zero(values: Tensor) -> Tensor:
 def with_finite_gradient(x: Tensor) -> Tensor:
     """An alias of `x`, through which NaN and infinite gradients flow back as 0."""
     x = x.view_as(x)
-    x.register_hook(lambda slope: None if slope is None else finite_or_zero(slope))
+    x.register_hook(lambda grad: None if grad is None else finite_or_zero(grad))
     return x
 
 

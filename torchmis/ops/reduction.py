@@ -29,12 +29,12 @@ def reduced_log_sum(x: Tensor, means: Tensor, log_c: Tensor, scales: Tensor) -> 
     if is_learning() or not x.requires_grad:
         return log_sum
     pulls = [(terms * (m - at) * s.square()).sum(2) for at, m, s in _columns(points, means, scales)]
-    return with_slope(log_sum, x, torch.stack(pulls, 2) / total[..., None])
+    return with_gradient(log_sum, x, torch.stack(pulls, 2) / total[..., None])
 
 
-def with_slope(values: Tensor, x: Tensor, slope: Tensor) -> Tensor:
+def with_gradient(values: Tensor, x: Tensor, grad: Tensor) -> Tensor:
     """`values`, with this first derivative. Autograd's own would keep every term."""
-    return values + finite_or_zero(((x - x.detach()) * finite_or_zero(slope)).sum(2))
+    return values + finite_or_zero(((x - x.detach()) * finite_or_zero(grad)).sum(2))
 
 
 def _columns(x: Tensor, means: Tensor, scales: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:

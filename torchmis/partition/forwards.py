@@ -36,7 +36,7 @@ _PILOT_PARTICLES, _PILOT_SHARE = 64, 0.3  # at most, and of the calls
 _ROUGHEST, _SMOOTHEST = 0.8, 0.25
 _UNSEEN_FRICTION = 2.0  # the pilot's chains are too short to show the slowest modes
 _JUMPS_PAY = 0.05  # the share of them that is accepted
-_FEWEST_STEPS, _LEAPS = 16, 4
+_FEWEST_STEPS, _LEAPFROG_STEPS = 16, 4
 _MOST_SLOWER = 8  # the factor on the steps of a run that starts again
 _ADVICE = "Raise max_calls, or use a start that is nearer the target."
 
@@ -171,4 +171,4 @@ def _move_for(task: Task) -> Move:
     x = task.proposal.draw(1, 2).x
     task.target(x)  # an ordinary failure should not be taken for a lack of gradients
     smooth = not components.support.is_discrete and has_gradient(task.target, x)
-    return HMC(1, _LEAPS) if smooth else RandomWalk(1)
+    return HMC(1, _LEAPFROG_STEPS) if smooth else RandomWalk(1)

@@ -20,7 +20,7 @@ from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import align, concatenated, flatten_from, map_fields
-from torchmis.partition.reverse import Forward, placed, ways_back
+from torchmis.partition.reverse import Forward, placed, reverse_log_weights
 from torchmis.partition.survey import Survey, sweep_of
 from torchmis.proposals.mixture import Mixture
 from torchmis.proposals.sites import Sites
@@ -82,11 +82,11 @@ def _elsewhere(path: Path, found: Tensor) -> Tensor:
 
 
 def unreached_phases(forward: Forward, x: Tensor) -> Mixture | None:
-    """A pool on those of the points `x[R, N, ...]` whose way back is too heavy, if any is."""
+    """A pool on those of the points `x[R, N, ...]` whose reverse weight is too heavy, if any is."""
     path, plan = forward.path(len(x)), forward.plan
     steps = math.ceil(_THAW_SHARE * len(plan.metrics))
     particles, visited = _thawed(path, plan, placed(path, x), steps)
-    lost = forward.excess(ways_back(forward, path, particles)) > 0
+    lost = forward.excess(reverse_log_weights(forward, path, particles)) > 0
     if not lost.any():
         return None
     components = _around(visited[:, lost], path.draws.components.sites)
@@ -116,18 +116,18 @@ def _most_unlike(particles: Particles, sites: Sites | None) -> Tensor:
     A phase that takes over as β rises has a higher target / start, so the lower half is left out.
     """
     ratios = zero_if_undefined(particles.log_target - particles.log_denominator)
-    heights, rows = ratios.topk(len(ratios) // 2)
-    # Within one mode of a discrete target the points vary far more than their slopes do.
+    log_ratios, rows = ratios.topk(len(ratios) // 2)
+    # Within one mode of a discrete target the points vary far more than their gradients do.
     marks = particles.x if sites is None else sites.features(particles.x, 1)
-    marks = marks if sites is None or particles.target_slope is None else particles.target_slope
+    marks = marks if sites is None or particles.target_grad is None else particles.target_grad
     # The height counts too, or a narrow mode would hide inside a wide one.
-    parts = flatten_from(marks[rows], 1).float(), heights.nan_to_num(neginf=0)[:, None]
+    parts = flatten_from(marks[rows], 1).float(), log_ratios.nan_to_num(neginf=0)[:, None]
     gaps = [torch.cdist(part, part) for part in parts]
     distances = torch.add(*(part / part.max().clamp(min=1e-30) for part in gaps))
-    order, nearest = [heights.argmax()], torch.full_like(heights, math.inf)
+    order, nearest = [log_ratios.argmax()], torch.full_like(log_ratios, math.inf)
     for _ in range(min(len(rows), _MOST_UNLIKE) - 1):
         nearest = nearest.minimum(distances.index_select(0, order[-1][None])[0])
-        order.append(nearest.where(heights.isfinite(), -1).argmax())
+        order.append(nearest.where(log_ratios.isfinite(), -1).argmax())
     return rows[torch.stack(order)]
 
 

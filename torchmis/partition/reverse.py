@@ -1,4 +1,4 @@
-"""Annealing from the target back to the start, for checks that do not rest on the forward weights.
+"""Reverse annealing (Grosse, Ghahramani and Adams 2015), for checks that need no forward weights.
 
 A chain that goes back shows the weight that its way would have had forwards. From exact draws,
 the mean of the reciprocals is 1/Z. From any point at all, a weight far above Z shows a phase that
@@ -39,7 +39,7 @@ class Forward(NamedTuple):
         return self.estimator.draw_path(self.task, replicates, self.plan)
 
     def excess(self, log_weights: Tensor) -> Tensor:
-        """By how much each way back outweighs what chance allows."""
+        """By how much each reverse chain outweighs what chance allows."""
         allowed = self.variance / 2 + _DEVIATIONS * math.sqrt(self.variance) + 1
         return log_weights - self.result.log_z - allowed
 
@@ -51,17 +51,17 @@ def placed(path: Path, x: Tensor) -> Particles:
     return move_labels(ParticleDensity(path, one), particles) if has_labels else particles
 
 
-def ways_back(forward: Forward, path: Path, particles: Particles) -> Tensor:
+def reverse_log_weights(forward: Forward, path: Path, particles: Particles) -> Tensor:
     """`[R, N]`: each chain's log-weight, on the scale of log Z."""
     plan, curve = forward.plan, forward.result.curve
     assert curve is not None
     log_tempered = path.log_weight(particles, plan.temperatures[-1])
     population = Population(particles, torch.zeros_like(log_tempered), log_tempered)
-    for gamma, metric in zip(plan.temperatures[1:-1].flip(0), reversed(plan.metrics), strict=True):
+    for beta, metric in zip(plan.temperatures[1:-1].flip(0), reversed(plan.metrics), strict=True):
         kernel = partial(
-            plan.move, ParticleDensity(path, gamma), metric=metric, steps=plan.move.steps
+            plan.move, ParticleDensity(path, beta), metric=metric, steps=plan.move.steps
         )
-        population = smc_step(path, population, gamma, kernel).population
+        population = smc_step(path, population, beta, kernel).population
     log_weights = reweight(path, population, plan.temperatures[0]).log_weights
     # No chain can see, from inside the target's support, what share of the start lies there.
     log_share = curve.log_z[1] - curve.temperatures[1] * curve.mean[1]
@@ -74,7 +74,7 @@ def bounds_from(forward: Forward, draws: Tensor, replicates: int) -> tuple[float
     count = replicates * forward.task.num_samples
     rows = torch.randperm(len(draws), device=draws.device).repeat(math.ceil(count / len(draws)))
     particles = placed(path, draws[rows[:count]].view_as(path.draws.x))
-    log_weights = ways_back(forward, path, particles).flatten()
+    log_weights = reverse_log_weights(forward, path, particles).flatten()
     log_weights = log_weights[log_weights.isfinite()]  # the labels of a replicate may miss a draw
     if not len(log_weights):
         return result.log_z - _BOUND_ERRORS * result.std_error, math.inf, 0.0

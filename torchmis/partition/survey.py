@@ -56,24 +56,24 @@ def knot_cost(move: Move, event_shape: torch.Size) -> int:
 
 def survey(pilot: Pilot, plan: Plan, affordable: int) -> Survey:
     """With at most `affordable` knots."""
-    knots, metrics, passed, speeds = [0.0], [], [], [pilot.spread(pilot.gamma + 1)]
-    for gamma in knots_for(pilot, min(FEWEST_KNOTS, max(1, affordable)), affordable):
-        knots.append(float(gamma))
-        metrics.append(pilot.advance(gamma))
+    knots, metrics, passed, speeds = [0.0], [], [], [pilot.spread(pilot.beta + 1)]
+    for beta in knots_for(pilot, min(FEWEST_KNOTS, max(1, affordable)), affordable):
+        knots.append(float(beta))
+        metrics.append(pilot.advance(beta))
         speeds.append(_speed(pilot))
         passed.append(pilot.particles.x[0, ::_KEPT_EVERY].clone())
     # The geometric mean suits a speed that falls as 1 / β, and any other that is smooth.
     speed = np.array(speeds) + 1e-300
     lengths = np.cumsum([0, *(np.diff(knots) * np.sqrt(speed[1:]) * np.sqrt(speed[:-1]))])
     # A plan has no metric at its last temperature, so that one is repeated.
-    temperatures = pilot.gamma.new_tensor([*knots, 1.0])
+    temperatures = pilot.beta.new_tensor([*knots, 1.0])
     plan = plan._replace(temperatures=temperatures, metrics=metrics)
     return Survey(plan, lengths, pilot.particles.x.flatten(0, 1), torch.cat(passed))
 
 
 def _speed(pilot: Pilot) -> float:
     """Length for each unit of β, from the scatter of the chains' means."""
-    density, one = ParticleDensity(pilot.path, pilot.gamma), pilot.gamma.new_ones(())
+    density, one = ParticleDensity(pilot.path, pilot.beta), pilot.beta.new_ones(())
     total, sweep = (
         torch.zeros_like(pilot.log_tempered),
         sweep_of(pilot.move, pilot.particles.x.shape[2:]),

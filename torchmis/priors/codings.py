@@ -29,7 +29,7 @@ class Coding:
     shape: torch.Size
     latent_shape: torch.Size
     support: Constraint = constraints.real
-    plain: str | None = None
+    natural: str | None = None
     """Whether the values can serve as coordinates too: within a `"box"`, or on a `"line"`."""
     is_linear = False
     """Whether those are a linear function of u."""
@@ -52,12 +52,12 @@ class Coding:
         """Draws of u with the shape, dtype and device of `like`."""
         raise NotImplementedError
 
-    def to_plain(self, u: Tensor) -> Tensor:
-        """The plain coordinates of `u`."""
+    def to_natural(self, u: Tensor) -> Tensor:
+        """The natural coordinates of `u`."""
         return self.decode(u)[0]
 
-    def from_plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """u at plain coordinates, and log |du/dx| for each entry."""
+    def from_natural(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """u at natural coordinates, and log |du/dx| for each entry."""
         raise NotImplementedError
 
 
@@ -99,13 +99,13 @@ class Generic(Bijection):
             support = constraints.real
         super().__init__(support, shape, transform)
         self.law = law
-        self.plain = "line" if isinstance(transform, Sinh) else None
+        self.natural = "line" if isinstance(transform, Sinh) else None
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x, log_jacobian = super().decode(u)
         return x, log_jacobian + _total(log_density(self.law, x))
 
-    def from_plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def from_natural(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = self.transform.inv(x)
         return u, -self.transform.log_abs_det_jacobian(u, x)
 
@@ -124,19 +124,19 @@ class _Exact(Coding):
 class _Gaussian(_Exact):
     def __init__(self, law: Any, shape: torch.Size) -> None:
         super().__init__(law, shape)
-        self.plain = {families.Uniform: "box", families.Normal: "line"}.get(type(law))
-        self.is_linear = self.plain != "box"
+        self.natural = {families.Uniform: "box", families.Normal: "line"}.get(type(law))
+        self.is_linear = self.natural != "box"
 
-    def from_plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def from_natural(self, x: Tensor) -> tuple[Tensor, Tensor]:
         law = self.law
-        if self.plain == "line":
+        if self.natural == "line":
             return (x - law.loc) / law.scale, -law.scale.log().expand_as(x)
         width = law.high - law.low
         inside = (x > law.low) & (x < law.high)
         quantile = torch.where(inside, (x - law.low) / width, 0.5).clamp(TINY, BELOW_ONE)
         u = torch.special.ndtri(quantile)
-        log_slope = (u.square() + math.log(2 * math.pi)) / 2 - width.log()
-        return u, log_slope.masked_fill(~inside, -math.inf)
+        log_jacobian = (u.square() + math.log(2 * math.pi)) / 2 - width.log()
+        return u, log_jacobian.masked_fill(~inside, -math.inf)
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         law = self.law
@@ -228,14 +228,14 @@ class Pushforward(Coding):
         base_shape = torch.Size(self.transform.inverse_shape((1, *shape))[1:])
         self.base = coding_of(law.base_dist, base_shape)
         self.shape, self.latent_shape, self.support = shape, self.base.latent_shape, law.support
-        self.plain, self.is_linear = self.base.plain, self.base.is_linear
+        self.natural, self.is_linear = self.base.natural, self.base.is_linear
 
     def on(self, base: Coding) -> "Pushforward":
         """The same, with another coding of the base."""
         if base is self.base:
             return self
         other = copy.copy(self)
-        other.base, other.plain, other.is_linear = base, base.plain, base.is_linear
+        other.base, other.natural, other.is_linear = base, base.natural, base.is_linear
         return other
 
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -245,11 +245,11 @@ class Pushforward(Coding):
     def sample(self, like: Tensor) -> Tensor:
         return self.base.sample(like)
 
-    def to_plain(self, u: Tensor) -> Tensor:
-        return self.base.to_plain(u)
+    def to_natural(self, u: Tensor) -> Tensor:
+        return self.base.to_natural(u)
 
-    def from_plain(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.base.from_plain(x)
+    def from_natural(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.base.from_natural(x)
 
 
 def coding_of(law: Any, shape: torch.Size) -> Coding:

@@ -169,12 +169,12 @@ class _Univariate(Distribution):
         x = value.detach()
         if not value.requires_grad:
             return self._call(self.methods.logpdf, x)
-        # SciPy has no gradients, so the slope comes from a central difference.
-        room = torch.minimum(x - self.low, self.high - x)
-        step = _STEP * room.minimum(self.scale + (x - self.loc).abs())
+        # SciPy has no gradients, so the gradient comes from a central difference.
+        capacity = torch.minimum(x - self.low, self.high - x)
+        step = _STEP * capacity.minimum(self.scale + (x - self.loc).abs())
         at, above, below = self._call(self.methods.logpdf, torch.stack([x, x + step, x - step]))
-        slope = (above - below) / ((x + step) - (x - step))
-        return at + slope.nan_to_num(0, 0, 0) * (value - x)
+        grad = (above - below) / ((x + step) - (x - step))
+        return at + grad.nan_to_num(0, 0, 0) * (value - x)
 
     def at_score(self, u: Tensor) -> Tensor:
         """The values that are as far out as `u` is in a standard normal. No gradient."""

@@ -202,7 +202,7 @@ def _checked_draws(name: str, coding: Coding, device: torch.device) -> Tensor:
     if not (log_prob.isfinite() & x.reshape(_PROBE, -1).isfinite().all(1)).any():
         raise ValueError(f"{improper}, and its draws are not finite")
     still = (x == x[0]).all(0)
-    if coding.is_continuous and (still.all() or (still.any() and coding.plain is not None)):
+    if coding.is_continuous and (still.all() or (still.any() and coding.natural is not None)):
         raise ValueError(
             f"{name} has no width: its draws are all {x[0].tolist()}. Give it a scale above 0, or "
             "put the constant into the likelihood"

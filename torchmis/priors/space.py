@@ -1,7 +1,7 @@
 """The user's parameters, seen as one float64 vector.
 
 In *standard* coordinates each prior is unbounded and close to a standard normal, which suits a
-parameter that the data say little about. A *plain* coordinate is the value itself, which keeps a
+parameter that the data say little about. A *natural* coordinate is the value itself, which keeps a
 straight ridge of the likelihood straight.
 """
 
@@ -46,7 +46,7 @@ class Space:
     dtype: torch.dtype
     device: torch.device
     has_prior: bool = True
-    plain: Tensor | None = None  # [dim], which coordinates are plain; none by default
+    natural: Tensor | None = None  # [dim], which coordinates are natural; none by default
     repaired: bool = False  # whether mass beyond the range of floats is kept at its ends
     stated_dtype: torch.dtype = torch.float64  # the narrowest in which a prior was given
 
@@ -67,13 +67,13 @@ class Space:
             [flag for flag, size in passed for _ in range(size)], device=self.device
         )
 
-    def with_plain(self, plain: Tensor | None) -> "Space":
-        """The same parameters, with these coordinates plain and the rest standard."""
-        if plain is self.plain:
+    def with_natural(self, natural: Tensor | None) -> "Space":
+        """The same parameters, with these coordinates natural and the rest standard."""
+        if natural is self.natural:
             return self
-        # Every batch of calls asks, and a new space would wait for the device to read `plain`.
-        if (last := vars(self).get("_last_variant")) is None or last.plain is not plain:
-            last = vars(self)["_last_variant"] = dataclasses.replace(self, plain=plain)
+        # Every batch of calls asks, and a new space would wait for the device to read `natural`.
+        if (last := vars(self).get("_last_variant")) is None or last.natural is not natural:
+            last = vars(self)["_last_variant"] = dataclasses.replace(self, natural=natural)
         return last
 
     def decode(self, x: Tensor) -> tuple[Batch, Tensor]:
@@ -96,13 +96,13 @@ class Space:
 
     def convert(self, x: Tensor, other: "Space") -> Tensor:
         """The points `x[B, dim]` in the coordinates of `other`."""
-        if self.plain is other.plain or not len(x):
+        if self.natural is other.natural or not len(x):
             return x
         parts = []
-        for found, plain in zip(self._walk(x), other._plain_parts, strict=True):
+        for found, natural in zip(self._walk(x), other._natural_parts, strict=True):
             part = found.standard
-            if plain is not None:
-                part = torch.where(plain, found.coding.to_plain(part), part)
+            if natural is not None:
+                part = torch.where(natural, found.coding.to_natural(part), part)
             parts.append(flatten_from(part, 1))
         return torch.cat(parts, 1)
 
@@ -110,7 +110,7 @@ class Space:
         """Draws from the prior."""
         exact: dict[str, Tensor] = {}
         parts = []
-        for parameter, plain in zip(self.parameters, self._plain_parts, strict=True):
+        for parameter, natural in zip(self.parameters, self._natural_parts, strict=True):
             coding, shape = parameter.coding(exact), (size, *parameter.example.latent_shape)
             u = coding.sample(torch.empty(shape, dtype=torch.float64, device=self.device))
             if self._hierarchical and parameter is not self.parameters[-1]:
@@ -119,7 +119,7 @@ class Space:
                 failed = align(~log_prob.isfinite(), value)
                 value = torch.where(failed, coding.decode(u * 0)[0], value)
                 exact[parameter.name] = coding.given(value, torch.float64)
-            part = u if plain is None else torch.where(plain, coding.to_plain(u), u)
+            part = u if natural is None else torch.where(natural, coding.to_natural(u), u)
             parts.append(flatten_from(part, 1))
         return torch.cat(parts, 1)
 
@@ -134,27 +134,29 @@ class Space:
         return any(parameter.dependent for parameter in self.parameters)
 
     @functools.cached_property
-    def _plain_parts(self) -> list[Tensor | None]:
-        if self.plain is None:
+    def _natural_parts(self) -> list[Tensor | None]:
+        if self.natural is None:
             return [None] * len(self.parameters)
-        parts = zip(self.parameters, self.plain.split(self.sizes), strict=True)
+        parts = zip(self.parameters, self.natural.split(self.sizes), strict=True)
         return [part.view(of.example.latent_shape) if part.any() else None for of, part in parts]
 
     def _walk(self, x: Tensor) -> list[_Decoded]:
         exact: dict[str, Tensor] = {}
         decoded = []
-        parts = zip(self.parameters, x.split(self.sizes, 1), self._plain_parts, strict=True)
-        for parameter, part, plain in parts:
+        parts = zip(self.parameters, x.split(self.sizes, 1), self._natural_parts, strict=True)
+        for parameter, part, natural in parts:
             coding, u = (
                 parameter.coding(exact),
                 part.reshape(len(x), *parameter.example.latent_shape),
             )
-            if plain is not None:
-                standard, log_slope = coding.from_plain(u)
-                u = torch.where(plain, standard, u)
+            if natural is not None:
+                standard, log_jacobian = coding.from_natural(u)
+                u = torch.where(natural, standard, u)
             value, log_density = coding.decode(u)
-            if plain is not None:
-                log_density = log_density + flatten_from(torch.where(plain, log_slope, 0), 1).sum(1)
+            if natural is not None:
+                log_density = log_density + flatten_from(
+                    torch.where(natural, log_jacobian, 0), 1
+                ).sum(1)
             if self._hierarchical:
                 exact[parameter.name] = coding.given(value, torch.float64)
             decoded.append(_Decoded(coding, u, value, log_density))

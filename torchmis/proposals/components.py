@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from torchmis.ops.gradients import value_and_slope
+from torchmis.ops.gradients import value_and_gradient
 from torchmis.ops.logspace import Power, log_power, log_sum_exp
 from torchmis.ops.tiles import map_tiles
 from torchmis.proposals.sites import Sites
@@ -40,9 +40,9 @@ class Labelled:
         """log q_label(x)."""
         return self.components.log_prob(x, self.labels)
 
-    def with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The same, and its gradient. Both are differentiable if gradients are enabled."""
-        return value_and_slope(self.log_prob, x)
+        return value_and_gradient(self.log_prob, x)
 
 
 class Components(ABC):

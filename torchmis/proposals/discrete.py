@@ -15,7 +15,7 @@ from torchmis.ops.tiles import map_tiles
 from torchmis.proposals.components import Components, Labelled
 from torchmis.proposals.sites import Sites
 
-_RULED_OUT = -30.0  # stands in for log 0 in slopes, while a second product finds the zeros
+_RULED_OUT = -30.0  # stands in for log 0 in gradients, while a second product finds the zeros
 
 
 class DiscreteComponents(Components):
@@ -58,8 +58,8 @@ class DiscreteComponents(Components):
             points, at = x[group, part], labels[group]
             features = self.sites.features(points, 2).to(dtype)
 
-            def products(slopes: Tensor, constants: Tensor) -> Tensor:
-                return features @ slopes[at].mT.to(dtype) + constants[at][:, None]
+            def products(grads: Tensor, constants: Tensor) -> Tensor:
+                return features @ grads[at].mT.to(dtype) + constants[at][:, None]
 
             outside = ~self.sites.holds(points, 2)[..., None]
             outside = outside if self.zeros is None else outside | (products(*self.zeros) > 0.5)
@@ -74,19 +74,19 @@ class _LabelledSites(Labelled):
     def __init__(self, pool: DiscreteComponents, labels: Tensor) -> None:
         super().__init__(pool, labels)
         self.sites = pool.sites
-        self.slopes, self.constants = (part[labels] for part in pool.table)
+        self.grads, self.constants = (part[labels] for part in pool.table)
         self.zeros = None if pool.zeros is None else [part[labels] for part in pool.zeros]
 
     def log_prob(self, x: Tensor) -> Tensor:
         features = self.sites.features(x, self.labels.ndim)
-        total = (features * self.slopes).sum(-1) + self.constants
+        total = (features * self.grads).sum(-1) + self.constants
         if self.zeros is None:
             return total
         count = (features * self.zeros[0]).sum(-1) + self.zeros[1]
         return total.masked_fill(count > 0.5, -math.inf)
 
-    def with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.log_prob(x), self.slopes.view_as(x)
+    def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.log_prob(x), self.grads.view_as(x)
 
 
 def with_sites(plain: Components, distribution: Distribution) -> Components:

@@ -66,10 +66,10 @@ class _Expansion:
         self.unit = scale if pool.shared else scale.detach().amin(1, keepdim=True)
         offsets = pool.whiten(means - self.centre, self.unit)
         if pool.shared:
-            self.slopes, self.distances = offsets, sum_of_squares(offsets)
+            self.grads, self.distances = offsets, sum_of_squares(offsets)
         else:
             precisions = (self.unit / scale).square()
-            self.slopes = torch.cat([precisions * offsets, -precisions / 2], -1)
+            self.grads = torch.cat([precisions * offsets, -precisions / 2], -1)
             self.distances = (precisions * offsets.square()).sum(-1)
         self.constants = pool.log_normaliser(scale) - self.distances / 2
 
@@ -85,7 +85,7 @@ class _Expansion:
     ) -> Tensor:
         constants = (log_power(self.constants, power) + log_coefficients).clamp(min=_ABSENT)
         constants = constants.to(self.dtype)[:, None]
-        factors = torch.cat([self.slopes.mT, torch.ones_like(constants)], 1)
+        factors = torch.cat([self.grads.mT, torch.ones_like(constants)], 1)
         if anchored:  # beside the anchor, an absent term can be negligible without underflowing
             absent = constants < _ABSENT / 2
             factors, constants = factors * ~absent, constants.masked_fill(absent, FLOOR)

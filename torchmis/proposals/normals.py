@@ -103,15 +103,15 @@ class _LabelledGaussians(Labelled):
         z = self.pool.whiten(offsets, self.scale) if inverse is None else offsets * inverse
         return torch.add(self.log_peak, sum_of_squares(z), alpha=-0.5)
 
-    def with_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         z = self.pool.whiten(self.means - flatten_from(x, self.labels.ndim), self.scale)
         if self.pool.full:
             rows = z.flatten(0, -2)
-            slope = torch.linalg.solve_triangular(self.scale.to(z), rows, upper=False, left=False)
+            grad = torch.linalg.solve_triangular(self.scale.to(z), rows, upper=False, left=False)
         else:
-            slope = z / self.scale
+            grad = z / self.scale
         log_prob = torch.add(self.log_peak, sum_of_squares(z), alpha=-0.5)
-        return log_prob, finite_or_zero(slope if slope.shape == x.shape else slope.view_as(x))
+        return log_prob, finite_or_zero(grad if grad.shape == x.shape else grad.view_as(x))
 
 
 def _rows(table: Tensor, labels: Tensor) -> Tensor:

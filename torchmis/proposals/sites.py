@@ -48,12 +48,12 @@ class Sites(NamedTuple):
         count = self.values(x, 0).shape[0]
         return self.shifted(x.repeat(len(sites), *[1] * x.ndim), shift * one_hot(sites, count))
 
-    def gains(self, x: Tensor, slope: Tensor, lead: int) -> Tensor:
+    def gains(self, x: Tensor, grad: Tensor, lead: int) -> Tensor:
         """`[q - 1, ..., S]`: what each shift of each site adds to a function linear in it."""
         if self.kind == "bits":
-            return flatten_from(slope.addcmul(slope, x, value=-2), lead)[None]
+            return flatten_from(grad.addcmul(grad, x, value=-2), lead)[None]
         values = self.values(x, lead)
         shifts = torch.arange(self.size, device=x.device).view(-1, *[1] * values.ndim)
-        table = slope.reshape(*values.shape, self.size).movedim(-1, 0)
+        table = grad.reshape(*values.shape, self.size).movedim(-1, 0)
         table = table.gather(0, (values + shifts) % self.size)
         return table[1:] - table[:1]

@@ -14,8 +14,8 @@ class Curve(NamedTuple):
         temperatures: β.
         log_z: the log of the sum or integral at β.
         std_error: its standard error.
-        mean: of log(target / start) at β, which is the slope of `log_z`.
-        variance: of the same, which is the slope of `mean`.
+        mean: of log(target / start) at β, which is the gradient of `log_z`.
+        variance: of the same, which is the gradient of `mean`.
     """
 
     temperatures: Tensor

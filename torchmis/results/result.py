@@ -72,7 +72,7 @@ class Result:
         dims: for a model of another library, the names of each variable's dimensions.
         coords: the labels along those dimensions.
         structure: what `evidence` saw in the model: a hierarchy, or an unconstrained component.
-        curve: for annealing on the geometric path, log Z and its slopes at each temperature.
+        curve: for annealing on the geometric path, log Z and its gradients at each temperature.
         bounds: for `partition_function` with `target_draws`, a lower and an upper one on log Z.
         log_likelihoods: for `evidence`, those of `samples`. `None` if they are not known.
         origins: the replicate that each of `samples` comes from, if that is known.

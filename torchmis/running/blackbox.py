@@ -77,15 +77,15 @@ class BlackBox:
         inputs = list(x.values()) if isinstance(x, dict) else [x]
         if self.gradient is None or not any(part.requires_grad for part in inputs):
             return values
-        slopes = map_batch(
-            lambda *parts: np.concatenate(parts), *self._spread(_slopes, self.gradient, x)
+        grads = map_batch(
+            lambda *parts: np.concatenate(parts), *self._spread(_grads, self.gradient, x)
         )
         # A term that is 0, and has the given gradient.
-        for part, slope in zip(
-            inputs, slopes.values() if isinstance(slopes, dict) else [slopes], strict=True
+        for part, grad in zip(
+            inputs, grads.values() if isinstance(grads, dict) else [grads], strict=True
         ):
             if part.requires_grad:
-                change = torch.from_numpy(slope).to(part).nan_to_num(0, 0, 0) * (
+                change = torch.from_numpy(grad).to(part).nan_to_num(0, 0, 0) * (
                     part - part.detach()
                 )
                 values = values + flatten_from(change, 1).sum(1).to(values)
@@ -163,7 +163,7 @@ def _evaluate(
     return values.reshape(size).astype(dtype, casting="same_kind"), extras
 
 
-def _slopes(gradient: Callable[[Any], Any], vectorized: bool, _: bool, arrays: Any) -> Any:
+def _grads(gradient: Callable[[Any], Any], vectorized: bool, _: bool, arrays: Any) -> Any:
     """In the structure of `arrays`. A dict may leave out what has no gradient."""
     size = len(first_entry(arrays))
     found = (

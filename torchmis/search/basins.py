@@ -1,4 +1,4 @@
-"""Which summits are one mode: those with no deep valley on a path between them."""
+"""Which local modes are one mode: those with no deep valley on a path between them."""
 
 import torch
 from torch import Tensor
@@ -6,25 +6,25 @@ from torch import Tensor
 from torchmis.densities.gaussians import shortest
 from torchmis.model.model import Model, Points
 from torchmis.ops.shapes import by_pieces
-from torchmis.search.derivatives import heights_at
-from torchmis.search.local_modes import Summits
+from torchmis.search.derivatives import log_p_at
+from torchmis.search.local_modes import LocalModes
 from torchmis.settings import ENOUGH_HITS
 
 _DEEP = 2.0  # in log-density, below the lower of two tops
-_NEIGHBOURS, _MOST_ROUNDS = 3, 4  # that each summit tries to join, and how often
-_MOST_SUMMITS = 256  # the heaviest, since every path costs calls
+_NEIGHBOURS, _MOST_ROUNDS = 3, 4  # that each local mode tries to join, and how often
+_MOST_MODES = 256  # the heaviest, since every path costs calls
 _STOPS = (0.08, 0.24, 0.47, 0.76)  # uneven, so that they do not fall on a lattice of other modes
 
 
-def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
-    """`[K]`: for each summit, the highest of its mode. Those with no share stay on their own."""
+def basins(model: Model, modes: LocalModes, shares: Tensor) -> Tensor:
+    """`[K]`: the highest local mode in the basin of each. Those with no share stay alone."""
     leaders = torch.arange(len(shares), device=shares.device)
     affordable = model.account.calls_left() // (2 * _NEIGHBOURS * len(_STOPS) * _MOST_ROUNDS)
-    chosen = shares.topk(min(_MOST_SUMMITS, int((shares > 0).sum()), affordable)).indices
+    chosen = shares.topk(min(_MOST_MODES, int((shares > 0).sum()), affordable)).indices
     if len(chosen) < 2:
         return leaders
-    summits, own = summits.select(chosen), leaders[: len(chosen)]
-    untried, groups = _gaps(model, summits.x, summits.x), own
+    modes, own = modes.select(chosen), leaders[: len(chosen)]
+    untried, groups = _gaps(model, modes.x, modes.x), own
     for _ in range(_MOST_ROUNDS):
         untried = untried.masked_fill(groups[:, None] == groups, torch.inf)
         distances, near = untried.topk(min(_NEIGHBOURS, len(own) - 1), largest=False)
@@ -33,7 +33,7 @@ def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
             break
         edges = edges.sort(1).values.unique(dim=0)
         untried[edges, edges.flip(1)] = torch.inf
-        before, groups = groups, _flood(groups, summits, edges, _passes(model, summits, edges))
+        before, groups = groups, _flood(groups, modes, edges, _passes(model, modes, edges))
         if torch.equal(before, groups):
             break
     return leaders.index_copy(0, chosen, chosen[groups])
@@ -42,18 +42,18 @@ def basins(model: Model, summits: Summits, shares: Tensor) -> Tensor:
 def uphill(model: Model, points: Points, rows: Tensor) -> Tensor:
     """For each of these rows, the nearest higher point if it is on the same hill, or else -1.
 
-    This is the hill-valley test of niching optimisers. It spares a climb that would find no news.
+    This is the hill-valley test (Ursem 1999). It spares an optimisation that would find no news.
     """
-    x, heights, found = points.x, points.log_density(), torch.full_like(rows, -1)
+    x, log_p, found = points.x, points.log_density(), torch.full_like(rows, -1)
     distances, nearest = (
-        _gaps(model, x, x[rows]).mT.where(heights > heights[rows, None], torch.inf).min(1)
+        _gaps(model, x, x[rows]).mT.where(log_p > log_p[rows, None], torch.inf).min(1)
     )
     if not (tested := distances.isfinite()).any():
         return found
     rows, nearest = rows[tested], nearest[tested]
     chord = shortest(x[nearest] - x[rows], model.periods)
     between = _along(model, x[rows], chord, 0 * chord)
-    path = torch.cat([heights[rows, None], between, heights[nearest, None]], 1)
+    path = torch.cat([log_p[rows, None], between, log_p[nearest, None]], 1)
     # A steep rise can hide a valley, but not the sag that the valley leaves.
     triples = torch.combinations(torch.arange(path.shape[1], device=x.device), 3).mT
     (first, middle, last), ends = x.new_tensor([0, *_STOPS, 1])[triples], path.mT[triples].mT
@@ -61,11 +61,11 @@ def uphill(model: Model, points: Points, rows: Tensor) -> Tensor:
     return found.masked_scatter(tested, nearest.where(sags.amax(1) < _DEEP, -1))
 
 
-def with_shared_hits(model: Model, summits: Summits, shares: Tensor) -> Summits:
-    """A flat ridge has many summits, and a hit on any of them found it."""
-    basin = basins(model, summits, shares)
-    totals = torch.zeros_like(summits.hits).index_add(0, basin, summits.hits)
-    return summits._replace(hits=summits.hits.maximum(totals[basin].clamp(max=ENOUGH_HITS)))
+def with_shared_hits(model: Model, modes: LocalModes, shares: Tensor) -> LocalModes:
+    """A flat ridge has many local modes, and a hit on any of them found it."""
+    basin = basins(model, modes, shares)
+    totals = torch.zeros_like(modes.hits).index_add(0, basin, modes.hits)
+    return modes._replace(hits=modes.hits.maximum(totals[basin].clamp(max=ENOUGH_HITS)))
 
 
 def _gaps(model: Model, x: Tensor, others: Tensor) -> Tensor:
@@ -74,12 +74,12 @@ def _gaps(model: Model, x: Tensor, others: Tensor) -> Tensor:
     def measured(part: Tensor) -> Tensor:
         return (shortest(x[:, None] - part, model.periods) / model.traits.spread).norm(dim=2)
 
-    return by_pieces(measured, model.room(x.numel()), others)
+    return by_pieces(measured, model.capacity(x.numel()), others)
 
 
-def _flood(groups: Tensor, summits: Summits, edges: Tensor, passes: Tensor) -> Tensor:
+def _flood(groups: Tensor, modes: LocalModes, edges: Tensor, passes: Tensor) -> Tensor:
     """Join from the highest pass down, so that a low bump cannot bridge two high modes."""
-    leaders, heights = groups.tolist(), summits.heights.tolist()
+    leaders, log_p = groups.tolist(), modes.log_p.tolist()
 
     def leader(index: int) -> int:
         while leaders[index] != index:
@@ -87,36 +87,36 @@ def _flood(groups: Tensor, summits: Summits, edges: Tensor, passes: Tensor) -> T
         return index
 
     passes, order = passes.sort(descending=True, stable=True)
-    for ends, height in zip(edges[order].tolist(), passes.tolist(), strict=True):
-        low, high = sorted(map(leader, ends), key=heights.__getitem__)
-        if height > heights[low] - _DEEP:
+    for ends, log_top in zip(edges[order].tolist(), passes.tolist(), strict=True):
+        low, high = sorted(map(leader, ends), key=log_p.__getitem__)
+        if log_top > log_p[low] - _DEEP:
             leaders[low] = high
     return groups.new_tensor([leader(index) for index in range(len(leaders))])
 
 
-def _passes(model: Model, summits: Summits, edges: Tensor) -> Tensor:
+def _passes(model: Model, modes: LocalModes, edges: Tensor) -> Tensor:
     """The lowest log-density between the ends of `edges[E, 2]`, on the better of two paths.
 
-    One is straight. The other is a parabola that leaves each summit along its ridge.
+    One is straight. The other is a parabola that leaves each local mode along its ridge.
     """
-    first, second = summits.x[edges].unbind(1)
+    first, second = modes.x[edges].unbind(1)
     chord = shortest(second - first, model.periods)
     bends = [
-        _corner(summits.factors[part], way) - way / 2
+        _corner(modes.factors[part], way) - way / 2
         for part, way in zip(
-            *(x.split(model.room(model.dim**2)) for x in (edges, chord)), strict=True
+            *(x.split(model.capacity(model.dim**2)) for x in (edges, chord)), strict=True
         )
     ]
     paths = (torch.zeros_like(chord), torch.cat(bends))
-    heights = _along(model, first.repeat(2, 1), chord.repeat(2, 1), torch.cat(paths))
-    return heights.amin(1).view(2, -1).amax(0).minimum(summits.heights[edges].amin(1))
+    log_p = _along(model, first.repeat(2, 1), chord.repeat(2, 1), torch.cat(paths))
+    return log_p.amin(1).view(2, -1).amax(0).minimum(modes.log_p[edges].amin(1))
 
 
 def _along(model: Model, first: Tensor, chord: Tensor, bend: Tensor) -> Tensor:
     """`[E, stops]`: the log-density along parabolas, all in one batch."""
     stops = first.new_tensor(_STOPS)[:, None]
     x = first[:, None] + stops * chord[:, None] + 2 * stops * (1 - stops) * bend[:, None]
-    return heights_at(model, x)
+    return log_p_at(model, x)
 
 
 def _corner(factors: Tensor, chord: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""One step of BFGS for a batch of climbers, with gradients or with differences."""
+"""One step of BFGS (Nocedal and Wright 2006, ch. 6) from each of a batch of points."""
 
 import math
 from typing import NamedTuple
@@ -15,18 +15,18 @@ _BACKTRACK = (0.1, 0.5)  # the least and the most that is kept of a step that fa
 _AS_PROMISED = 0.25  # the share of its gain that a step may lack, and still earn a longer one
 _FLATTEST_FIRST, _FLATTEST_LATER = 1e-4, 0.7  # curvatures that a step may give to all directions
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
-_SHEER = 1e3  # a slope that grows by this factor at once was measured across a cliff
+_SHEER = 1e3  # a gradient that grows by this factor at once was measured across a discontinuity
 _DAMPED = 0.2  # Powell's bound on the curvature that one step may report
 
 
-class Climbers(NamedTuple):
-    """The inverse Hessian is kept as a root, in whose basis `slope` is given."""
+class BFGSState(NamedTuple):
+    """The inverse Hessian is kept as a root, in whose basis `grad` is given."""
 
     x: Tensor  # [B, d]
     log_prior: Tensor
     log_likelihood: Tensor
     roots: Tensor  # [B, d, d]
-    slope: Tensor  # [B, d]
+    grad: Tensor  # [B, d]
     length: Tensor  # of the next step, as a share of Newton's
     radius: Tensor  # the longest step, in deviations of the prior
     failures: Tensor  # of the line search, in a row
@@ -38,38 +38,38 @@ class Climbers(NamedTuple):
         return Points(self.x, self.log_prior, self.log_likelihood)
 
     @property
-    def heights(self) -> Tensor:
+    def log_p(self) -> Tensor:
         return self.log_prior + self.log_likelihood
 
 
-def set_out(model: Model, x: Tensor, roots: Tensor) -> Climbers:
-    """Climbers at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their summits."""
-    points, slope = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
-    ones, slope = torch.ones_like(x[:, 0]), slope.nan_to_num(0, 0, 0)
-    return Climbers(*points, roots, slope, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
+def bfgs_start(model: Model, x: Tensor, roots: Tensor) -> BFGSState:
+    """The state at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their modes."""
+    points, grad = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
+    ones, grad = torch.ones_like(x[:, 0]), grad.nan_to_num(0, 0, 0)
+    return BFGSState(*points, roots, grad, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
 
 
-def step_up(model: Model, old: Climbers) -> Climbers:
+def bfgs_step(model: Model, old: BFGSState) -> BFGSState:
     """One trial of the line search, and the update of BFGS where it succeeded."""
-    newton = (old.roots @ old.slope[..., None])[..., 0]
+    newton = (old.roots @ old.grad[..., None])[..., 0]
     longest = old.radius / (newton / model.traits.spread).abs().amax(1)
     length = old.length.minimum(longest)
-    step = length[:, None] * old.slope
-    promised = (step * old.slope).sum(1)
-    needed = old.heights + _ARMIJO * promised
+    step = length[:, None] * old.grad
+    promised = (step * old.grad).sum(1)
+    needed = old.log_p + _ARMIJO * promised
     x = model.wrap(old.x + length[:, None] * newton)
-    points, slope = _measure(model, x, old.roots, needed, floor_of_a_step(model, old.log_prior))
-    sheer = slope.abs() >= _SHEER * (1 + old.slope.norm(dim=1, keepdim=True))
-    roots, slope = _update(old, step, slope.where(slope.isfinite() & ~sheer, old.slope))
+    points, grad = _measure(model, x, old.roots, needed, floor_of_a_step(model, old.log_prior))
+    sheer = grad.abs() >= _SHEER * (1 + old.grad.norm(dim=1, keepdim=True))
+    roots, grad = _update(old, step, grad.where(grad.isfinite() & ~sheer, old.grad))
 
-    shortfall = promised - (points.log_density() - old.heights)
+    shortfall = promised - (points.log_density() - old.log_p)
     radius = (
         torch.where((longest < old.length) & (shortfall < _AS_PROMISED * promised), 2, 1)
         * old.radius
     )
     ones, accepted = torch.ones_like(length), points.log_density() > needed
     accepted &= roots.isfinite().all(2).all(1)
-    moved = Climbers(*points, roots, slope, ones, radius, 0 * ones, old.successes + 1, ~ones.bool())
+    moved = BFGSState(*points, roots, grad, ones, radius, 0 * ones, old.successes + 1, ~ones.bool())
     # After a failure, aim at the top of the parabola through what was seen.
     shorter = length * (promised / (2 * shortfall)).nan_to_num(0).clamp(*_BACKTRACK)
     return choose(accepted, moved, old._replace(length=shorter, failures=old.failures + 1))
@@ -81,9 +81,9 @@ def floor_of_a_step(model: Model, log_prior: Tensor) -> Tensor:
     return log_prior - FLOOR_MARGIN - FLOOR_RANGES * fallen - model.dim
 
 
-def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    """BFGS in product form: the new roots, and the new slopes in their basis."""
-    change, squared = old.slope - slope, step.square().sum(1, keepdim=True)
+def _update(old: BFGSState, step: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """BFGS in product form: the new roots, and the new gradients in their basis."""
+    change, squared = old.grad - grad, step.square().sum(1, keepdim=True)
     bend = (step * change).sum(1, keepdim=True) / squared
     # The first step sets the scale of all directions. Later ones may only widen them.
     first = old.unscaled[:, None] & (bend > 0)
@@ -94,15 +94,15 @@ def _update(old: Climbers, step: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]
     change, bend = torch.where(flat, _DAMPED * step, change), bend.clamp(min=_DAMPED)
     dual = (step * bend.rsqrt() - change / bend) / squared
     roots = torch.baddbmm(old.roots, old.roots @ step[..., None], dual[:, None])
-    slope = slope + dual * (step * slope).sum(1, keepdim=True)
-    return roots * scale.rsqrt()[..., None], slope * scale.rsqrt()
+    grad = grad + dual * (step * grad).sum(1, keepdim=True)
+    return roots * scale.rsqrt()[..., None], grad * scale.rsqrt()
 
 
 def _measure(
     model: Model, x: Tensor, roots: Tensor, needed: Tensor, floor: Tensor | None
 ) -> tuple[Points, Tensor]:
-    """The points, and their slopes. Differences are taken only above the heights `needed`."""
+    """The points, and their gradients. Differences are taken only above `needed`."""
     if model.traits.differentiable:
-        points, slope = model.evaluate_with_slope(x, floor=floor)
-        return points, (slope[:, None] @ roots)[:, 0]
+        points, grad = model.evaluate_with_gradient(x, floor=floor)
+        return points, (grad[:, None] @ roots)[:, 0]
     return with_differences(model, x, roots, needed, floor)

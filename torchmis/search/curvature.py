@@ -1,6 +1,6 @@
 """The curvature at a point, by differences along lines that are straight for the user.
 
-Standard coordinates have no walls, but they bend a thin ridge. So they only give the scale.
+Standard coordinates have no bounds, but they bend a thin ridge. So they only give the scale.
 """
 
 import math
@@ -9,61 +9,59 @@ import torch
 from torch import Tensor
 
 from torchmis.model.model import Model
-from torchmis.search.derivatives import heights_at, least_gain, over_ripples
+from torchmis.search.derivatives import least_gain, log_p_at, over_noise
 
 _STEP = 0.1  # the least, in deviations
 _MOST_GROWTH = 100.0  # of a deviation, in one measurement
 _RIGHT_SCALE = 4.0  # the factor within which a basis must suit the curvature that it measured
 _WIDEST = 6.0  # a deviation, in those of the prior, which a likelihood may outweigh
 _THINNEST = 1e-14  # on the same scale, which floats can still resolve
-_TO_THE_WALL = 0.4  # the share of the way that a step may go; two must fit
-_SHEER = 10.0  # how much further one side of a cliff falls than the other moves
+_TO_THE_BOUND = 0.4  # the share of the way that a step may go; two must fit
+_SHEER = 10.0  # how much further one side of a discontinuity falls than the other moves
 
 
 def along(model: Model, x: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
     """Where `tangents[B, P, d]` lead from `x[B, d]`, and how much each coordinate stretches there.
 
-    Beyond a wall that is NaN.
+    Beyond a bound that is NaN.
     """
     x = x[:, None]
-    if not model.walls.any():
+    if not model.bounded.any():
         return model.wrap(x + tangents), torch.ones_like(tangents)
     side = torch.where(x > 0, -1, 1)  # the nearer tail has more digits
     rank, density = model.unbent(side * x)
     moved = side * torch.special.ndtri(rank + side * density * tangents)
-    moved = moved.where(model.walls, x + tangents)
-    return model.wrap(moved), torch.where(model.walls, ((moved - x) * (moved + x) / 2).exp(), 1)
+    moved = moved.where(model.bounded, x + tangents)
+    return model.wrap(moved), torch.where(model.bounded, ((moved - x) * (moved + x) / 2).exp(), 1)
 
 
-def measure(
-    model: Model, x: Tensor, heights: Tensor, roots: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Roots of Laplace's covariances from guesses `roots[B, d, d]`, and the slopes along them.
+def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Roots of Laplace's covariances from guesses `roots[B, d, d]`, and the gradients along them.
 
     The last result says whether a guess was near enough for its differences to be good.
     """
-    # Far below a summit, rounding would swamp the curvature over a short step.
-    step = (model.resolution**0.5 * heights.abs()).sqrt()[:, None, None]
-    step = step.clamp(min=max(_STEP, 2 * over_ripples(model)))
+    # Far below a local mode, rounding would swamp the curvature over a short step.
+    step = (model.resolution**0.5 * log_p.abs()).sqrt()[:, None, None]
+    step = step.clamp(min=max(_STEP, 2 * over_noise(model)))
     widest = (_WIDEST * model.traits.spread).expand_as(x)
-    room = torch.where(model.walls, _TO_THE_WALL * to_the_wall(x), step[..., 0] * widest)
-    axes = _within(step * roots, room)
-    slope, curvature = _differences(model, x, axes.mT, heights)
+    capacity = torch.where(model.bounded, _TO_THE_BOUND * to_the_bound(x), step[..., 0] * widest)
+    axes = _within(step * roots, capacity)
+    grad, curvature = _differences(model, x, axes.mT, log_p)
     # Where it cannot be measured, the guess is kept.
     guess = step.square() * torch.ones_like(x).diag_embed()
     values, vectors = torch.linalg.eigh(curvature.where(curvature.isfinite(), guess))
-    slope, flattest = slope.nan_to_num(0, 0, 0)[:, None] @ vectors, (step / _MOST_GROWTH) ** 2
+    grad, flattest = grad.nan_to_num(0, 0, 0)[:, None] @ vectors, (step / _MOST_GROWTH) ** 2
     # On ground that curves upwards the way on is still uphill. If it is level, it is a plateau.
     sizes = values[:, None].abs().maximum(flattest)
-    level = (slope.square() / sizes).sum(2, True) / 2 < least_gain(model, heights)[:, None, None]
+    level = (grad.square() / sizes).sum(2, True) / 2 < least_gain(model, log_p)[:, None, None]
     plateau = level & (values[:, None] < 0)
     found = _within(axes @ (vectors * flattest.where(plateau, sizes).rsqrt()), widest)
-    slope = (slope * ~plateau) @ vectors.mT @ _in_basis(axes, found)
-    change = torch.linalg.svdvals(_in_basis(axes, _within(step * found, room)))
-    return found, slope[:, 0], (change[:, 0] < _RIGHT_SCALE) & (change[:, -1] > 1 / _RIGHT_SCALE)
+    grad = (grad * ~plateau) @ vectors.mT @ _in_basis(axes, found)
+    change = torch.linalg.svdvals(_in_basis(axes, _within(step * found, capacity)))
+    return found, grad[:, 0], (change[:, 0] < _RIGHT_SCALE) & (change[:, -1] > 1 / _RIGHT_SCALE)
 
 
-def to_the_wall(x: Tensor) -> Tensor:
+def to_the_bound(x: Tensor) -> Tensor:
     """About how far the edge of a box is from standard coordinates `x`, along the tangent."""
     return 1 / (x.abs() + math.sqrt(2 / math.pi))
 
@@ -71,38 +69,38 @@ def to_the_wall(x: Tensor) -> Tensor:
 def _differences(
     model: Model, x: Tensor, axes: Tensor, tops: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The slope and minus the Hessian, in units of the steps `axes[B, d, d]`."""
+    """The gradient and minus the Hessian, in units of the steps `axes[B, d, d]`."""
     dim, both_ways = model.dim, torch.cat([axes, -axes], 1)
     if model.traits.differentiable:
         at, stretch = along(model, x, torch.cat([both_ways, 0 * axes[:, :1]], 1))
-        points, slopes = model.evaluate_with_slope(at.flatten(0, 1))
-        heights = points.log_density().view(at.shape[:2])
-        slopes = (stretch * slopes.view_as(at)).where(heights.isfinite()[..., None], torch.nan)
-        ahead, behind, here = (slopes @ axes.mT).split(dim, 1)
-        slope, curvature = here[:, 0], (behind - ahead + (behind - ahead).mT) / 4
-        # A step may clear a whole spike. The slopes beyond it say nothing, but the heights do.
-        falls = (heights[:, -1:] - heights[:, :-1]).unflatten(1, (2, dim)).sum(1)
+        points, grads = model.evaluate_with_gradient(at.flatten(0, 1))
+        log_p = points.log_density().view(at.shape[:2])
+        grads = (stretch * grads.view_as(at)).where(log_p.isfinite()[..., None], torch.nan)
+        ahead, behind, here = (grads @ axes.mT).split(dim, 1)
+        grad, curvature = here[:, 0], (behind - ahead + (behind - ahead).mT) / 4
+        # A step may clear a whole spike. The gradients beyond it say nothing, but the values do.
+        falls = (log_p[:, -1:] - log_p[:, :-1]).unflatten(1, (2, dim)).sum(1)
         unexplained = falls - 2 * curvature.diagonal(dim1=1, dim2=2).abs()
         curvature += unexplained.where(unexplained > 1, 0).diag_embed()
     else:
         rows, columns = torch.triu_indices(dim, dim, 1, device=x.device)
         steps = [both_ways, axes[:, rows] + axes[:, columns], 0 * axes[:, :1]]
-        heights = heights_at(model, along(model, x, torch.cat(steps, 1))[0])
-        ahead, behind, corners = (heights[:, :-1] - heights[:, -1:]).tensor_split([dim, 2 * dim], 1)
-        slope, curvature = (ahead - behind) / 2, (-(ahead + behind)).diag_embed()
+        log_p = log_p_at(model, along(model, x, torch.cat(steps, 1))[0])
+        ahead, behind, corners = (log_p[:, :-1] - log_p[:, -1:]).tensor_split([dim, 2 * dim], 1)
+        grad, curvature = (ahead - behind) / 2, (-(ahead + behind)).diag_embed()
         mixed = ahead[:, rows] + ahead[:, columns] - corners
         curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
     if tops is None:
-        return slope, curvature
-    # A point at a cliff has the shape of the ground just inside.
-    rises = heights[:, : 2 * dim] - tops[:, None]
-    cliffs = (rises < -_SHEER * (1 + rises.roll(dim, 1).abs())).to(x)
-    if (near := cliffs.any(1)).any():
-        inward = 2 * (cliffs[near, None, dim:] - cliffs[near, None, :dim])
+        return grad, curvature
+    # A point at a discontinuity has the shape of the ground just inside.
+    rises = log_p[:, : 2 * dim] - tops[:, None]
+    jumps = (rises < -_SHEER * (1 + rises.roll(dim, 1).abs())).to(x)
+    if (near := jumps.any(1)).any():
+        inward = 2 * (jumps[near, None, dim:] - jumps[near, None, :dim])
         inside, stretch = along(model, x[near], inward @ axes[near])
         there, curvature[near] = _differences(model, inside[:, 0], stretch * axes[near], None)
-        slope[near] = there + (inward @ curvature[near])[:, 0]
-    return slope, curvature
+        grad[near] = there + (inward @ curvature[near])[:, 0]
+    return grad, curvature
 
 
 def _in_basis(basis: Tensor, roots: Tensor) -> Tensor:

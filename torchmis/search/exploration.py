@@ -1,4 +1,4 @@
-"""All that the searches have learned, in standard coordinates with plain angles."""
+"""All that the searches have learned, in standard coordinates with angles as they are."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,13 +11,13 @@ from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.model.model import Model, Points
 from torchmis.model.symmetry import Symmetry
-from torchmis.search.local_modes import Summits
+from torchmis.search.local_modes import LocalModes
 from torchmis.settings import FAR_TOO_HIGH
 
 TEMPERING = "tempering"
 
 
-class Visit(NamedTuple):
+class PilotSample(NamedTuple):
     """A rough sample of the posterior, and who drew it."""
 
     source: str
@@ -31,23 +31,23 @@ class Exploration(NamedTuple):
 
     draws: Points  # of the prior, with a likelihood above 0
     num_draws: int  # how many were made to get those
-    summits: Summits
-    symmetry: Symmetry | None = None  # under which the summits are sorted
-    visits: tuple[Visit, ...] = ()
+    modes: LocalModes
+    symmetry: Symmetry | None = None  # under which the local modes are sorted
+    pilots: tuple[PilotSample, ...] = ()
     guesses: tuple[Gaussians, ...] = ()  # fits that came from elsewhere
     wanted: tuple[str, ...] = ()  # searches that a later step asks for, even if they have run
     done: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()  # of the steps that ended early
     unfinished: tuple[str, ...] = ()  # searches that a limit cut short
-    strays: int = 0  # climbs that were given up on the slopes of a mode too low to matter
-    plain: Tensor | None = None  # [d], the coordinates in which the rounds ended
-    roughness: float = 0.0  # see `Model`
+    strays: int = 0  # optimisations that were given up near a mode too low to matter
+    natural: Tensor | None = None  # [d], the coordinates in which the rounds ended
+    noise_level: float = 0.0  # see `Model`
     symmetries: tuple[Symmetry, ...] | None = None  # all that hold, once they have been looked for
 
     @classmethod
     def blank(cls, model: Model) -> "Exploration":
         """Before any draw."""
-        return cls(Summits.none(model).points, 0, Summits.none(model))
+        return cls(LocalModes.none(model).points, 0, LocalModes.none(model))
 
     @property
     def rough_log_z(self) -> float:
@@ -56,9 +56,9 @@ class Exploration(NamedTuple):
 
     @property
     def laplace_log_z(self) -> float:
-        """The mass around the summits and their copies."""
+        """The mass around the local modes and their copies."""
         copies = 0.0 if self.symmetry is None else self.symmetry.log_copies
-        return float(self.summits.log_mass.logsumexp(0)) + copies
+        return float(self.modes.log_mass.logsumexp(0)) + copies
 
     @property
     def overlapping(self) -> Symmetry | None:
@@ -71,19 +71,19 @@ class Exploration(NamedTuple):
         return TEMPERING in self.done
 
     @property
-    def is_unvisited(self) -> bool:
+    def is_unsampled(self) -> bool:
         """Whether there are draws from the prior to start from, and no sample of the posterior."""
-        return len(self.draws.x) > 0 and not (self.visits or self.is_tempered)
+        return len(self.draws.x) > 0 and not (self.pilots or self.is_tempered)
 
     @property
-    def tempered(self) -> Visit | None:
-        """The latest visit by the rounds."""
-        return next((visit for visit in reversed(self.visits) if visit.fit is not None), None)
+    def tempered(self) -> PilotSample | None:
+        """The latest sample from tempering."""
+        return next((pilot for pilot in reversed(self.pilots) if pilot.fit is not None), None)
 
     def least_likelihood(self, tolerance: float) -> float:
         """A mode holds no more mass than its highest likelihood. Below this it cannot matter."""
-        log_z, visit = self.laplace_log_z, self.tempered
-        log_z = log_z if visit is None or visit.log_z is None else visit.log_z
+        log_z, pilot = self.laplace_log_z, self.tempered
+        log_z = log_z if pilot is None or pilot.log_z is None else pilot.log_z
         return log_z + math.log(tolerance) - FAR_TOO_HIGH
 
     def after(self, name: str) -> "Exploration":
@@ -100,10 +100,10 @@ class Exploration(NamedTuple):
         return self._replace(unfinished=(*self.unfinished, name))
 
     @property
-    def summits_mislead(self) -> bool:
-        """Whether the mass is elsewhere: at cliffs, on plateaus, or in the mouth of a funnel."""
-        summits = self.summits
-        if not len(summits.x) or summits.log_mass.softmax(0)[~summits.smooth].sum() > 0.5:
+    def modes_mislead(self) -> bool:
+        """Whether the mass is elsewhere: at discontinuities, on plateaus, or in a funnel."""
+        modes = self.modes
+        if not len(modes.x) or modes.log_mass.softmax(0)[~modes.smooth].sum() > 0.5:
             return True
         return self.rough_log_z > self.laplace_log_z + FAR_TOO_HIGH
 

@@ -13,7 +13,7 @@ from torchmis.model.model import Model, Traits, floor_below
 from torchmis.model.probe import probe
 from torchmis.ops.shapes import select
 from torchmis.running.account import LimitReachedError
-from torchmis.search.exploration import Exploration, Visit
+from torchmis.search.exploration import Exploration, PilotSample
 from torchmis.settings import FEWEST_POINTS
 
 _EVALUATED = 16  # draws, among which the probe needs a few of density above 0
@@ -25,7 +25,9 @@ def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration
     traits = model.traits._replace(
         spread=x.std(0), typical=float(log_jacobian.mean()), extreme=floor_below(log_jacobian)
     )
-    chosen = torch.randperm(len(x), device=x.device)[: min(FEWEST_POINTS, model.room(model.dim**2))]
+    chosen = torch.randperm(len(x), device=x.device)[
+        : min(FEWEST_POINTS, model.capacity(model.dim**2))
+    ]
     with contextlib.suppress(LimitReachedError):
         points = model.evaluate(x[chosen[:_EVALUATED]])
         if (alive := points.log_density().isfinite()).any():
@@ -36,5 +38,5 @@ def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration
     guess = Gaussians(log_mass, kernels.mean[chosen], kernels.scale_tril[chosen])
     # The target is not evaluated at the draws. To the fit they are all equally high.
     sample = Sample.of(x, -log_jacobian).thinned(model.sample_size(len(x), model.dim))
-    visits = (Visit("the given draws", sample),)
-    return traits, Exploration.blank(model)._replace(visits=visits, guesses=(guess,))
+    pilots = (PilotSample("the given draws", sample),)
+    return traits, Exploration.blank(model)._replace(pilots=pilots, guesses=(guess,))

@@ -1,7 +1,7 @@
-"""Climbs from draws of the prior: a few, then all that must be tried, then batches that double.
+"""Multistart optimisation from the prior's draws (Boender and Rinnooy Kan 1987), in batches.
 
-They find any mode whose slopes cover a fair part of the prior, however narrow its top. They fail
-where there are too many local maxima, or no slopes.
+It finds any mode whose basin covers a fair part of the prior, however narrow its top. It fails
+where there are too many local maxima, or no gradients.
 """
 
 import math
@@ -15,58 +15,54 @@ from torchmis.model.model import Model, Points
 from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import by_pieces, select
 from torchmis.search.basins import basins, with_shared_hits
-from torchmis.search.derivatives import ROUGHEST, SMOOTH
+from torchmis.search.derivatives import NOISIEST, SMOOTH
 from torchmis.search.exploration import Exploration, Search
-from torchmis.search.local_modes import Summits, most_summits
-from torchmis.search.optimise import LEADS, climb_from, tests_starts
+from torchmis.search.local_modes import LocalModes, most_modes
+from torchmis.search.optimise import LEADS, optimise_from, tests_starts
 from torchmis.search.prior_draws import with_draws
 from torchmis.settings import ENOUGH_HITS
 
-_FIRST_BATCH = 6  # few, since later climbs are quicker for the shape that these find
-# The fewest starts: if each must be climbed, if most need only a test, and among several modes.
+_FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
+# The fewest starts: if each must be optimised, if most need only a test, and among several modes.
 _FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
 # The ranked starts of a batch, and those at most if they are only tested. The rest are random,
 # since a ranking can favour one basin throughout.
 _RANKED_SHARE, _RANKED = 0.75, 36
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
 _CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
-_FULL_DIMENSIONS = 100  # beyond which each climb is so dear that there are fewer
+_FULL_DIMENSIONS = 100  # beyond which each optimisation is so dear that there are fewer
 
 
-def climb(model: Model, exploration: Exploration) -> Iterator[Exploration]:
-    """Go on until every summit that matters has hits enough, while there is hope of that."""
+def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
+    """Go on until every local mode that matters has hits enough, while there is hope of that."""
     size, total, calls = _FIRST_BATCH, 0, model.account.spent
     allowed = _CALLS[model.traits.differentiable] * model.effort
-    used, visit, several = exploration.draws.x[:0], exploration.tempered, False
-    if visit is not None and visit.fit is not None and not len(exploration.summits.x):
+    used, pilot, several = exploration.draws.x[:0], exploration.tempered, False
+    if pilot is not None and pilot.fit is not None and not len(exploration.modes.x):
         # First the tops of what the rounds have found, so that the rest can be told from them.
-        x = torch.cat([visit.fit.means, visit.sample.x[visit.sample.resampled(LEADS).unique()]])
-        homes = visit.fit.select(visit.fit.log_terms(x).argmax(0))
-        yield (exploration := climb_from(model, exploration, x, homes, typical=True))
+        x = torch.cat([pilot.fit.means, pilot.sample.x[pilot.sample.resampled(LEADS).unique()]])
+        homes = pilot.fit.select(pilot.fit.log_terms(x).argmax(0))
+        yield (exploration := optimise_from(model, exploration, x, homes, typical=True))
         size = _fewest(model, exploration, several)
     while True:
-        before, starts = exploration.summits, _starts(model, exploration, size, used)
-        # The best summit's shape speeds a climb, and the prior's lets it go its own way.
+        before, starts = exploration.modes, _starts(model, exploration, size, used)
+        # The best mode's shape speeds an optimisation, and the prior's lets it go its own way.
         alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
-        follows = len(before.x) and (alone or exploration.roughness > SMOOTH)
+        follows = len(before.x) and (alone or exploration.noise_level > SMOOTH)
         like = before.select(slice(1)).laplace(model) if follows else None
-        yield (exploration := climb_from(model, exploration, starts, like))
+        yield (exploration := optimise_from(model, exploration, starts, like))
 
-        summits, spent = exploration.summits, model.account.spent - calls
+        modes, spent = exploration.modes, model.account.spent - calls
         used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
-        several = not exploration.summits_mislead and (several or _several(model, exploration))
+        several = not exploration.modes_mislead and (several or _several(model, exploration))
         # Batches follow one another, so all the starts that are sure to be needed go at once.
         if (missing := _fewest(model, exploration, several) - total) > 0:
             size = missing
         else:
-            if not _saturated(model, summits):
-                summits = with_shared_hits(model, summits, summits.log_mass.softmax(0))
-                yield (exploration := exploration._replace(summits=summits))
-            if (
-                2 * spent > allowed
-                or _hopeless(model, summits, total)
-                or _saturated(model, summits)
-            ):
+            if not _saturated(model, modes):
+                modes = with_shared_hits(model, modes, modes.log_mass.softmax(0))
+                yield (exploration := exploration._replace(modes=modes))
+            if 2 * spent > allowed or _hopeless(model, modes, total) or _saturated(model, modes):
                 return
         if not len(starts.x) or spent > allowed:
             return
@@ -83,38 +79,40 @@ def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
 
 
 def _rivals(model: Model, exploration: Exploration) -> Tensor:
-    return exploration.summits.log_likelihood > exploration.least_likelihood(model.tolerance)
+    return exploration.modes.log_likelihood > exploration.least_likelihood(model.tolerance)
 
 
 def _several(model: Model, exploration: Exploration) -> bool:
-    """Whether more than one mode matters. A few summits may all lie on one ridge."""
-    summits, rivals = exploration.summits, _rivals(model, exploration)
+    """Whether more than one mode matters. A few local modes may all lie on one ridge."""
+    modes, rivals = exploration.modes, _rivals(model, exploration)
     if not 1 < rivals.sum() <= _FIRST_BATCH:
         return bool(rivals.sum() > 1)
-    return len(basins(model, summits, rivals.to(summits.x))[rivals].unique()) > 1
+    return len(basins(model, modes, rivals.to(modes.x))[rivals].unique()) > 1
 
 
 def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
-    """A finding, if climbs gave up on a ridge too thin to follow. Its top could be anywhere."""
-    summits = exploration.summits
-    count = int(summits.hits[summits.are_stuck(model) & ~_rivals(model, exploration)].sum())
+    """A finding, if runs gave up on a ridge too thin to follow. Its top could be anywhere."""
+    modes = exploration.modes
+    count = int(modes.hits[modes.are_stuck(model) & ~_rivals(model, exploration)].sum())
     # With gradients a few stick where nothing is lost, as for two planets, so it takes half.
-    arrived = int(summits.hits[summits.smooth].sum()) * model.traits.differentiable
+    arrived = int(modes.hits[modes.smooth].sum()) * model.traits.differentiable
     if count < max(ENOUGH_HITS, arrived):
         return ()
-    return (stopped_early(f"{count} climbs stuck on thin ridges, away from the known modes"),)
+    return (
+        stopped_early(f"{count} optimisations stuck on thin ridges, away from the known modes"),
+    )
 
 
-def _saturated(model: Model, summits: Summits) -> bool:
-    return summits.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
+def _saturated(model: Model, modes: LocalModes) -> bool:
+    return modes.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
 
 
-def _hopeless(model: Model, summits: Summits, climbs: int) -> bool:
-    """There are too many summits to list, or most climbs end at no proper one."""
-    once, twice = (int((summits.hits == times).sum()) for times in (1, 2))
+def _hopeless(model: Model, modes: LocalModes, iterates: int) -> bool:
+    """There are too many local modes to list, or most optimisations end at no proper one."""
+    once, twice = (int((modes.hits == times).sum()) for times in (1, 2))
     # Chao's estimate of how many there are, as of species from a catch.
-    too_many = len(summits.x) + once * (once - 1) / (2 * twice + 2) > most_summits(model)
-    return too_many or bool(summits.hits[~summits.smooth].sum() > climbs / 2)
+    too_many = len(modes.x) + once * (once - 1) / (2 * twice + 2) > most_modes(model)
+    return too_many or bool(modes.hits[~modes.smooth].sum() > iterates / 2)
 
 
 def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Points:
@@ -123,7 +121,7 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
     ranked = min(int(_RANKED_SHARE * size), _RANKED if tests_starts(model, exploration) else size)
     rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
-    if len(exploration.summits.x):
+    if len(exploration.modes.x):
         rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
     chosen = torch.zeros_like(fresh)
     for score, count in rankings:
@@ -134,27 +132,29 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
 
 
 def _surprise(model: Model, exploration: Exploration) -> Tensor:
-    """How much higher each draw is than others that lie as far from the known summits.
+    """How much higher each draw is than others that lie as far from the known local modes.
 
-    A draw on the slope of an unknown mode stands out, so one call can do the work of a climb.
+    A draw in the basin of an unknown mode stands out, so one call can spare an optimisation.
     """
-    plain = model.flattened()
-    summits, draws = exploration.summits.converted(model, plain), exploration.draws
-    x = model.space.convert(draws.x, plain.space)
+    natural = model.flattened()
+    modes, draws = exploration.modes.converted(model, natural), exploration.draws
+    x = model.space.convert(draws.x, natural.space)
     x = x if exploration.symmetry is None else exploration.symmetry.fold(x)
-    top, laplace = summits.heights.max(), summits.laplace(plain)
-    heights, size = summits.heights[:, None], model.room(len(summits.x))
-    nearest = by_pieces(lambda part: (heights - laplace.distances(part) / 2).amax(0), size, x)
+    top, laplace = modes.log_p.max(), modes.laplace(natural)
+    log_p, size = modes.log_p[:, None], model.capacity(len(modes.x))
+    nearest = by_pieces(lambda part: (log_p - laplace.distances(part) / 2).amax(0), size, x)
     expected = (top - nearest).clamp(min=0).log1p().nan_to_num(0, 0, 0)
-    found = (top - plain.log_prior(x) - draws.log_likelihood).clamp(min=0).log1p().nan_to_num(0, 0)
+    found = (
+        (top - natural.log_prior(x) - draws.log_likelihood).clamp(min=0).log1p().nan_to_num(0, 0)
+    )
     expected, found = expected - expected.mean(), found - found.mean()
     return expected * (expected @ found / (expected @ expected)).nan_to_num(0) - found
 
 
 def _is_needed(model: Model, exploration: Exploration) -> bool:
     """Differences can step over a little noise."""
-    slight = exploration.is_tempered and exploration.roughness < ROUGHEST
+    slight = exploration.is_tempered and exploration.noise_level < NOISIEST
     return model.traits.differentiable or not model.traits.noisy or slight
 
 
-CLIMBS = Search("climbs", _is_needed, climb)
+MULTISTART = Search("multistart optimisation", _is_needed, multistart)

@@ -1,4 +1,4 @@
-"""Newton's method finishes the climbs, and measures the shapes of their summits.
+"""Newton's method finishes the optimisations, and measures the shapes of their local modes.
 
 BFGS learns a shape slowly, and on a thin ridge it stops short or loses its way. A measured
 curvature costs more for each step, but it does not depend on the way so far.
@@ -13,79 +13,83 @@ from torchmis.ops.shapes import choose, concatenated, indices_of, select
 from torchmis.search.bfgs import floor_of_a_step
 from torchmis.search.curvature import along, measure
 from torchmis.search.derivatives import least_gain
-from torchmis.search.iterations import Terrain
-from torchmis.search.local_modes import HEIGHT_SLACK, Summits
+from torchmis.search.iterations import Landscape
+from torchmis.search.local_modes import SHORT_OF_THE_TOP, LocalModes
 
 _MOST_STEPS = 40  # a straight ridge takes under ten, and a thin curved one has no end
 _SCALING_STEPS = 5  # that may gain nothing, while the differences find the right scale
 _RADII, _SHORTEST = 12, 0.003  # tried at once, from a whole step down to this share of one
-_OFF_THE_WALL = 3.0  # a standard coordinate; nearer a wall, differences have no room
+_OFF_THE_BOUND = 3.0  # a standard coordinate; nearer a bound, differences have no room
 
 
-def finish(terrain: Terrain, known: Summits, climbs: Summits) -> Summits:
-    """The known summits, with their new hits, and the others at which these climbs end."""
-    model = terrain.model
-    size = model.room(model.dim**2 * (1 if model.traits.differentiable else model.dim))
-    for start in range(0, len(climbs.x), size):
-        group = _off_the_walls(model, climbs.select(slice(start, start + size)))
-        known, ends = _ascend(terrain, known, group)
+def finish(landscape: Landscape, known: LocalModes, iterates: LocalModes) -> LocalModes:
+    """The known modes, with their new hits, and the others at which these iterates end."""
+    model = landscape.model
+    size = model.capacity(model.dim**2 * (1 if model.traits.differentiable else model.dim))
+    for start in range(0, len(iterates.x), size):
+        group = _off_the_bounds(model, iterates.select(slice(start, start + size)))
+        known, ends = _ascend(landscape, known, group)
         known = known.plus(model, ends._replace(factors=triangular(ends.factors)))
     return known
 
 
-def _ascend(terrain: Terrain, known: Summits, climbs: Summits) -> tuple[Summits, Summits]:
-    model, ends, before = terrain.model, [], torch.full_like(climbs.heights, torch.inf)
+def _ascend(
+    landscape: Landscape, known: LocalModes, iterates: LocalModes
+) -> tuple[LocalModes, LocalModes]:
+    model, ends, before = landscape.model, [], torch.full_like(iterates.log_p, torch.inf)
     for remaining in reversed(range(_MOST_STEPS)):
-        climbs, rise, scaled = _step_up(model, climbs)
-        # A steady pace is that of a curved ridge, and says how far a climb will get.
+        iterates, rise, scaled = _newton_step(model, iterates)
+        # A steady pace is that of a curved ridge, and says how far an optimisation will get.
         steady = (rise <= before) & (2 * rise > before)
-        hopeless = climbs.log_likelihood + rise * remaining < terrain.least
-        lost = hopeless & (steady | ~climbs.are_stuck(model))
-        creeps = steady & (rise < HEIGHT_SLACK) & (climbs.log_likelihood > terrain.least)
-        climbs = climbs._replace(smooth=climbs.smooth | creeps)
-        stalled = (rise < least_gain(model, climbs.heights)) | lost | creeps
+        hopeless = iterates.log_likelihood + rise * remaining < landscape.least
+        lost = hopeless & (steady | ~iterates.are_stuck(model))
+        creeps = steady & (rise < SHORT_OF_THE_TOP) & (iterates.log_likelihood > landscape.least)
+        iterates = iterates._replace(smooth=iterates.smooth | creeps)
+        stalled = (rise < least_gain(model, iterates.log_p)) | lost | creeps
         over = stalled & (scaled | (remaining < _MOST_STEPS - _SCALING_STEPS)) | (not remaining)
-        known, climbs = known.plus_hits(model, climbs.folded(terrain.symmetry))
-        ends.append(climbs.select(over & (climbs.hits > 0)))
-        if not len(going := indices_of(~over & (climbs.hits > 0))):
+        known, iterates = known.plus_hits(model, iterates.folded(landscape.symmetry))
+        ends.append(iterates.select(over & (iterates.hits > 0)))
+        if not len(going := indices_of(~over & (iterates.hits > 0))):
             break
-        climbs, before = climbs.select(going), rise[going]
+        iterates, before = iterates.select(going), rise[going]
     return known, concatenated(ends).distinct(model)
 
 
-def _off_the_walls(model: Model, climbs: Summits) -> Summits:
-    """A steep slope drives a climb into a wall, against which the prior's fall is as nothing."""
-    walled = (climbs.x.abs() > _OFF_THE_WALL) & model.walls & climbs.are_stuck(model)[:, None]
-    if not walled.any():
-        return climbs
-    points = model.evaluate(torch.where(walled, _OFF_THE_WALL * climbs.x.sign(), climbs.x))
-    moved = climbs._replace(**points._asdict())
-    return choose(moved.heights.isfinite(), moved, climbs)
+def _off_the_bounds(model: Model, iterates: LocalModes) -> LocalModes:
+    """A steep gradient drives an iterate into a bound, beside which the prior's fall is nothing."""
+    near_bound = (
+        (iterates.x.abs() > _OFF_THE_BOUND) & model.bounded & iterates.are_stuck(model)[:, None]
+    )
+    if not near_bound.any():
+        return iterates
+    points = model.evaluate(torch.where(near_bound, _OFF_THE_BOUND * iterates.x.sign(), iterates.x))
+    moved = iterates._replace(**points._asdict())
+    return choose(moved.log_p.isfinite(), moved, iterates)
 
 
-def _step_up(model: Model, climbs: Summits) -> tuple[Summits, Tensor, Tensor]:
-    """The climbs, how far each rose, and whether its curvature was measured on the right scale."""
-    roots, slope, scaled = measure(model, climbs.x, climbs.heights, climbs.factors)
-    level = slope.square().sum(1) / 2 < least_gain(model, climbs.heights)
-    climbs = climbs._replace(factors=triangular(roots), smooth=level)
+def _newton_step(model: Model, iterates: LocalModes) -> tuple[LocalModes, Tensor, Tensor]:
+    """The iterates, how far each rose, and whether its curvature was on the right scale."""
+    roots, grad, scaled = measure(model, iterates.x, iterates.log_p, iterates.factors)
+    level = grad.square().sum(1) / 2 < least_gain(model, iterates.log_p)
+    iterates = iterates._replace(factors=triangular(roots), smooth=level)
     if level.all():
-        return climbs, torch.zeros_like(climbs.heights), scaled
+        return iterates, torch.zeros_like(iterates.log_p), scaled
 
     # A shorter step is cut along the wide axes alone, so that it still lands on the ridge.
     spread = model.traits.spread[:, None]
     axes, widths, turn = torch.linalg.svd(roots / spread)
-    newton = widths * (turn @ slope[..., None])[..., 0]
+    newton = widths * (turn @ grad[..., None])[..., 0]
     longest = newton.abs().amax(1)[:, None, None]
-    shares = torch.linspace(0, 1, _RADII, dtype=slope.dtype, device=slope.device)
+    shares = torch.linspace(0, 1, _RADII, dtype=grad.dtype, device=grad.device)
     shortest = _SHORTEST * longest.clamp(max=1)
     radii = longest * (shortest / longest) ** shares[:, None]
-    x, stretch = along(model, climbs.x, newton[:, None].clamp(-radii, radii) @ (spread * axes).mT)
-    floor = floor_of_a_step(model, climbs.log_prior).masked_fill(level, torch.inf)
+    x, stretch = along(model, iterates.x, newton[:, None].clamp(-radii, radii) @ (spread * axes).mT)
+    floor = floor_of_a_step(model, iterates.log_prior).masked_fill(level, torch.inf)
     tried = model.evaluate(x.flatten(0, 1), floor.repeat_interleave(_RADII))
     best = tried.log_density().view(-1, _RADII).argmax(1)
     best += _RADII * torch.arange(len(best), device=best.device)
-    factors = stretch.flatten(0, 1)[best, :, None] * climbs.factors
-    moved = climbs._replace(**select(tried, best)._asdict(), factors=factors)
-    rise = (moved.heights - climbs.heights).clamp(min=0)
-    moved = moved._replace(smooth=rise < least_gain(model, moved.heights))
-    return choose(rise > 0, moved, climbs), rise, scaled
+    factors = stretch.flatten(0, 1)[best, :, None] * iterates.factors
+    moved = iterates._replace(**select(tried, best)._asdict(), factors=factors)
+    rise = (moved.log_p - iterates.log_p).clamp(min=0)
+    moved = moved._replace(smooth=rise < least_gain(model, moved.log_p))
+    return choose(rise > 0, moved, iterates), rise, scaled

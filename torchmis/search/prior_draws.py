@@ -15,7 +15,10 @@ PRIOR_DRAWS = "draws from the prior"
 _FIRST_DRAWS = 768
 _PIECES = 3  # of those, for a checkpoint, since they are a large part of a short run
 _SHARE, _PACING = 0.25, 8  # of the limit on calls at most, and the draws that show the pace
-_FEWEST_ALIVE, _MOST_DRAWS = 32, 2**20  # starts for the climbs, and the draws to look for them in
+_FEWEST_ALIVE, _MOST_DRAWS = (
+    32,
+    2**20,
+)  # starts for the optimisations, and the draws to look for them in
 
 
 def begin(model: Model) -> tuple[Traits, Exploration]:
@@ -44,22 +47,25 @@ def begin(model: Model) -> tuple[Traits, Exploration]:
 
 def with_traits(model: Model, traits: Traits) -> Model:
     """The model in the coordinates of the exploration."""
-    return dataclasses.replace(model, traits=traits).in_plain(traits.periods > 0).above(-math.inf)
+    return dataclasses.replace(model, traits=traits).in_natural(traits.periods > 0).above(-math.inf)
 
 
 def with_draws(model: Model, exploration: Exploration, size: int) -> Exploration:
     """With `size` more draws, of which as many are kept as memory allows."""
-    parts, room = [exploration.draws], max(_FIRST_DRAWS, model.room(model.dim))
-    for start in range(0, size, room):
-        x = model.space.sample(min(room, size - start))
+    parts, capacity = [exploration.draws], max(_FIRST_DRAWS, model.capacity(model.dim))
+    for start in range(0, size, capacity):
+        x = model.space.sample(min(capacity, size - start))
         # A black box may have workers to fill.
-        whole = exploration.num_draws > _PACING or model.ledger.run.function.box is not None
+        whole = exploration.num_draws > _PACING or model.journal.run.function.box is not None
         pieces = x.chunk(1 if whole else _PIECES)
         points = concatenated([model.evaluate(piece) for piece in pieces])
         alive = points.log_density().isfinite()
         parts.append(select(points, alive))
     draws = concatenated(parts)
     total = exploration.num_draws + size
-    if len(draws.x) > room:
-        total, draws = total * room // len(draws.x), map_fields(lambda part: part[-room:], draws)
+    if len(draws.x) > capacity:
+        total, draws = (
+            total * capacity // len(draws.x),
+            map_fields(lambda part: part[-capacity:], draws),
+        )
     return exploration._replace(draws=draws, num_draws=total)

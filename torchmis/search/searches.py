@@ -5,10 +5,10 @@ import functools
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration, Search
-from torchmis.search.multistart import CLIMBS
+from torchmis.search.multistart import MULTISTART
 from torchmis.search.scans import SCANS
 
-SEARCHES = (CLIMBS, SCANS)
+SEARCHES = (MULTISTART, SCANS)
 
 _SHARE = 0.6  # of the limits on calls and time
 
@@ -19,10 +19,10 @@ def explore(model: Model, exploration: Exploration) -> Exploration:
         runs = exploration.done.count(search.name)
         is_needed = functools.partial(search.is_needed, model, exploration)
         if search.name in exploration.wanted or (
-            not runs and model.ledger.run.processes.first(is_needed)
+            not runs and model.journal.run.processes.first(is_needed)
         ):
             work = functools.partial(run_search, search, model, exploration)
-            exploration = model.ledger.step(f"{search.name}, run {runs + 1}", work)
+            exploration = model.journal.step(f"{search.name}, run {runs + 1}", work)
     return exploration
 
 

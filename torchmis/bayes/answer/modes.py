@@ -17,9 +17,12 @@ from torchmis.priors.space import Space
 from torchmis.running.account import LimitReachedError
 from torchmis.search.basins import basins
 from torchmis.search.exploration import Exploration
-from torchmis.search.local_modes import Summits, reach
+from torchmis.search.local_modes import LocalModes, reach
 
-_SMALLEST, _JOINED = 1e-4, 1e-5  # shares: of a mode that is listed, and of a summit that joins one
+_SMALLEST, _JOINED = (
+    1e-4,
+    1e-5,
+)  # shares: of a mode that is listed, and of a local mode that joins one
 _MOST_MODES = math.factorial(7)  # so the copies of up to seven labels are listed
 
 
@@ -32,25 +35,25 @@ class Modes(NamedTuple):
 
 
 def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> Modes:
-    """From the summits, and the sample of the estimate."""
+    """From the local modes, and the sample of the estimate."""
     inner, sample, proposal = estimate.pool.model, estimate.sample, estimate.pool.proposal
-    summits = exploration.summits.converted(model, inner)
-    summits = weighty(inner, summits) if len(summits.x) else summits
+    modes = exploration.modes.converted(model, inner)
+    modes = weighty(inner, modes) if len(modes.x) else modes
     try:
-        if exploration.summits_mislead and proposal.mixture is not None:
-            summits = _on_means(inner, proposal.mixture)
-        if not len(summits.x) or not len(sample.x):
+        if exploration.modes_mislead and proposal.mixture is not None:
+            modes = _on_means(inner, proposal.mixture)
+        if not len(modes.x) or not len(sample.x):
             return Modes(sample.log_weights[:0], sample.x[:0])
-        abound = exploration.summits.abound and not exploration.summits_mislead
-        shares, loose = _shares(estimate, summits, abound)
+        abound = exploration.modes.abound and not exploration.modes_mislead
+        shares, loose = _shares(estimate, modes, abound)
         own = shares * (shares > _JOINED)
-        leaders = basins(inner, summits, own)
+        leaders = basins(inner, modes, own)
         totals = torch.zeros_like(shares).index_add(0, leaders, shares)
         listed = indices_of(totals > _SMALLEST)
-        shares, x = totals[listed], summits.x[listed]
+        shares, x = totals[listed], modes.x[listed]
         symmetry = proposal.symmetry
         if symmetry is not None and 0 < math.factorial(symmetry.size) * len(x) <= _MOST_MODES:
-            joined = _joined_to_copies(inner, symmetry, summits, leaders, own)[listed]
+            joined = _joined_to_copies(inner, symmetry, modes, leaders, own)[listed]
             shares, x = _all_copies(symmetry, shares, x, joined)
         x = inner.completed(x) if len(x) else x
     except LimitReachedError:
@@ -59,16 +62,16 @@ def find_modes(model: Model, exploration: Exploration, estimate: Estimate) -> Mo
     return Modes(shares, x[order], _names(model.space, loose))
 
 
-def _shares(estimate: Estimate, summits: Summits, abound: bool) -> tuple[Tensor, Tensor]:
-    """Each summit's share, where one bump has that of all, and the coordinates of the bumps."""
+def _shares(estimate: Estimate, modes: LocalModes, abound: bool) -> tuple[Tensor, Tensor]:
+    """Each local mode's share, where one bump has that of all, and the coordinates of the bumps."""
     model, weights = estimate.pool.model, estimate.sample.log_weights.exp()
-    index, distances = summits.nearest(model, estimate.sample.x)
-    shares = torch.zeros_like(summits.heights).index_add(0, index, weights)
-    bumps, loose = bumps_among(estimate, summits, shares)
+    index, distances = modes.nearest(model, estimate.sample.x)
+    shares = torch.zeros_like(modes.log_p).index_add(0, index, weights)
+    bumps, loose = bumps_among(estimate, modes, shares)
     if bumps.any():
         heaviest = (shares * bumps).argmax()
         return (shares * ~bumps).index_fill(0, heaviest, shares[bumps].sum()), loose
-    if abound:  # a point far from every summit is then in a mode that is not listed
+    if abound:  # a point far from every local mode is then in a mode that is not listed
         shares = shares.index_add(0, index, -weights * (distances >= reach(model.dim)))
     return shares, loose
 
@@ -80,24 +83,24 @@ def _names(space: Space, coordinates: Tensor) -> tuple[str, ...]:
     return tuple(str(parameter.name) for parameter, own in parts if own.any())
 
 
-def _on_means(model: Model, mixture: Gaussians) -> Summits:
-    """Where climbs say nothing, the fitted components stand in for summits."""
+def _on_means(model: Model, mixture: Gaussians) -> LocalModes:
+    """Where optimisations say nothing, the fitted components stand in for local modes."""
     points = model.evaluate(model.wrap(mixture.means))
     flags = torch.ones_like(points.log_prior, dtype=torch.bool)
-    summits = Summits(*points, mixture.factors, flags.long(), flags, flags)
-    return summits.select(summits.heights.isfinite())
+    modes = LocalModes(*points, mixture.factors, flags.long(), flags, flags)
+    return modes.select(modes.log_p.isfinite())
 
 
 def _joined_to_copies(
-    model: Model, symmetry: Symmetry, summits: Summits, leaders: Tensor, shares: Tensor
+    model: Model, symmetry: Symmetry, modes: LocalModes, leaders: Tensor, shares: Tensor
 ) -> Tensor:
     """`[K, k - 1]`: whether each mode is its own copy under the swap of two neighbouring labels."""
     joined = []
     for label in range(symmetry.size - 1):
         swap = torch.arange(symmetry.size, device=shares.device)
         swap[label], swap[label + 1] = label + 1, label
-        copies = summits.permuted(symmetry, swap.expand(len(shares), -1))
-        both = concatenated([summits, copies])
+        copies = modes.permuted(symmetry, swap.expand(len(shares), -1))
+        both = concatenated([modes, copies])
         own, others = basins(model, both, shares.repeat(2)).chunk(2)
         joined.append(torch.zeros_like(own).index_add(0, leaders, (own == others).long()) > 0)
     return torch.stack(joined, 1)

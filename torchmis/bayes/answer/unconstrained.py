@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmis.adaptive.integrate import Estimate
-from torchmis.search.local_modes import Summits
+from torchmis.search.local_modes import LocalModes
 
 _BINS, _DRAWS_EACH = 32, 64  # of equal prior mass, which the draws give to an eighth
 _FLOOR = 0.01  # the share of the mass that must be spread as the prior is
@@ -15,12 +15,12 @@ _NARROW = 0.2  # the width of a bump, in deviations of the prior
 _LIGHT, _MANY = 0.1, 8  # a bump's share of Z at most, and how many are too many to list
 
 
-def bumps_among(estimate: Estimate, summits: Summits, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """`[K]`: which summits are bumps, and `[d]`: the coordinates along which they lie."""
+def bumps_among(estimate: Estimate, modes: LocalModes, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """`[K]`: which local modes are bumps, and `[d]`: the coordinates along which they lie."""
     model = estimate.pool.model
-    light, loose = (shares > 0) & (shares < _LIGHT), torch.zeros_like(model.plain)
+    light, loose = (shares > 0) & (shares < _LIGHT), torch.zeros_like(model.natural)
     if light.sum() >= _MANY and model.space.has_prior:
-        widths = summits.factors.norm(dim=2) / model.traits.spread
+        widths = modes.factors.norm(dim=2) / model.traits.spread
         narrowest, axes = widths.where(_floors(estimate) > _FLOOR, torch.inf).min(1)
         if (bumps := light & (narrowest < _NARROW)).sum() >= _MANY:
             return bumps, loose.index_fill(0, axes[bumps], True)

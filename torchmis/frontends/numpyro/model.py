@@ -168,18 +168,16 @@ def _settings(wide: bool) -> Iterator[None]:
 def _compiled(
     at_point: Callable[[Arrays], list[Any]], dtypes: list[Any], wide: bool, scalar: bool = False
 ) -> Bridge:
-    def pulled_back(arrays: Arrays, slopes: Arrays | None = None) -> list[Any]:
-        """With no `slopes`, the one output and then its gradients."""
+    def pulled_back(arrays: Arrays, grads: Arrays | None = None) -> list[Any]:
+        """With no `grads`, the one output and then its gradients."""
         outputs, pull_back = jax.vjp(at_point, arrays)
         given = [
-            slope if part.dtype.kind == "f" else np.zeros(part.shape, jax.dtypes.float0)
-            for slope, part in zip(
-                slopes or [jax.numpy.ones_like(outputs[0])], outputs, strict=True
-            )
+            grad if part.dtype.kind == "f" else np.zeros(part.shape, jax.dtypes.float0)
+            for grad, part in zip(grads or [jax.numpy.ones_like(outputs[0])], outputs, strict=True)
         ]
-        return outputs * (slopes is None) + [
-            slope if part.dtype.kind == "f" else part
-            for slope, part in zip(pull_back(given)[0], arrays, strict=True)
+        return outputs * (grads is None) + [
+            grad if part.dtype.kind == "f" else part
+            for grad, part in zip(pull_back(given)[0], arrays, strict=True)
         ]
 
     def in_numpy(function: Callable[..., Any]) -> Callable[..., Arrays]:

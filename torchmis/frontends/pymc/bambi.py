@@ -61,8 +61,8 @@ def _intercepts(model: Any, values: dict[str, Tensor]) -> dict[str, Tensor]:
             continue
         centred = values[name := intercept.alias or intercept.name]
         shape = (len(centred), -1, centred[0].numel())
-        slopes = [values[term.alias or term.name].reshape(shape) for term in common.values()]
+        grads = [values[term.alias or term.name].reshape(shape) for term in common.values()]
         means = torch.tensor(built.design_matrix_without_intercept.mean(0)).to(centred)
-        found[name] = centred - (means @ torch.cat(slopes, 1)).view_as(centred)
+        found[name] = centred - (means @ torch.cat(grads, 1)).view_as(centred)
         found[f"{name}_centered"] = centred
     return found

@@ -51,8 +51,8 @@ def batched(
     reached = {*ancestors(outputs), inputs.get(anchor or "")}
     used = {name: variable for name, variable in inputs.items() if variable in reached}
     variables = list(used.values())
-    slopes = [pt.tensor(dtype="float64", shape=part.type.shape) for part in outputs]
-    backward = _Function(variables + slopes, lambda: _gradients(variables, outputs, slopes), loops)
+    grads = [pt.tensor(dtype="float64", shape=part.type.shape) for part in outputs]
+    backward = _Function(variables + grads, lambda: _gradients(variables, outputs, grads), loops)
     both = _Function(variables, lambda: [*outputs, *_gradients(variables, outputs, [1.0])], loops)
     bridge = Bridge(
         _Function(variables, lambda: outputs, loops),
@@ -117,8 +117,8 @@ def substituted(
     return [found.get(graph, graph) for graph in graphs]
 
 
-def _gradients(inputs: list[Any], outputs: Sequence[Any], slopes: list[Any]) -> list[Any]:
-    total = sum((part * slope).sum() for part, slope in zip(outputs, slopes, strict=True))
+def _gradients(inputs: list[Any], outputs: Sequence[Any], grads: list[Any]) -> list[Any]:
+    total = sum((part * grad).sum() for part, grad in zip(outputs, grads, strict=True))
     smooth = [variable for variable in inputs if variable.dtype.startswith("float")]
     try:
         found = pytensor.grad(total, smooth, disconnected_inputs="ignore")

@@ -23,7 +23,7 @@ from torchmis.frontends.bridge import Batched
 from torchmis.frontends.families import KnownFamily, Shape, correlation_factor, family_prior
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
-from torchmis.frontends.pseudo_priors import Doubtful, entry_of
+from torchmis.frontends.pseudo_priors import Unverified, entry_of
 from torchmis.frontends.pymc import cuts, families
 from torchmis.frontends.pymc.graphs import (
     as_written,
@@ -169,7 +169,7 @@ class PyMCModel:
         flat = Batched((*earlier, name), lambda *parts: [torch.zeros(len(parts[0]))])
         draw = _Sampler(law, lambda drawn: drawn, earlier, resizable=False)
         variable = Foreign(name, shape, flat, draw, not law.dtype.startswith("float"))
-        self.prior[name] = Doubtful(variable, needs_measuring=False, is_gap=True)
+        self.prior[name] = Unverified(variable, needs_measuring=False, is_gap=True)
         return value
 
     def _input(self, name: str, dtype: str, shape: Shape) -> Any:

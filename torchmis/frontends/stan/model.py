@@ -1,4 +1,4 @@
-"""A Stan program as a `Described`: its density over a wide stand-in, which serves as the prior."""
+"""A Stan program as a `Described`: its density over a wide pseudo-prior."""
 
 import dataclasses
 import math
@@ -48,7 +48,7 @@ def described(path: PathLike, data: Any, prior_data: Any) -> Described:
         program = Program(library, data, "data")
         if not program.sizes:
             raise refusals.no_variables()
-        whole = dataclasses.replace(_over_stand_in(program), present=_shown_by(program))
+        whole = dataclasses.replace(_over_pseudo_prior(program), present=_shown_by(program))
         if changes is None:
             return _as_written(whole, program, source, list(program.sizes))
         if data | changes == data:
@@ -61,7 +61,7 @@ def described(path: PathLike, data: Any, prior_data: Any) -> Described:
         return _with_measured_prior(whole, prior, not lost) if prior.sizes else whole
 
 
-def _over_stand_in(program: Program) -> Described:
+def _over_pseudo_prior(program: Program) -> Described:
     with seeded(0, torch.device("cpu")):
         reach = reach_of(program.log_density, sum(program.sizes.values()))
     if reach is None:
@@ -111,7 +111,7 @@ def _as_written(whole: Described, program: Program, source: Source, names: list[
 
 
 def _with_measured_prior(whole: Described, prior: Program, is_same_space: bool) -> Described:
-    cut = Measured(None, "the program under prior_data", alone=_over_stand_in(prior))
+    cut = Measured(None, "the program under prior_data", alone=_over_pseudo_prior(prior))
 
     def prior_part(values: Values) -> Tensor | None:
         if not is_same_space:

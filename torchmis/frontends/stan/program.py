@@ -78,13 +78,13 @@ class Program:
             parts.append({name: table[:, at] for name, at in columns.items()})
         return {name: torch.cat([part[name] for part in parts]) for name in columns}
 
-    def _evaluate(self, x: np.ndarray, wants_slopes: bool) -> list[np.ndarray]:
-        x, values, slopes = np.ascontiguousarray(x), np.empty(len(x)), np.zeros(x.shape)
-        outputs = (values.ctypes.data, slopes.ctypes.data if wants_slopes else None)
+    def _evaluate(self, x: np.ndarray, wants_grads: bool) -> list[np.ndarray]:
+        x, values, grads = np.ascontiguousarray(x), np.empty(len(x)), np.zeros(x.shape)
+        outputs = (values.ctypes.data, grads.ctypes.data if wants_grads else None)
         if self.library.log_density(self.model, len(x), x.ctypes.data, *outputs):
             raise ValueError(f"the Stan program failed: {self.latest_message}")
         values[~np.isfinite(values)] = -math.inf  # Stan's samplers reject these too
-        return [values, slopes] if wants_slopes else [values]
+        return [values, grads] if wants_grads else [values]
 
 
 def read_data(data: Any, name: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from torchmis.frontends.families import (
 )
 from torchmis.frontends.foreign import Foreign
 from torchmis.frontends.naming import naming
-from torchmis.frontends.pseudo_priors import Doubtful, entry_of
+from torchmis.frontends.pseudo_priors import Unverified, entry_of
 from torchmis.frontends.traced import laws
 from torchmis.frontends.traced.laws import peel
 
@@ -180,7 +180,7 @@ class TracedModel(abc.ABC):
         names, notes = naming(free, derived)
         if self.constants:
             notes = (*notes, _CONSTANTS.format(", ".join(map(repr, self.constants))))
-        trusted = [name for name in free if not isinstance(prior[name], Doubtful)]
+        trusted = [name for name in free if not isinstance(prior[name], Unverified)]
         # One function serves both, since each one is compiled.
         values = self.batched(partial(self._values, names, trusted), free)
         dims = {name: self._dims(name) for name in names if self.plates(self.example[name])}
@@ -224,7 +224,7 @@ class TracedModel(abc.ABC):
             name, latent.shape, density, partial(self.draw, name), latent.is_discrete
         )
         if latent.is_masked:
-            return Doubtful(variable, needs_measuring=False, is_gap=True)
+            return Unverified(variable, needs_measuring=False, is_gap=True)
         return entry_of(variable, trusted)
 
     def _parameters(self, name: str, point: Point) -> list[Any]:

@@ -26,7 +26,7 @@ class Kernel(Protocol):
     def log_sum(self, x: Tensor, components: Side, unit: float) -> Tensor:
         """`[R, N]`, in float64."""
 
-    def slope(self, points: Side, components: Side, unit: float) -> Tensor:
+    def grad(self, points: Side, components: Side, unit: float) -> Tensor:
         """`[R, N, d]`: its gradient at each point."""
 
     def moments(
@@ -54,7 +54,7 @@ def is_right(kernel: Kernel, dtype: torch.dtype, device: torch.device) -> bool:
 
     x, components = x.to(dtype), Side(means.to(dtype), log_c, scales.to(dtype))
     points = Side.of_points(x, log_sum := kernel.log_sum(x, components, 1.0))
-    found = [log_sum, kernel.slope(points, components, 1.0)]
+    found = [log_sum, kernel.grad(points, components, 1.0)]
     found += [part[:, :3] for part in kernel.moments(points, components, 1.0, factors)]
     tolerance = torch.finfo(dtype).eps ** 0.4
     pairs = zip(found, expected, strict=True)

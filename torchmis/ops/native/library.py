@@ -54,7 +54,7 @@ class Library(NamedTuple):
         self._run(Side(x, total), components, unit, (total,))  # it reads no weights of the points
         return total
 
-    def slope(self, points: Side, components: Side, unit: float) -> Tensor:
+    def grad(self, points: Side, components: Side, unit: float) -> Tensor:
         return -self._sums(points, components, unit, None)[1]
 
     def moments(

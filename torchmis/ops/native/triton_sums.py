@@ -30,7 +30,7 @@ class TritonKernel:
         _launch(_log_sums, x, components.x, _padded(_scales(components, unit)), heights, total)
         return total.add_(peak)
 
-    def slope(self, points: Side, components: Side, unit: float) -> Tensor:
+    def grad(self, points: Side, components: Side, unit: float) -> Tensor:
         return -_weighted_sums(points, components, unit, None)[1]
 
     def moments(
