@@ -235,7 +235,7 @@ def test_a_kernel_that_fast_math_spoils_is_not_loaded(tmp_path, monkeypatch):
 def test_a_gpu_keeps_the_tiles_if_triton_is_missing_or_wrong(monkeypatch):
     sums, place = pytest.importorskip("torchmis.ops.native.triton_sums"), ("cpu", torch.float32)
     if not torch.cuda.is_available():
-        monkeypatch.setattr(sums.TritonKernel, "slope", lambda _, points, *__: 0 * points.x)
+        monkeypatch.setattr(sums.TritonKernel, "grad", lambda _, points, *__: 0 * points.x)
         assert "disagrees" in cuda.load.__wrapped__(*place)
     monkeypatch.setitem(sys.modules, sums.__name__, None)
     assert "ModuleNotFoundError" in cuda.load.__wrapped__(*place)

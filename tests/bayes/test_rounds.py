@@ -79,8 +79,8 @@ def test_the_next_power_and_the_clipping_take_targets_on_a_leading_axis():
     assert sizes[2] == effective_size(log_p[2])
 
 
-@pytest.mark.parametrize("roughness", [0, 0.1])
-def test_tempering_finds_the_mass_and_the_roughness(noise_level):
+@pytest.mark.parametrize("noise_level", [0, 0.1])
+def test_tempering_finds_the_mass_and_the_noise(noise_level):
     *problem, log_z = in_the_cube(np.array([0.05, 1e-2, 1e-4]), noise_level)
     with begun(problem) as (model, exploration):
         exploration, _ = temper(model, exploration)
@@ -108,7 +108,7 @@ def test_a_local_mode_at_a_discontinuity_has_the_curvature_of_its_slope(form):
 
 @pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
 def test_a_thin_tilted_local_mode_at_a_discontinuity_keeps_its_width_in_a_box(form):
-    """Standard coordinates stretch on the way in from the discontinuity, which would turn the needle."""
+    """Standard coordinates stretch on the way in, which would turn the needle."""
     centre, along, across = double([0.15, 0.7]), double([0.6, 0.8]), double([0.8, -0.6])
 
     def likelihood(x):
@@ -182,9 +182,9 @@ def test_optimisations_find_a_mode_that_is_too_narrow_for_the_rounds():
 
 
 @pytest.mark.parametrize(
-    ("width", "smooth", "stalls"), [(1e-6, False, 1), (1e-6, True, 0), (0.1, False, 0)]
+    ("width", "smooth", "stops"), [(1e-6, False, 1), (1e-6, True, 0), (0.1, False, 0)]
 )
-def test_optimisations_that_stick_on_a_thin_ridge_are_flagged(width, smooth, stalls):
+def test_optimisations_that_stick_on_a_thin_ridge_are_flagged(width, smooth, stops):
     with begun((black_box(two_modes()[0]), standard(2))) as (model, exploration):
         top = optimise_from(model, exploration, CENTRES[:1].repeat(3, 1)).modes
     low = top._replace(
@@ -192,11 +192,11 @@ def test_optimisations_that_stick_on_a_thin_ridge_are_flagged(width, smooth, sta
         factors=double([1, width]).diag()[None],
         smooth=torch.tensor([smooth]),
     )
-    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stalls
+    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stops
 
 
-@pytest.mark.parametrize(("arrived", "stalls"), [(3, 1), (4, 0)])
-def test_with_gradients_as_many_optimisations_must_stick_as_arrive(arrived, stalls):
+@pytest.mark.parametrize(("arrived", "stops"), [(3, 1), (4, 0)])
+def test_with_gradients_as_many_optimisations_must_stick_as_arrive(arrived, stops):
     with begun(two_modes()) as (model, exploration):
         top = optimise_from(model, exploration, CENTRES[:1].repeat(arrived, 1)).modes
     low = top._replace(
@@ -205,7 +205,7 @@ def test_with_gradients_as_many_optimisations_must_stick_as_arrive(arrived, stal
         hits=torch.tensor([3]),
         smooth=torch.tensor([False]),
     )
-    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stalls
+    assert len(stuck(model, exploration._replace(modes=top.plus(model, low)))) == stops
 
 
 @pytest.mark.slow

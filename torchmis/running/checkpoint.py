@@ -131,6 +131,7 @@ class Checkpoint:
         content = self._header()
         for part, states in (("progress", self._sections), ("lasting", self._lasting)):
             content[part] = self.stored.get(part, {}) | {name: states[name]() for name in states}
+        content["lasting"] = moved(content["lasting"], "cpu")
         storage.write(self.path, "checkpoint", content)
         now = time.monotonic()
         self._due = now + max(_MIN_INTERVAL, _WORK_PER_WRITE * (now - start))

@@ -15,8 +15,8 @@ _USUAL = 2.0  # Stan starts within this of the origin
 def reach_of(log_density: Callable[[Tensor], Tensor], dim: int) -> Tensor | None:
     """`[d]`, or `None` if the density was 0 wherever it was tried.
 
-    A cloud moves uphill, and takes widths at which its gradients are about 1. Unlike a search for the
-    top, it does not fall down the neck of a hierarchy.
+    A cloud moves uphill, and takes widths at which its gradients are about 1. Unlike a search for
+    the top, it does not fall down the neck of a hierarchy.
     """
     mean = torch.zeros(dim, dtype=torch.float64)
     width, has_hit, settled = mean + 1, False, 0
