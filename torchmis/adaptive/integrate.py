@@ -13,6 +13,7 @@ from torchmis.adaptive.designs import (
     tuned_step,
 )
 from torchmis.adaptive.proposal import FittedPool, Proposal
+from torchmis.adaptive.reach import left_of_a_tail
 from torchmis.densities.sample import Sample
 from torchmis.estimators.base import Estimator, Task
 from torchmis.model.model import Model
@@ -38,6 +39,8 @@ class Estimate(NamedTuple):
     num_draws: int
     is_plain: bool  # whether the weights are the posterior over the pool
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
+    design: Design
+    tally: Tally
 
     def material_share(self, model: Model) -> float:
         """The share of Z that must not go missing: about one error bar."""
@@ -53,9 +56,8 @@ def integrate(
     """
     journal, pool = model.journal, FittedPool(proposal.seen_from(model), proposal)
     # The error bar will be widened for a tail, and must then still be within the tolerance.
-    model = dataclasses.replace(
-        model, tolerance=model.tolerance * math.sqrt(1 - proposal.shortfall**2)
-    )
+    allowance = left_of_a_tail(model) * proposal.irregular
+    model = dataclasses.replace(model, tolerance=model.tolerance * math.sqrt(1 - allowance**2))
     run = journal.run
     with model.account.up_to(_SHARE):
         draws, steps, step_size = journal.step(f"{name}, size", functools.partial(_sizes, pool))
@@ -77,15 +79,34 @@ def integrate(
 
         tally = replicate(run, name, design, model.tolerance, stops)
         gave_up = gives_up(tally)
+    return _estimate(model, pool, name, design, tally, gave_up)
+
+
+def with_more_draws(model: Model, estimate: Estimate, name: str, error: float) -> Estimate:
+    """Until its Monte Carlo error is so small, or as nearly as the limits allow."""
+    run, design = model.journal.run, estimate.design
+    name = f"{name}, after {len(estimate.tally.log_z)} replicates"
+    with model.account.up_to(_SHARE):
+        if not any(run.checkpoint.endings(name)):
+            model.journal.catch_up()
+        tally = replicate(run, name, design, error, lambda _: False, so_far=estimate.tally)
+    return _estimate(model, estimate.pool, name, design, tally, gave_up=False)
+
+
+def _estimate(
+    model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
+) -> Estimate:
     result = summarised(model, tally, design.task, design.estimator, sequential=True)
-    with run.stream(f"{name}, sample"):
+    with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples
-    return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up)
+    return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up, design, tally)
 
 
 def advice(model: Model) -> str:
     """What to do about weights that cannot be trusted."""
+    if model.account.calls_in_time() < model.account.spent:
+        return "Raise max_seconds, or reparameterise the model to a simpler shape."
     return (
         f"Pass tolerance={model.tolerance / 2:.1g} to draw more, raise max_calls, or "
         "reparameterise the model to a simpler shape."

@@ -20,7 +20,6 @@ from torchmis.settings import FEWEST_POINTS
 
 POORLY_SERVED, _ANNEAL_ABOVE = 3.0, 12  # variances of one plain weight
 _CACHED = 2**17  # numbers
-LEFT_OF_A_TAIL = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
 
 
 class Family(Protocol):
@@ -58,11 +57,6 @@ class Proposal(NamedTuple):
     def of_the_prior(cls, model: Model) -> "Proposal":
         """With no family yet."""
         return cls(model.natural, model.floor, (), model.traits.spread.new_ones(1))
-
-    @property
-    def shortfall(self) -> float:
-        """In tolerances: what an estimate is likely to lack, at the ends of an irregular shape."""
-        return LEFT_OF_A_TAIL * self.irregular
 
     @property
     def num_gaussians(self) -> int:

@@ -13,6 +13,8 @@ from torchmis.settings import CHECKED_ESS
 BOUNDED = 3.0  # a weight, over the mean, that is never too high
 
 _SHARE_OF_CALLS = 0.15  # of those so far, that an estimate takes at least
+_LEFT_WITH_CHAINS = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel
+_LEFT_WITHOUT = 0.8  # and on the supernovae
 _MOST_EXCESS = 4.0  # a log-weight, beyond which one point says no more
 
 
@@ -34,6 +36,11 @@ def mass_ahead(excess: Tensor) -> Tensor:
 def has_chains(model: Model) -> bool:
     """Without gradients a chain would wait for hundreds of small batches."""
     return model.traits.differentiable and not model.traits.noisy
+
+
+def left_of_a_tail(model: Model) -> float:
+    """In tolerances: what an estimate is likely to lack, at the ends of an irregular shape."""
+    return _LEFT_WITH_CHAINS if has_chains(model) else _LEFT_WITHOUT
 
 
 def fewest_draws(model: Model) -> float:

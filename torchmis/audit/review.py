@@ -8,11 +8,12 @@ import torch
 from torchmis.adaptive.integrate import Estimate
 from torchmis.adaptive.proposal import Proposal
 from torchmis.audit.edges import check_edges
+from torchmis.audit.far_tails import check_far_tails
 from torchmis.audit.known_modes import check_known_modes
 from torchmis.audit.searches import check_searches
 from torchmis.audit.tails import check_tails
 from torchmis.audit.unseen_modes import check_unseen_modes
-from torchmis.audit.weights import check_floor, check_limits, check_pareto_k
+from torchmis.audit.weights import check_failures, check_floor, check_limits, check_pareto_k
 from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
@@ -24,11 +25,13 @@ from torchmis.search.scans import SCANS
 CHECKS: tuple[Callable[[Model, Exploration, Estimate], Finding | None], ...] = (
     check_known_modes,
     check_tails,
+    check_far_tails,
     check_unseen_modes,
     check_searches,
     check_pareto_k,
     check_limits,
     check_floor,
+    check_failures,
     check_edges,
 )
 

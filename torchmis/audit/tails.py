@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from torchmis.adaptive.integrate import Estimate, advice
-from torchmis.adaptive.proposal import LEFT_OF_A_TAIL
-from torchmis.adaptive.reach import BOUNDED, has_chains, too_high_for
+from torchmis.adaptive.reach import BOUNDED, has_chains, left_of_a_tail, too_high_for
 from torchmis.audit.frontier import Frontier, by_chains, by_kernels
 from torchmis.densities.chains import sweep_cost
 from torchmis.estimators.findings import Finding
@@ -14,42 +13,33 @@ from torchmis.search.exploration import Exploration
 
 _CHAINED, _DRAWN, _OF_THE_REST = 0.1, 0.03, 0.8  # shares of the calls so far, and of those left
 _FEWEST_SWEEPS, _MOST_SWEEPS = 72, 6000  # of all chains together
-_WITHOUT_CHAINS = 4 / 3  # how much more of a tail is left, as measured on the supernovae
 
 
 def check_tails(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
     """Compare the mass at the pool's frontier by the weights with that by other means."""
-    proposal, result, least = (
-        estimate.pool.proposal,
-        estimate.result,
-        estimate.material_share(model),
-    )
+    proposal, result = estimate.pool.proposal, estimate.result
+    least = estimate.material_share(model)
     if not estimate.is_plain:
         return None
     frontiers = [] if has_chains(model) else [Frontier("Earlier rounds", proposal.lacking)]
     # Where the pool's tails are above the posterior's all round, it has no frontier.
     highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws
-    if highest >= BOUNDED or proposal.shortfall:
+    if highest >= BOUNDED or proposal.irregular:
         frontiers += _measured(model, estimate)
     if not frontiers:
         return None
     source, found, drawn, leads = max(frontiers, key=lambda one: one.found - one.drawn)
     if found - drawn > least:
         text = (
-            f"{source} found {found:.1%} of the mass where the weights put {drawn:.1%}, so a tail "
-            f"was missed and log_z is too low. {advice(model)}"
+            f"{source} found {found:.2g} times the estimated Z where the weights put {drawn:.2g}, "
+            f"so a tail was missed and log_z is too low. {advice(model)}"
         )
         return Finding(text, leads=leads)
-    is_heavy = result.pareto_k > INFINITE_VARIANCE
-    shortfall = max(proposal.shortfall, LEFT_OF_A_TAIL * is_heavy)
-    allowance = max(
-        found - drawn, least * shortfall * (1 if has_chains(model) else _WITHOUT_CHAINS)
-    )
-    return (
-        Finding("A little of a tail may have been missed.", failed=False, allowance=allowance)
-        if allowance > 0
-        else None
-    )
+    is_ragged = proposal.irregular or result.pareto_k > INFINITE_VARIANCE
+    allowance = max(found - drawn, least * left_of_a_tail(model) * is_ragged)
+    if allowance <= 0:
+        return None
+    return Finding("A little of a tail may have been missed.", failed=False, allowance=allowance)
 
 
 def _measured(model: Model, estimate: Estimate) -> Iterator[Frontier]:

@@ -65,3 +65,14 @@ def check_floor(model: Model, _: Exploration, estimate: Estimate) -> Finding | N
         "not evaluated, so log_z may be too low. Widen the prior."
     )
     return Finding(text)
+
+
+def check_failures(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
+    """Exceptions are passed over only where the prior is low, but the data may have led there."""
+    share = estimate.tally.usage.failures / estimate.num_draws
+    if share < estimate.material_share(model) / 2:
+        return None
+    return Finding(
+        f"The likelihood raised an exception at {share:.1%} of the estimate's draws, so it fails "
+        "near the posterior, and log_z may be too low. Make it return a value there."
+    )

@@ -6,13 +6,13 @@ from functools import partial
 from typing import NamedTuple
 
 from torchmis.adaptive.history import History
-from torchmis.adaptive.integrate import Estimate, integrate
+from torchmis.adaptive.integrate import Estimate, integrate, with_more_draws
 from torchmis.adaptive.proposal import Proposal
 from torchmis.adaptive.stages import fit
 from torchmis.adaptive.tempering import temper
 from torchmis.audit.review import check, learn
 from torchmis.bayes.answer.modes import Modes, find_modes
-from torchmis.estimators.findings import Finding, failures
+from torchmis.estimators.findings import Finding, allowance_of, failures
 from torchmis.model.model import Model
 from torchmis.search.exploration import TEMPERING, Exploration
 from torchmis.search.multistart import stuck
@@ -21,6 +21,7 @@ from torchmis.settings import SIGNIFICANT
 
 Findings = tuple[Finding, ...]
 
+_LEAST_ERROR = 0.5  # in tolerances; beyond that, draws do little for a bar that is mostly allowance
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than optimising and refitting
 
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     estimate: Estimate
     findings: Findings
     modes: Modes
+    exploration: Exploration
 
 
 @dataclasses.dataclass
@@ -80,6 +82,15 @@ class Attempts:
         work = partial(check, self.model, exploration, estimate)
         return self.model.journal.step(f"checks {self._name_of(estimate)}", work)
 
+    def make_up(self, estimate: Estimate, findings: Findings) -> Estimate:
+        """More draws, if the checks' allowance has taken an error bar above the tolerance."""
+        spare = self.model.tolerance**2 - allowance_of(findings) ** 2
+        error = math.sqrt(max(spare, (_LEAST_ERROR * self.model.tolerance) ** 2))
+        is_sound = estimate.result.reliable and not (failures(findings) or estimate.gave_up)
+        if not is_sound or not error < estimate.result.std_error <= self.model.tolerance:
+            return estimate
+        return with_more_draws(self.model, estimate, f"estimate of fit {self.number}", error)
+
     def are_worth_another(
         self, exploration: Exploration, estimate: Estimate, findings: Findings
     ) -> bool:
@@ -109,7 +120,7 @@ class Attempts:
         modes = model.journal.step(f"modes {self._name_of(estimate)}", work)
         model.journal.close()
         early_stops = exploration.findings + stuck(model, exploration)
-        return Outcome(estimate, findings + early_stops[:1], modes)
+        return Outcome(estimate, findings + early_stops[:1], modes, exploration)
 
     @property
     def _next(self) -> str:

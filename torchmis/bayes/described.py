@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
+from torchmis.estimators.findings import Finding
 from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of
 from torchmis.priors.cuts import Cut
 from torchmis.results.labels import labels_of
+from torchmis.results.outskirts import LogRatio, Outskirts
 from torchmis.results.result import Mode, Result
 from torchmis.running.blackbox import BlackBox, as_numpy
 
@@ -72,6 +74,7 @@ class Described:
         verify: given a way to draw from the posterior, says why the result is not to be trusted.
         prior_part: the part of `log_likelihood` that belongs to the user's prior, or `None` if
             the two cannot be told apart.
+        is_wide: whether `prior` is a pseudo-prior, which reaches far past the user's own.
     """
 
     log_likelihood: Callable[[Any], Any]
@@ -84,6 +87,7 @@ class Described:
     coords: dict[str, Any] = dataclasses.field(default_factory=dict)
     verify: Callable[[Callable[[int], Any]], str | None] = lambda _: None
     prior_part: Callable[[Any], Tensor | float | None] = lambda _: 0.0
+    is_wide: bool = False
 
     def __repr__(self) -> str:
         names = f" of {', '.join(map(str, self.prior))}" if isinstance(self.prior, dict) else ""
@@ -101,7 +105,7 @@ class Described:
         if not len(first_entry(result.samples)):
             return result
         if fault := self.verify(functools.partial(result.resample, seed=0)):
-            result = dataclasses.replace(result, reliable=False, warnings=[fault, *result.warnings])
+            result = result.with_findings([Finding(fault)])
         if (own := result.log_likelihoods) is not None:
             part = self.prior_part(result.samples)
             result = dataclasses.replace(
@@ -111,7 +115,22 @@ class Described:
         if modes:
             at = present(map_batch(lambda *at: torch.stack(at), *(one.location for one in modes)))
             modes = [Mode(mode.share, rows_of(at, row)) for row, mode in enumerate(modes)]
-        return dataclasses.replace(result, samples=present(result.samples), modes=modes)
+        result = dataclasses.replace(result, samples=present(result.samples), modes=modes)
+        return result if result.outskirts is None else self._with_outskirts(result)
+
+    def _with_outskirts(self, result: Result) -> Result:
+        def shown(known: Outskirts) -> Outskirts:
+            return known._replace(points=self.present(known.points))
+
+        def further(chosen: Tensor, log_ratio: LogRatio) -> Outskirts:
+            assert ask is not None
+            return shown(ask(chosen, lambda values: log_ratio(self.present(values))))
+
+        assert result.outskirts is not None
+        ask = result.look_further
+        return dataclasses.replace(
+            result, outskirts=shown(result.outskirts), look_further=ask and further
+        )
 
 
 def describe(log_likelihood: Any, prior: Any) -> Described:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmis.bayes.answer.point_null import point_null
 from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.described import Described, describe
 from torchmis.bayes.earlier import in_natural_coordinates
@@ -21,6 +22,7 @@ from torchmis.running.memory import Budget
 from torchmis.running.run import start_run
 from torchmis.search.prior_draws import PRIOR_DRAWS, begin
 
+_WITHIN_A_PSEUDO_PRIOR = 0.5  # of the usual reach, so that rays end about where its draws do
 _KNOWN_DRAWS = 16  # by which a checkpoint knows the prior
 
 
@@ -63,6 +65,7 @@ def evidence(
     """
     aims, account = Aims.checked(tolerance, effort), account_for(max_calls, max_seconds)
     described = describe(log_likelihood, prior)
+    aims = aims._replace(reach=_WITHIN_A_PSEUDO_PRIOR if described.is_wide else 1.0)
     space = read_prior(described.prior, described.exact)
     budget = Budget.of(memory_budget, space.device)
     cut, likelihood = described.cut, described.log_likelihood
@@ -70,6 +73,8 @@ def evidence(
     function = UserFunction("log_likelihood", likelihood, nan, budget.chunk_size)
 
     with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
+        if not space.dim:
+            return function.with_blobs(described.presented(point_null(run, space)))
         if cut is not None:
             with run.stream("the prior's mass"):
                 mass = cut.log_mass(space, aims.tolerance)

@@ -13,6 +13,7 @@ def run_method(model: Model, exploration: Exploration) -> Outcome:
         proposal, history = attempts.fit(exploration, history, proposal)
         estimate = attempts.integrate(exploration, proposal)
         findings = attempts.check(exploration, estimate)
+        estimate = attempts.make_up(estimate, findings)
         if not attempts.are_worth_another(exploration, estimate, findings):
             return attempts.finish(exploration, estimate, findings)
         exploration, proposal = attempts.learn(exploration, estimate, findings)

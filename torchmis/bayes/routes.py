@@ -7,6 +7,7 @@ from functools import partial
 from torchmis.adaptive.integrate import integrate
 from torchmis.adaptive.proposal import Proposal
 from torchmis.bayes.answer.modes import Modes
+from torchmis.bayes.answer.outskirts import with_outskirts
 from torchmis.bayes.answer.report import report
 from torchmis.bayes.method import run_method
 from torchmis.bayes.stored import Start, finished_result, first_step, keep_result
@@ -35,8 +36,9 @@ def _by_its_route(model: Model, traits: Traits, exploration: Exploration) -> Res
         return _over_shared(Marginal.over(model, structure))
     if structure is not None and model.dim > LARGE:
         return _from_the_prior(model, structure)
-    estimate, findings, modes = run_method(model, exploration)
-    return report(estimate.pool.model, estimate.result, findings, modes)
+    estimate, findings, modes, exploration = run_method(model, exploration)
+    result = report(estimate.pool.model, estimate.result, findings, modes)
+    return with_outskirts(result, model, exploration, estimate) if model.space.has_prior else result
 
 
 def _over_shared(marginal: Marginal) -> Result:
@@ -49,7 +51,7 @@ def _over_shared(marginal: Marginal) -> Result:
     )
     if not plan.holds_afar:
         exploration = exploration.after(MULTISTART.name)
-    estimate, findings, modes = run_method(with_traits(marginal, traits), exploration)
+    estimate, findings, modes, _ = run_method(with_traits(marginal, traits), exploration)
     result = report(marginal.whole, estimate.result, plan.findings + findings, modes)
     return dataclasses.replace(
         result, structure="; ".join(filter(None, (str(marginal), result.structure)))

@@ -10,6 +10,7 @@ from torchmis.cli import yaml_text
 from torchmis.cli.errors import ConfigError, unknown
 from torchmis.cli.settings import COMMANDS, FORMAT_VERSION
 
+_TEXT = ("checkpoint", "ckpt_path", "learned", "target_draws")  # paths, which are taken as typed
 _EPILOG = (
     "Any key can be overridden, nested ones too: --proposal.init_args.mean 0.2. A config can "
     "import and run any code, so use only configs that you trust."
@@ -36,7 +37,11 @@ def parse_arguments(arguments: list[str]) -> tuple[str, Any, Path | None]:
         return command, None, None if out is None else Path(out)
     content = {} if config is None else yaml_text.read(Path(config))
     for key, text in options.items():
-        _override(content, key.split("."), yaml_text.parse(text))
+        _override(
+            content,
+            key.split("."),
+            text if key in _TEXT and text != "null" else yaml_text.parse(text),
+        )
     return command, _checked(command, content), None if out is None else Path(out)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import math
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from torchmis.cli.errors import ConfigError
 from torchmis.cli.objects import with_defaults
 
 RESULT_VERSION = 1
+_RUNS = Path("runs")
 _RUN_FILES = (
     "config.yaml",
     "result.*",
@@ -27,16 +29,28 @@ _RUN_FILES = (
 def require_unused(out: Path | None) -> None:
     """Refuse, before any work is done, a folder that cannot take the run."""
     if out is None:
-        return
+        return _require_writable(_RUNS)
     if not next(path for path in (out, *out.resolve().parents) if path.exists()).is_dir():
         raise ConfigError(f"--out {out} is a file, or lies under one")
     if taken := [path for pattern in _RUN_FILES for path in out.glob(pattern)]:
         raise ConfigError(f"--out {out} already holds a run ({taken[0].name}); give a new folder")
+    return _require_writable(out)
+
+
+def _require_writable(folder: Path) -> None:
+    """By trying, with nothing left behind."""
+    wanted = folder.resolve()
+    existing = next(path for path in (wanted, *wanted.parents) if path.exists())
+    try:
+        with tempfile.TemporaryDirectory(dir=existing) as trial:
+            Path(trial, wanted.relative_to(existing)).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ConfigError(f"cannot write a run to {folder}: {error.strerror}") from error
 
 
 def create(out: Path | None, command: str, settings: Any) -> Path:
     """Claim a folder by writing the config into it. If it was taken meanwhile, claim the next."""
-    base = out or Path("runs") / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    base = out or _RUNS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
     for count in itertools.count(1):
         folder = base if count == 1 else Path(f"{base.resolve()}-{count}")
         folder.mkdir(parents=True, exist_ok=True)

@@ -8,11 +8,17 @@ import yaml
 
 from torchmis.cli.errors import ConfigError
 
+_MOST_BYTES, _MOST_VALUES, _DEEPEST = 2**21, 10**6, 50
+_TOO_DEEP = f"values are nested over {_DEEPEST} deep, or an alias lies within its own anchor"
 _FLOAT = "tag:yaml.org,2002:float"
 _NUMBER = re.compile(r"^[-+]?((\d[\d_]*\.?[\d_]*|\.\d+)[eE][-+]?\d+|\.\d+|(?i:\.?inf(inity)?))$")
 
 
 class _Loader(yaml.SafeLoader):
+    def construct_document(self, node: Any) -> Any:
+        _count(node, {}, 0)
+        return super().construct_document(node)
+
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
         if repeated := [key for key in keys if keys.count(key) > 1]:
@@ -36,10 +42,26 @@ for _side in (_Loader, _Dumper):
 _Loader.add_constructor(_FLOAT, _Loader.number)
 
 
+def _count(node: Any, known: dict[int, int], depth: int) -> int:
+    """The values in a node once its aliases are written out, if they keep within the limits."""
+    if depth > _DEEPEST:
+        raise ConfigError(_TOO_DEEP)
+    if isinstance(node, yaml.ScalarNode):
+        return 1
+    if id(node) not in known:
+        pairs = node.value if isinstance(node, yaml.MappingNode) else [node.value]
+        known[id(node)] = sum(_count(part, known, depth + 1) for pair in pairs for part in pair)
+    if known[id(node)] > _MOST_VALUES:
+        raise ConfigError(f"its aliases expand to over {_MOST_VALUES:,} values")
+    return known[id(node)] + 1
+
+
 def parse(text: str | bytes) -> Any:
     """The value that YAML text stands for."""
     try:
         return yaml.load(text, _Loader)
+    except RecursionError as error:
+        raise ConfigError(_TOO_DEEP) from error
     except yaml.reader.ReaderError as error:
         raise ConfigError(
             f"not UTF-8 text at position {error.position}; save it as that"
@@ -51,6 +73,8 @@ def parse(text: str | bytes) -> Any:
 def read(path: Path) -> dict[str, Any]:
     """The mapping in a config file."""
     try:
+        if path.stat().st_size > _MOST_BYTES:
+            raise ConfigError("a config may have 2 MB at most; load large data in your own module")
         content = parse(path.read_bytes())
     except OSError as error:
         raise ConfigError(f"cannot read the config {path}: {error.strerror}") from error

@@ -19,6 +19,7 @@ from torchmis.annealing.pilot import knots_for
 from torchmis.annealing.schedules import equally_long
 from torchmis.annealing.smc import Population, smc_step
 from torchmis.densities.gaussians import cholesky
+from torchmis.each.audit import audited
 from torchmis.each.replicates import Replicates, RowDesign, replicate_rows
 from torchmis.each.targets import Estimates, Targets
 from torchmis.ops.compiling import as_input, compiled, is_wanted
@@ -185,4 +186,5 @@ def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Estimat
 
     calls = PARTICLES * (1 + (len(temperatures) - 1) * _LEAPFROG_STEPS)
     counts = range(2, _MOST_ISLANDS + 1, 2)
-    return replicate_rows(targets, which, RowDesign(islands, ISLANDS, counts, calls, _UNSOUND))
+    design = RowDesign(islands, ISLANDS, counts, calls, _UNSOUND)
+    return audited(targets, which, replicate_rows(targets, which, design))

@@ -14,11 +14,12 @@ from torchmis.each.rounds import by_rounds
 from torchmis.each.targets import KEPT, Targets
 from torchmis.model.model import Traits
 from torchmis.ops.seeding import fresh_seed
-from torchmis.ops.shapes import first_entry, indices_of, map_batch
+from torchmis.ops.shapes import first_entry, indices_of, map_batch, moved
 from torchmis.priors.space import Space
 from torchmis.results.many import METHODS
 from torchmis.results.result import Result
 from torchmis.running.run import Run
+from torchmis.running.witness import Witness
 
 FEWEST_CALLS = 100  # for one row
 _MOST_ALONE, _MOST_WITHOUT_A_HIT = 2_000_000, 20_000  # calls of `evidence`, for one row
@@ -104,9 +105,16 @@ def run_block(
             warnings[int(rows[place])] = [_NOT_DONE] if result is None else result.warnings
         if result is not None:
             _enter(fields, place, result)
-    return {name: map_batch(Tensor.cpu, part) for name, part in fields.items()} | {
-        "warnings": warnings
-    }
+    on_cpu = {name: map_batch(Tensor.cpu, part) for name, part in fields.items()}
+    return on_cpu | {"warnings": warnings, "witness": _witness(setting, targets.rows, found.x)}
+
+
+def _witness(setting: Setting, rows: Tensor, x: Tensor) -> Witness | None:
+    """A value of each row, since a likelihood may look its data up by a row's number."""
+    if setting.run.checkpoint.path is None or not len(rows):
+        return None
+    points = with_rows(setting.space.decode(x[:, 0])[0], rows)
+    return moved((points, setting.run.function.leniently(points)), "cpu")
 
 
 def _enter(fields: dict[str, Any], place: int, result: Result) -> None:

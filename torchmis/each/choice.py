@@ -1,6 +1,6 @@
 """Trying the batched methods on a few rows, against the full `evidence` of the hardest of those.
 
-They have no search for modes. So one that misses mass here is not used for any row.
+Their audit looks only along lines. So one that misses mass here is not used for any row.
 """
 
 import math
@@ -16,12 +16,13 @@ from torchmis.each.targets import Estimates
 from torchmis.ops.gradients import has_gradient
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
+from torchmis.running.independence import require_independent_rows
 from torchmis.settings import SIGNIFICANT
 
 _TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
 _ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
 _DEVIATIONS = SIGNIFICANT + 1  # a false alarm would slow every row
-_PROBES = 4  # points, at which gradients are tried
+_PROBES = 16  # points, at which gradients are tried
 
 
 class Choice(NamedTuple):
@@ -44,7 +45,12 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         dict[int, Result | None](),
     )
     x = targets.from_prior(1, _PROBES)
-    targets.evaluate(everyone[:1], x)  # an ordinary failure is no lack of gradients
+    values = targets.evaluate(everyone[:1], x).log_likelihood  # a failure is no lack of gradients
+    require_independent_rows(
+        targets.function.name,
+        lambda rows: targets.evaluate(everyone[:1], x[:, rows]).log_likelihood[0],
+        values[0],
+    )
     smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
 
     def passes(found: Estimates) -> bool:

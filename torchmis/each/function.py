@@ -26,6 +26,7 @@ from torchmis.running.memory import Budget, halved
 from torchmis.running.run import Run, start_run
 
 _PILOT_SHARE = 0.2  # of `max_calls`
+_LEAST_TOLERANCE = 1e-4  # for which a row may take a hundred million calls
 _TEMPORARIES = 8  # tensors as large as the largest, that are alive at once
 
 
@@ -66,6 +67,8 @@ def evidence_each(
     True
     """
     tolerance = positive_number("tolerance", tolerance)
+    if tolerance < _LEAST_TOLERANCE:
+        raise ValueError(f"tolerance must be at least {_LEAST_TOLERANCE} here, got {tolerance:g}")
     family = SharedModel(log_likelihood, prior)
     space = read_prior(family.described.prior, family.described.exact)
     family.bind(rows := Data.of(data, space.device))
@@ -114,6 +117,8 @@ def _in_blocks(run: Run, setting: Setting) -> Results:
 
     stored = ((start, run.checkpoint.restore(f"rows from {start}")) for start in range(len(every)))
     done = {start: fields for start, fields in stored if fields is not None}
+    witnesses = [fields["witness"] for fields in done.values() if fields.get("witness")]
+    run.checkpoint.require_values(run.function, witnesses, run.budget.device)
     run.progress.start(
         "evidences", "rows", len(every), sum(len(at["log_z"]) for at in done.values())
     )
@@ -159,7 +164,7 @@ def _joined(blocks: list[dict[str, Any]], pilot_calls: int, run: Run) -> Results
         columns = (block[name] for block in blocks)
         return map_batch(lambda *parts: torch.cat(parts).to(run.budget.device), *columns)
 
-    fields = {name: joined(name) for name in blocks[0] if name != "warnings"}
+    fields = {name: joined(name) for name in blocks[0] if name not in ("warnings", "witness")}
     warnings = {row: texts for block in blocks for row, texts in block["warnings"].items()}
     total = pilot_calls + int(fields["calls"].sum())
     return Results(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.each.audit import least_calls
 from torchmis.each.targets import KEPT, Estimates, Targets
 from torchmis.ops.counting import systematic_indices
 from torchmis.ops.portable import median
@@ -42,7 +43,8 @@ def replicate_rows(targets: Targets, which: Tensor, design: RowDesign) -> Estima
     log_z = lone_error = found.log_z.new_empty(len(which), 0)
     log_squares = torch.full_like(found.log_z, -math.inf)
     for _ in range(_MOST_ROUNDS):
-        if not len(going) or not targets.account.affords(design.calls * count * len(going)):
+        calls = design.calls * count * len(going) + least_calls(targets.dim) * len(which)
+        if not len(going) or not targets.account.affords(calls):
             break
         x, log_weights, errors = design.draw(going, count)
         x = _kept_after(found.x[going], log_z, x.flatten(1, 2), log_weights.flatten(1))

@@ -14,6 +14,7 @@ from torchmis.adaptive.reach import BOUNDED
 from torchmis.densities.gaussians import Gaussians, free_parameters
 from torchmis.densities.sample import clipped, highest_beta
 from torchmis.each import pools
+from torchmis.each.audit import audited
 from torchmis.each.pools import STRATA
 from torchmis.each.replicates import Replicates, RowDesign, replicate_rows
 from torchmis.each.targets import Estimates, Targets
@@ -187,4 +188,9 @@ def _estimated(
     beyond = points.log_density() - pools.log_density(fits, points) > too_high[:, None]
     lacking = (log_base + points.log_likelihood).where(beyond, -math.inf).logsumexp(1)
     is_covered = (lacking - found.log_z).exp() < 2 * found.std_error
-    return found._replace(reliable=found.reliable & is_covered)
+
+    def is_missed(places: Tensor, at: Points) -> Tensor:
+        log_weights = at.log_density() - pools.log_density(select(fits, places), at)
+        return log_weights > too_high[places, None]
+
+    return audited(targets, which, found._replace(reliable=found.reliable & is_covered), is_missed)

@@ -1,5 +1,6 @@
 """The summary of a finished run, and what an estimator has to say about it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,6 +21,11 @@ class Finding(NamedTuple):
 def failures(findings: Iterable[Finding]) -> list[Finding]:
     """Those that no wider error bar can settle."""
     return [finding for finding in findings if finding.failed]
+
+
+def allowance_of(findings: Iterable[Finding]) -> float:
+    """For all their biases together."""
+    return math.hypot(*(finding.allowance for finding in findings))
 
 
 def stopped_early(reason: str) -> Finding:

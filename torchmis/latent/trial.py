@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmis.estimators.findings import stopped_early
 from torchmis.latent.annealed import AnnealedGaussian, mean_shift
 from torchmis.latent.exact import as_gaussian
+from torchmis.latent.far_peaks import far_peaks
 from torchmis.latent.joint import Frame, Joint
 from torchmis.latent.layout import Layout
 from torchmis.latent.newton import PATIENT, NewtonLimits, Peaks, find_peaks
@@ -75,15 +76,19 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     line = Trend(at[0], root.inverse(), at)
     usual = int(peaks.iterations.double().quantile(3 / 4))
     limits = NewtonLimits(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
-    natural = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), limits)
+    laplace = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), limits)
 
     same = at.expand(len(draws[:_RESTARTS]), -1)
     others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
     # One that did not arrive may be on its way to another peak, which this layout does not suit.
     several = bool(((others.w - first.w).abs() > widths).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
+    has_far_peak, is_out_of_reach = far_peaks(joint, at, first.w)
+    several |= has_far_peak
     findings = (stopped_early("latent values have several modes"),) if several else ()
-    best = natural._replace(variance=math.inf, findings=findings)
+    best = laplace._replace(variance=math.inf, findings=findings)
+    if is_out_of_reach:
+        return best
 
     def calls(plan: LatentPlan) -> float:
         growth = math.exp(min(plan.variance, -LEAST_LOG))
@@ -93,7 +98,7 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
         return cost * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
 
     for proposal in _proposals(joint, shared, peaks, several):
-        plan = natural._replace(proposal=proposal)
+        plan = laplace._replace(proposal=proposal)
         if calls(plan) > calls(best):
             continue
         smooth = plan.log_mass(joint, shared) if plan.is_across else peaks.log_mass

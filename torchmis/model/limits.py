@@ -25,6 +25,7 @@ class Aims(NamedTuple):
 
     tolerance: float
     effort: float
+    reach: float = 1.0  # see `Model`
 
     @classmethod
     def checked(cls, tolerance: Any, effort: Any = 1.0) -> "Aims":

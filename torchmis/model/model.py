@@ -12,7 +12,7 @@ from torchmis.model.journal import Journal
 from torchmis.ops.floats import TINY
 from torchmis.ops.gradients import finite_or_zero, gradient, has_gradient
 from torchmis.ops.seeding import seeded
-from torchmis.ops.shapes import indices_of, join, rows_of
+from torchmis.ops.shapes import Batch, indices_of, join, rows_of
 from torchmis.priors.space import Space
 from torchmis.running.account import Account
 from torchmis.settings import FEWEST_POINTS
@@ -20,6 +20,7 @@ from torchmis.settings import FEWEST_POINTS
 FLOOR_RANGES, FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
 _ROUNDINGS = 4  # that add up in a difference
 FEWEST_ROWS = 16  # of a chunk, however small the budget
+_RARE = 0.02  # of the prior
 _QUARTILES = 1.35  # the deviations between those of a normal
 _CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and large temporaries
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
@@ -47,6 +48,7 @@ class Traits(NamedTuple):
     extreme: float = -math.inf  # a log prior far below all of theirs
     differentiable: bool = False
     noisy: bool = False
+    rare: float = -math.inf  # a log prior that few of its draws are below
 
 
 class Query(NamedTuple):
@@ -54,6 +56,7 @@ class Query(NamedTuple):
 
     natural: Tensor | None
     extreme: float
+    rare: float
     floor: float
     floors: Tensor | None = None  # [B], which replace `floor`
     beta: float | None = None  # of the likelihood in the gradient, if that is wanted
@@ -73,6 +76,9 @@ class Model:
             no user expects, at which solvers hang and sums cancel to nonsense.
         noise_level: the deviation of the noise in the log-likelihood, as a solver leaves it.
         beta: the inverse temperature at which components are being fitted.
+        reach: how far to look beyond the prior, as a factor. A pseudo-prior is wide already.
+        forgives: whether an exception counts as zero density, as in a search. Otherwise it does
+            only in the prior's tails.
     """
 
     space: Space
@@ -80,17 +86,24 @@ class Model:
     traits: Traits
     tolerance: float = 0.01
     effort: float = 1.0
+    reach: float = 1.0
     floor: float = -math.inf
     noise_level: float = 0.0
     beta: float = 1.0
+    forgives: bool = False
 
     @classmethod
     def of(
-        cls, space: Space, journal: Journal, tolerance: float = 0.01, effort: float = 1.0
+        cls,
+        space: Space,
+        journal: Journal,
+        tolerance: float = 0.01,
+        effort: float = 1.0,
+        reach: float = 1.0,
     ) -> "Model":
         """A model in standard coordinates, of which nothing is known yet."""
         zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
-        model = cls(space, journal, Traits(zeros + 1, zeros, zeros), tolerance, effort)
+        model = cls(space, journal, Traits(zeros + 1, zeros, zeros), tolerance, effort, reach)
         journal.answer = model.answer
         return model.in_natural(zeros.bool()).above(-math.inf)
 
@@ -174,7 +187,8 @@ class Model:
 
     def query(self, **options: Any) -> Query:
         """In this model's coordinates."""
-        return Query(self.space.natural, self.traits.extreme, self.floor, **options)
+        rare = math.inf if self.forgives else self.traits.rare
+        return Query(self.space.natural, self.traits.extreme, rare, self.floor, **options)
 
     def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
         """The densities at `x[B, d]`. `floor[B]` replaces the model's own."""
@@ -212,18 +226,19 @@ class Model:
     def parts(self, x: Tensor, floor: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The log prior and the log-likelihood, outside the journal."""
         values, log_prior = self.space.decode(x)
-        function, wanted = (
-            self.journal.run.function,
-            log_prior > (self.floor if floor is None else floor),
-        )
+        function = self.journal.run.function
+        wanted = log_prior > (self.floor if floor is None else floor)
         ordinary = wanted & (log_prior > self.traits.extreme)
+
+        def usual(at: Batch) -> Tensor:
+            return function.forgivingly(at, lambda: log_prior[ordinary] < self.traits.rare)
+
         if ordinary.all():
-            log_likelihood = function(values)
-        else:
-            log_likelihood = torch.full_like(log_prior, -math.inf)
-            for chosen, call in ((ordinary, function), (wanted & ~ordinary, function.leniently)):
-                if len(rows := indices_of(chosen)):
-                    log_likelihood = log_likelihood.index_put((rows,), call(rows_of(values, rows)))
+            return log_prior, usual(values)
+        log_likelihood = torch.full_like(log_prior, -math.inf)
+        for chosen, call in ((ordinary, usual), (wanted & ~ordinary, function.leniently)):
+            if len(rows := indices_of(chosen)):
+                log_likelihood = log_likelihood.index_put((rows,), call(rows_of(values, rows)))
         return log_prior, log_likelihood
 
     @property
@@ -234,10 +249,9 @@ class Model:
 
     def answer(self, x: Tensor, query: Query) -> Tensor:
         """A row for each point, outside the journal: log prior, log-likelihood, any gradient."""
-        traits = self.traits._replace(extreme=query.extreme)
-        model = dataclasses.replace(
-            self, space=self.space.with_natural(query.natural), traits=traits, floor=query.floor
-        )
+        traits = self.traits._replace(extreme=query.extreme, rare=query.rare)
+        space = self.space.with_natural(query.natural)
+        model = dataclasses.replace(self, space=space, traits=traits, floor=query.floor)
         if query.tests_gradient:
             works = len(x) > 0 and has_gradient(lambda at: model.parts(at)[1], x)
             return x.new_full((len(x), 1), works)
@@ -270,5 +284,6 @@ def measure_prior(space: Space) -> dict[str, Any]:
     x, log_prior = x[log_prior.isfinite()].sort(0).values, log_prior[log_prior.isfinite()]
     # Quartiles, because a prior may have no variance.
     spread = (x[3 * len(x) // 4] - x[len(x) // 4]).clamp(min=TINY) / _QUARTILES
-    typical = float(log_prior.sort().values[len(x) // 2])
-    return {"spread": spread, "typical": typical, "extreme": floor_below(log_prior)}
+    ranked = log_prior.sort().values
+    typical, rare = (float(ranked[int(share * len(x))]) for share in (1 / 2, _RARE))
+    return {"spread": spread, "typical": typical, "extreme": floor_below(log_prior), "rare": rare}

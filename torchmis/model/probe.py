@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmis.model.model import Model, Points, Traits
 from torchmis.ops.shapes import indices_of, rows_of, shown
+from torchmis.running.independence import require_independent_rows
 
 AGREEING_DIGITS = 0.6  # the share of their digits that two ways to one number have in common
 
@@ -21,6 +22,9 @@ def probe(model: Model, points: Points) -> Traits:
     best = points.log_density().topk(min(_PROBES, len(points.x))).indices
     x, before = points.x[best], points.log_likelihood[best]
     noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
+    if noisy:
+        name = model.journal.run.function.name
+        require_independent_rows(name, lambda rows: model.evaluate(x[rows]).log_likelihood, before)
     traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
     box = model.journal.run.function.box
     if box is not None and box.gradient is not None and not traits.differentiable:

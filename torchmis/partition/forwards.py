@@ -20,12 +20,13 @@ from torchmis.estimators.base import LogTarget, Task
 from torchmis.estimators.rao_blackwell import RaoBlackwell
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.gradients import has_gradient
+from torchmis.ops.shapes import moved
 from torchmis.partition import inputs, phases
 from torchmis.partition.reverse import Forward, placed
 from torchmis.partition.survey import FEWEST_KNOTS, Survey, knot_cost, survey
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.summarise import summarise
-from torchmis.results.tally import Tally
+from torchmis.results.tally import Tally, Usage
 from torchmis.running.run import Run
 from torchmis.running.sequential import Design, replicate
 
@@ -37,6 +38,7 @@ _ROUGHEST, _SMOOTHEST = 0.8, 0.25
 _UNSEEN_FRICTION = 2.0  # the pilot's chains are too short to show the slowest modes
 _JUMPS_PAY = 0.05  # the share of them that is accepted
 _FEWEST_STEPS, _LEAPFROG_STEPS = 16, 4
+_MOST_MORE = 256  # the factor on the particles under a hard constraint
 _MOST_SLOWER = 8  # the factor on the steps of a run that starts again
 _ADVICE = "Raise max_calls, or use a start that is nearer the target."
 
@@ -59,6 +61,11 @@ class Annealing(NamedTuple):
     estimator: AnnealedSMC
     survey: Survey
 
+    @property
+    def particles(self) -> int:
+        """Of a replicate. Under a hard constraint it has more, so that enough start inside it."""
+        return PARTICLES * max(1, min(int(1 / (2 * self.survey.share) + 1 / 2), _MOST_MORE))
+
     @classmethod
     def surveyed(cls, job: Job, start: Mixture, target: LogTarget, name: str) -> "Annealing":
         """Choose the move, and run the pilot."""
@@ -74,20 +81,21 @@ class Annealing(NamedTuple):
             estimator = AnnealedSMC(weighting, 1, move=_move_for(task))
             estimator.fewest_points = PARTICLES * _REPLICATES
             plan = estimator.untuned(task, may_probe=6 * start.event_shape.numel() < allowed)
-            found = _survey(task, estimator, plan, allowed)
+            found = _survey(job.run, name, task, estimator, plan, allowed)
         return cls(job, name, task, estimator, found)
 
     def search(self) -> Tensor:
         """See `phases.search`."""
         job, plan = self.job, self.survey.plan
-        # It is too short to repay a graph of its own.
-        with job.run.pilot(f"{self.name}, search"), Compiler(False).active():
-            new_path = partial(self.estimator.draw_path, self.task, plan=plan)
-            return phases.search(new_path, self.survey, _PILOT_SHARE * job.run.allowance() / 2)
+        new_path = partial(self.estimator.draw_path, self.task, plan=plan)
+        calls = _PILOT_SHARE * job.run.allowance() / 2
+        with Compiler(False).active():  # it is too short to repay a graph of its own
+            work = partial(phases.search, new_path, self.survey, calls)
+            return job.run.remembered(f"{self.name}, search", work)
 
     def with_jumps(self, cooled: Tensor) -> "Annealing":
         """Surveyed again with jumps between modes, if those are accepted."""
-        job, (plan, _, ends, passed) = self.job, self.survey
+        job, (plan, _, ends, passed, _) = self.job, self.survey
         is_single = self.task.proposal.pool.components.size == 1
         has_room = len(ends) == _PILOT_PARTICLES and job.run.allowance() > 4 * job.run.account.spent
         if not (isinstance(plan.move, Redraws) and is_single and has_room):
@@ -103,9 +111,9 @@ class Annealing(NamedTuple):
             log_ratio = log_ratio + density.log_prob(proposed) - density.log_prob(particles)
             found = self.survey
             if log_ratio.clamp(max=0).exp().nan_to_num(0).mean() > _JUMPS_PAY:
-                found = _survey(
-                    self.task, self.estimator, plan._replace(move=move), job.run.account.spent * 2
-                )
+                name, calls = f"{self.name}, jumps", 2 * job.run.account.spent
+                plan = plan._replace(move=move)
+                found = _survey(job.run, name, self.task, self.estimator, plan, calls)
         return self._replace(survey=found)
 
     def require_cover(self) -> None:
@@ -121,20 +129,21 @@ class Annealing(NamedTuple):
 
     def affordable_steps(self, spare: int) -> int:
         """For the fewest replicates, and `spare` more."""
-        chains = PARTICLES * (_REPLICATES + spare)
+        chains = self.particles * (_REPLICATES + spare)
         return (self.job.run.allowance() // chains - 1) // self.survey.plan.move.calls
 
     def run(self, steps: int, tolerance: float, spare: int) -> Forward:
         """With calls left for `spare` replicates."""
         steps = max(2, min(max(steps, _FEWEST_STEPS), self.affordable_steps(spare)))
         job, plan = self.job, self.survey.with_steps(steps)
-        each = PARTICLES * (1 + (steps - 1) * plan.move.calls)
+        task = dataclasses.replace(self.task, num_samples=self.particles)
+        each = self.particles * (1 + (steps - 1) * plan.move.calls)
         first = max(2, min(_REPLICATES, job.run.allowance() // each - spare))
-        design = Design(self.task, self.estimator, plan, first, each)
+        design = Design(task, self.estimator, plan, first, each)
 
         def slower(tally: Tally) -> int:
             """The steps to start again with, if the pilot has missed a slow mode, and else 0."""
-            wanted = min(int(steps * _chain_variance(tally) / _ROUGHEST), _MOST_SLOWER * steps)
+            wanted = min(int(steps * self._chain_variance(tally) / _ROUGHEST), _MOST_SLOWER * steps)
             is_early = design.error(tally) > 2 * tolerance
             return wanted if is_early and 3 * steps < wanted < self.affordable_steps(spare) else 0
 
@@ -143,24 +152,39 @@ class Annealing(NamedTuple):
         if again := slower(tally):
             return self.run(again, tolerance, spare)
         capacity = job.run.budget.capacity(self.task.proposal.pool.components)
-        arguments = (self.task, self.estimator, job.run.seed, capacity, _ADVICE)
+        arguments = (task, self.estimator, job.run.seed, capacity, _ADVICE)
         result = summarise(tally, *arguments, sequential=True)
-        variance = max(_chain_variance(tally), self.survey.friction / steps)
+        variance = max(self._chain_variance(tally), self.survey.friction / steps)
         return Forward(self.task, self.estimator, plan, result, variance)
 
+    def _chain_variance(self, tally: Tally) -> float:
+        """Of one chain's log-weight, without the part from how many start inside the support."""
+        log_z, share = tally.log_z[tally.log_z.isfinite()], self.survey.share
+        seen = self.particles * float(log_z.var().nan_to_num(0)) if len(log_z) > 1 else 0.0
+        return max(0.0, share * seen - (1 - share))
 
-def _chain_variance(tally: Tally) -> float:
-    """Of one chain's log-weight, as the replicates show it."""
-    return PARTICLES * float(tally.log_z.var().nan_to_num(0, 0))
 
-
-def _survey(task: Task, estimator: AnnealedSMC, plan: Plan, calls: float) -> Survey:
+def _survey(
+    run: Run, name: str, task: Task, estimator: AnnealedSMC, plan: Plan, calls: float
+) -> Survey:
+    """The checkpoint keeps it, since it may be most of a short run."""
+    metric, name = estimator.initial_metric(task), f"{name}, survey"
+    run.account.add(run.function.take_usage())
+    if (stored := run.checkpoint.restore(name)) is not None:
+        run.account.add(Usage(*stored["usage"]), timed=False)
+        return Survey.from_state(moved(stored, run.budget.device), plan, metric)
     cost = knot_cost(plan.move, task.proposal.pool.components.event_shape)
     size = int(max(2, min(_PILOT_PARTICLES, calls / (FEWEST_KNOTS + 1) / cost)))
     path = estimator.draw_path(dataclasses.replace(task, num_samples=size), 1, plan)
-    pilot = Pilot(path, plan.move, estimator.initial_metric(task), TUNING_STEPS)
-    inputs.require_hits(pilot.particles.log_target)
-    return survey(pilot, plan, int(calls / (size * cost)) - 1)
+    pilot = Pilot(path, plan.move, metric, TUNING_STEPS)
+    if (share := float(pilot.particles.log_target.isfinite().double().mean())) < 1 / 2:
+        hits, share = inputs.hits_of(task, size, calls / 2)
+        pilot.particles = placed(path, hits[None])
+        calls /= 2
+    found = survey(pilot, plan, int(calls / (size * cost)) - 1)._replace(share=share)
+    run.account.add(usage := run.function.take_usage())
+    run.checkpoint.record(name, lambda: moved(found.to_state(), "cpu") | {"usage": tuple(usage)})
+    return found
 
 
 def _move_for(task: Task) -> Move:

@@ -5,8 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchmis.ops.checks import positive_number
+from torchmis.partition.audit import audited
 from torchmis.partition.forwards import Job
 from torchmis.partition.inputs import checked_draws, checked_start
 from torchmis.partition.method import solve
@@ -77,4 +79,10 @@ def partition_function(
                 "compile": compile or None,
             }
         run.claim(lambda: settings, law_of(pool, "start"))
-        return function.with_blobs(solve(Job(run, pool, tolerance, draws)))
+        run.require_independent_rows(lambda size: pool.sample((size,)))
+        result, missing = solve(Job(run, pool, tolerance, draws))
+        prior = start if isinstance(start, Distribution) else pool
+        result = audited(run, result, missing, prior, tolerance)
+        findings, usage = account.shortfall(result.std_error, tolerance), account.usage
+        result = result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
+        return function.with_blobs(result)

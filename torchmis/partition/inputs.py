@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
+from torchmis.estimators.base import Task
 from torchmis.ops.checks import kind_of
 from torchmis.ops.shapes import flatten_from, indices_of, shown
 from torchmis.proposals.convert import as_proposal
@@ -15,6 +16,7 @@ from torchmis.proposals.support import elementwise
 from torchmis.running.function import UserFunction
 
 _REACHES = (0.1, 0.3, 1.0)  # of trial steps, in deviations of the pilot
+_MOST_DRAWS = 2**16  # in which to look for the target's support
 _LEAK = 1e-3  # the share of trial steps that leave the start's support and would be accepted
 
 
@@ -50,13 +52,19 @@ def checked_draws(target_draws: Any, start: Mixture, function: UserFunction) -> 
     return draws
 
 
-def require_hits(log_target: Tensor) -> None:
-    """Annealing must set out from inside the target's support."""
-    if log_target.isneginf().all():
+def hits_of(task: Task, size: int, calls: float) -> tuple[Tensor, float]:
+    """`size` draws of the start at which the target is above 0, and the share of all that is."""
+    hits, total = list[Tensor](), 0
+    while sum(map(len, hits)) < size and total < min(calls, _MOST_DRAWS):
+        x = task.proposal.draw(1, int(min(max(size, total), calls - total + 1))).x
+        hits.append(x[task.target(x) > -math.inf])
+        total += x.shape[1]
+    if not len(found := torch.cat(hits)):
         raise ValueError(
-            f"log_target is -inf at all {log_target.numel()} draws of start, whose support misses "
-            "the target's or covers too much else. Move start, or soften the constraint"
+            f"log_target is -inf at all {total:,} draws of start, whose support misses the "
+            "target's or covers too much else. Move start, or soften the constraint"
         )
+    return found[torch.arange(size, device=found.device) % len(found)], len(found) / total
 
 
 def require_cover(start: Mixture, function: UserFunction, x: Tensor) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import align, first_entry
-from torchmis.partition.forwards import PARTICLES, Annealing, Job
+from torchmis.partition.forwards import Annealing, Job
 from torchmis.partition.phases import unreached_phases
 from torchmis.partition.reverse import Forward, bounds_from
 from torchmis.proposals.mixture import Mixture
@@ -23,8 +23,11 @@ _LOST_PHASE = (
 )
 
 
-def solve(job: Job) -> Result:
-    """Attempts go on while they come nearer to passing, and there is room for them."""
+def solve(job: Job) -> tuple[Result, float]:
+    """The result, and how much of log Z is known to be missing from it.
+
+    Attempts go on while they come nearer to passing, and there is room for them.
+    """
     annealing = Annealing.surveyed(job, job.start, job.run.function.on_replicates, "annealing")
     annealing.require_cover()
     cooled = annealing.search()
@@ -36,9 +39,7 @@ def solve(job: Job) -> Result:
         result, missing = _checked(job, forward, cooled)
         steps = _SLOWER * len(forward.plan.metrics)
         if result.reliable or missing > worst / 2 or steps > annealing.affordable_steps(spare):
-            account = job.run.account
-            findings, usage = account.shortfall(result.std_error, job.tolerance), account.usage
-            return result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
+            return result, missing
         worst = missing or math.inf
 
 
@@ -50,7 +51,7 @@ def _checked(job: Job, forward: Forward, cooled: Tensor) -> tuple[Result, float]
     missing, source = 0.0, "target_draws"
     job.run.progress.start(name, "calls", done=job.run.account.spent)
     with job.run.pilot(name):
-        phases = unreached_phases(forward, cooled.unflatten(0, (-1, PARTICLES)))
+        phases = unreached_phases(forward, cooled)
         if job.draws is not None:
             lower, upper, gap = bounds_from(forward, job.draws, _DRAWN_REPLICATES)
             result = dataclasses.replace(result, bounds=(lower, upper))

@@ -18,16 +18,21 @@ from torchmis.annealing.densities import ColdDensity, ParticleDensity
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
+from torchmis.ops.gradients import has_gradient, value_and_gradient
 from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.portable import median
 from torchmis.ops.shapes import align, concatenated, flatten_from, map_fields
 from torchmis.partition.reverse import Forward, placed, reverse_log_weights
 from torchmis.partition.survey import Survey, sweep_of
 from torchmis.proposals.mixture import Mixture
 from torchmis.proposals.sites import Sites
+from torchmis.search.scans import is_peak
 
 _MOST_UNLIKE = 32  # points
 _SEARCHERS, _SEARCH_STEPS = 8, 48  # replicates at most, and steps to cool and again to thaw
 _COLD = (4.0, 400.0)  # the first and last power of the target in a quench
+_ORDERED, _ORDERED_PEAKS = 1024, 4  # states on the line where all coordinates agree, and those kept
+_GREEDY_STEPS, _MOST_FLIPPED = 3, 256  # and the sites that are tried one by one, without a gradient
 _FINER = (1.0, 0.1, 1.0, 0.01)
 _THAW_SHARE, _KEPT_STATES = 1 / 8, 64  # of a path's steps, and of those for a phase's shape
 
@@ -71,6 +76,8 @@ def _elsewhere(path: Path, found: Tensor) -> Tensor:
     if sites is None:
         x = 2 * draws.x.double().mean((0, 1)) - found if found.is_floating_point() else draws.x
         x = x.to(found.dtype).clone()
+        if found.is_floating_point() and len(peaks := _ordered_peaks(path)[:half]):
+            x[0, : len(peaks)] = peaks
     else:
         values = sites.values(found, 2).long()
         shifts = torch.randint_like(values, 1, sites.size)
@@ -78,11 +85,52 @@ def _elsewhere(path: Path, found: Tensor) -> Tensor:
         shifts[0, :count] = torch.arange(count, device=found.device)[:, None] - values[0, :count]
         x = sites.shifted(found, shifts % sites.size)
     x[:, half:] = draws.x[:, half:]
+    if sites is not None:
+        x[0, half:] = _greedy(path, sites, x[:1, half:])[0]
     return x.where(align(draws.at(x, draws.slots).log_own.isfinite(), x), draws.x)
 
 
+def _ordered_peaks(path: Path) -> Tensor:
+    """The highest peaks on the line through the start on which all coordinates agree."""
+    draws, components = path.draws.x.flatten(0, 1), path.draws.components
+    if not components.positive_everywhere:
+        return draws[:0]
+    steps = torch.linspace(-4, 4, _ORDERED, dtype=draws.dtype, device=draws.device)
+    centre, spread = median(draws.flatten(), 0), draws.std()
+    x = align(centre + spread * steps, draws).expand(-1, *draws.shape[1:])
+    log_target = path.target(x[None])
+    peaks = log_target.where(is_peak(log_target), -math.inf)[0].topk(_ORDERED_PEAKS)
+    return x[peaks.indices[peaks.values.isfinite()]]
+
+
+def _greedy(path: Path, sites: Sites, x: Tensor) -> Tensor:
+    """`x[1, N, ...]` with every site set to its best value at once, however little that gains."""
+    count, is_smooth = sites.values(x, 2).shape[2], has_gradient(path.target, x)
+    if not (
+        is_smooth
+        or (count <= _MOST_FLIPPED and getattr(path.draws.components, "zeros", None) is None)
+    ):
+        return x
+    for _ in range(_GREEDY_STEPS if is_smooth else 1):
+        if is_smooth:
+            gains = sites.gains(x, value_and_gradient(path.target, x)[1], 2)
+        else:
+            shifts = torch.arange(1, sites.size, device=x.device)[:, None, None, None]
+            shifts = shifts * torch.eye(count, dtype=torch.long, device=x.device)
+            shifts = shifts.expand(-1, x.shape[1], -1, -1)  # [q - 1, N, S, S]
+            around = sites.shifted(
+                x[0, :, None].expand(*shifts.shape[:3], *x.shape[2:]).clone(), shifts
+            )
+            gains = path.target(around.flatten(1, 2)).view(shifts.shape[:3])[:, None]
+            gains = gains - path.target(x)[..., None]
+        best, shift = gains.nan_to_num(0).max(0)
+        x = sites.shifted(x, (shift + 1) * (best > 0))
+    return x
+
+
 def unreached_phases(forward: Forward, x: Tensor) -> Mixture | None:
-    """A pool on those of the points `x[R, N, ...]` whose reverse weight is too heavy, if any is."""
+    """A pool on those of the points `x[B, ...]` whose reverse weight is too heavy, if any is."""
+    x = x.unflatten(0, (-1, forward.task.num_samples))
     path, plan = forward.path(len(x)), forward.plan
     steps = math.ceil(_THAW_SHARE * len(plan.metrics))
     particles, visited = _thawed(path, plan, placed(path, x), steps)

@@ -6,13 +6,14 @@ are best shared out in proportion to length, and crowd where the move is slow.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmis.annealing.densities import ParticleDensity
+from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import Move
 from torchmis.annealing.pilot import TUNING_STEPS, Pilot, knots_for
 from torchmis.annealing.plan import Plan
@@ -30,6 +31,23 @@ class Survey(NamedTuple):
     lengths: np.ndarray
     x: Tensor  # [B, ...], where the pilot ended
     passed: Tensor  # [M, ...], a few of its points at each knot
+    share: float = 1.0  # of the start, at which the target is above 0
+
+    def to_state(self) -> dict[str, Any]:
+        """Plain containers and tensors, for a checkpoint."""
+        return {
+            "temperatures": self.plan.temperatures,
+            "scales": [metric.scale for metric in self.plan.metrics],
+            "rest": (self.lengths.tolist(), self.x, self.passed, self.share),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], plan: Plan, metric: Metric) -> "Survey":
+        """The inverse, given the plan and the metric before any tuning."""
+        metrics = [metric._replace(scale=scale) for scale in state["scales"]]
+        plan = plan._replace(temperatures=state["temperatures"], metrics=metrics)
+        lengths, *rest = state["rest"]
+        return cls(plan, np.array(lengths), *rest)
 
     @property
     def friction(self) -> float:

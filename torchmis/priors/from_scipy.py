@@ -29,7 +29,8 @@ def from_scipy(name: str, frozen: Any, device: torch.device) -> Distribution:
     def tensor(values: Any) -> Tensor:
         return torch.tensor(np.asarray(values), dtype=torch.float64, device=device)
 
-    if _derives(frozen, "rv_histogram") or _derives(frozen, "rv_sample"):
+    is_own = not type(frozen).__module__.startswith("scipy.") and getattr(frozen, "numargs", 1) == 0
+    if is_own or _derives(frozen, "rv_histogram") or _derives(frozen, "rv_sample"):
         frozen = frozen()  # these have no parameters left to fix
     kind = getattr(getattr(frozen, "dist", None), "name", type(frozen).__name__)
     if kind == "multivariate_normal_frozen":

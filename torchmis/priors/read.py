@@ -27,6 +27,7 @@ from torchmis.running.slips import cast
 _MODERATE = 1e12  # beyond this factor from 1, a parent may break its child by rounding alone
 # An unlikely length for a parameter, so that it shows which dimension is the batch.
 _PROBE = 37
+_MOST_VALUES = 200_000  # whose first draws alone take over a gigabyte
 
 
 @torch.inference_mode(False)
@@ -39,12 +40,14 @@ def read_prior(prior: Any, exact: bool = False, repair: bool = True) -> Space:
     entries = dict(prior) if named else {"x": prior}
     if not entries:
         raise ValueError("prior is an empty dict: it needs at least one parameter")
-    if named and all(map(_is_constant, entries.values())):
-        raise ValueError(
-            f"prior[{next(iter(entries))!r}] or another entry must be a torch distribution or a "
-            "SciPy one, but all are constants"
-        )
     dtype, device = _placement(entries)
+    shapes = [
+        law.batch_shape + law.event_shape
+        for law in entries.values()
+        if isinstance(law, Distribution)
+    ]
+    if (size := sum(shape.numel() for shape in shapes)) > _MOST_VALUES:
+        raise ValueError(f"prior has {size:,} values, but the limit is {_MOST_VALUES:,}")
     parameters: list[Parameter] = []
     probe: dict[str, Tensor] = {}
     with seeded(0, device), torch.no_grad():

@@ -15,7 +15,7 @@ Bars = tuple[tuple[float, float], ...]
 HEAVY_TAILS: Bars = ((0.7, 0.35), (0.6, 0.5))
 """A Pareto k and the largest weight's part of the error bar. To exceed both of a pair is bad."""
 
-MOVE_THE_PROPOSAL = "Move or widen the proposal, or anneal with ModifiedAIS."
+MOVE_THE_PROPOSAL = "Raise num_samples, move or widen the proposal, or anneal with ModifiedAIS."
 
 
 def general_findings(
@@ -77,7 +77,7 @@ def _weights(
     total_ess = 1 / (shares**2 / tally.ess.numpy().clip(min=1)).sum()
     if total_ess < _MIN_TOTAL_ESS:
         text = f"The whole estimate rests on about {total_ess:.1f} points, too few to trust."
-        return [Finding(f"{text} Draw more samples. {advice}")]
+        return [Finding(f"{text} {advice}")]
 
     if bar := heavy_tail(tail - log_total, pareto_k, summary.std_error, total_ess, heavy_tails):
         text = (
@@ -91,7 +91,7 @@ def _weights(
     if summary.std_error > _MAX_ERROR or (scattered and summary.std_error > 0.05):
         text = (
             "The replicates disagree so much that a few of them carry the mean, and the error bar "
-            "is itself unsure. Raise num_samples."
+            "is itself unsure."
         )
         return [Finding(f"{text} {advice}")]
     return []

@@ -1,5 +1,6 @@
 """A result in plain words: what was found, and whether to trust it."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -18,6 +19,12 @@ def printed(result: Any) -> str:
     else:
         verdict, advice = "NOT RELIABLE", "Do not use this number: see the lines that begin with !."
     lines = [f"log Z = {result.log_z:.4f} ± {result.std_error:.4f}  ({verdict})", advice]
+    if allowance := result.bias_allowance:
+        sampling = math.sqrt(max(0, result.std_error**2 - allowance**2))
+        lines.append(
+            f"It joins a sampling error of {sampling:.2g} and an allowance of {allowance:.2g} for "
+            "mass in tails or light modes."
+        )
     if result.bounds is not None:
         lines.append(
             "Annealing both ways puts it between {:.4f} and {:.4f}.".format(*result.bounds)

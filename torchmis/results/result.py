@@ -26,6 +26,7 @@ from torchmis.ops.shapes import (
 from torchmis.results import labels, storage
 from torchmis.results.arviz_export import to_inference_data
 from torchmis.results.curve import Curve
+from torchmis.results.outskirts import LookFurther, Outskirts, moved_weight, wider_support
 from torchmis.results.printing import place, printed
 from torchmis.results.reweighting import log_ratios_at, reweighted
 from torchmis.results.table import Table
@@ -76,6 +77,10 @@ class Result:
         bounds: for `partition_function` with `target_draws`, a lower and an upper one on log Z.
         log_likelihoods: for `evidence`, those of `samples`. `None` if they are not known.
         origins: the replicate that each of `samples` comes from, if that is known.
+        bias_allowance: the part of `std_error`, in quadrature, that allows for mass in the tails or
+            in light modes. It is no Monte Carlo error. `None` if there is none.
+        outskirts: for `reweight`, what `evidence` saw where it drew no samples.
+        look_further: for `reweight` too. It holds the likelihood, and is never saved or pickled.
     """
 
     log_z: float
@@ -105,6 +110,12 @@ class Result:
     bounds: tuple[float, float] | None = None
     log_likelihoods: Tensor | None = None
     origins: Tensor | None = None
+    bias_allowance: float | None = None
+    outskirts: Outskirts | None = None
+    look_further: LookFurther | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"look_further": None}
 
     def __repr__(self) -> str:
         return (
@@ -148,17 +159,27 @@ class Result:
         """The result under another prior or further data, with its own error and `reliable`.
 
         `log_ratio` takes what the likelihood takes, and gives the log of the new prior over the
-        old, or the log-likelihood of the new data. It cannot see where the old prior was zero.
+        old, or the log-likelihood of the new data. It is flagged if weight moves to where the run
+        drew no samples.
         """
         self._weights()
         log_ratios = log_ratios_at(log_ratio, self.samples)
         sizes = (self.origins, len(self.replicate_log_z), self.std_error)
         found = reweighted(self.log_weights, log_ratios, *sizes)
         kept = indices_of(log_ratios > -math.inf)
+        error, outskirts = math.sqrt(self.std_error**2 + found.variance), self.outskirts
+        best = rows_of(self.samples, self.log_weights.argmax()[None])
+        seen = [self.samples] if outskirts is None else [self.samples, outskirts.points]
+        findings = found.findings or wider_support(log_ratio, best, seen)
+        if outskirts is not None and not findings:
+            arguments = (self.look_further, log_ratio, found.gain, error)
+            outskirts, findings = moved_weight(outskirts, *arguments)
         return self.with_findings(
-            found.findings,
+            findings,
             log_z=self.log_z + found.gain,
-            std_error=math.sqrt(self.std_error**2 + found.variance),
+            std_error=error,
+            outskirts=outskirts,
+            look_further=None,
             replicate_log_z=self.replicate_log_z + found.replicate_gains,
             ess=self.ess * found.ess_ratio,
             pareto_k=found.pareto_k,
@@ -214,7 +235,8 @@ class Result:
 
     def to_state(self) -> dict[str, Any]:
         """Plain containers and tensors."""
-        return vars(self) | {
+        return self.__getstate__() | {
+            "outskirts": self.outskirts and tuple(self.outskirts),
             "modes": [*map(tuple, self.modes)],
             "coords": {name: labels.packed(values) for name, values in self.coords.items()},
             "curve": self.curve and tuple(self.curve),
@@ -227,6 +249,7 @@ class Result:
             "modes": [Mode(*mode) for mode in state.get("modes", [])],
             "coords": {name: labels.unpacked(*at) for name, at in state.get("coords", {}).items()},
             "curve": state.get("curve") and Curve(*state["curve"]),
+            "outskirts": state.get("outskirts") and Outskirts(*state["outskirts"]),
         }
         return cls(**state | rebuilt)
 

@@ -19,6 +19,8 @@ from torchmis.results.pareto import pareto_shape
 _CHUNK = 8192
 _ENOUGH_REPLICATES = 16
 _FEWEST_POINTS = 50  # effective ones, below which the error bar is itself unsure
+_FEWEST_SAMPLES = 256  # below which a tail that the change makes heavy may hold none of them
+_NO_CHANGE = 0.1  # of the error, that a change may add even so
 _UNCHANGED = 0.9  # the share of the ESS at which the earlier verdict simply stands
 _RUN_AGAIN = "The change is too large for these samples. Run the changed model itself."
 
@@ -71,7 +73,8 @@ def reweighted(
     tail = kept.sort(descending=True).values.cpu()
     ratio, pareto_k = ess / float(effective_size(log_weights)), pareto_shape(tail, len(kept))
     faults, total = [], math.sqrt(error**2 + variance)
-    if ess < _FEWEST_POINTS and ratio < _UNCHANGED:
+    is_scant = len(logs) < _FEWEST_SAMPLES and variance > (_NO_CHANGE * error) ** 2
+    if is_scant or (ess < _FEWEST_POINTS and ratio < _UNCHANGED):
         faults = [f"After reweighting, all rests on about {ess:.0f} points. {_RUN_AGAIN}"]
     elif ratio < _UNCHANGED and heavy_tail(tail.numpy() - gain, pareto_k, total, ess, HEAVY_TAILS):
         faults = [f"The new weights have a heavy tail (Pareto k = {pareto_k:.2f}). {_RUN_AGAIN}"]

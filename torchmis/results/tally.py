@@ -26,6 +26,7 @@ class Usage(NamedTuple):
     nans: int = 0
     peak: float = -math.inf  # its highest value
     epsilon: float = 0.0  # of the dtype that it returns
+    failures: int = 0  # exceptions that were passed over
 
     @property
     def rounding(self) -> float:
@@ -35,7 +36,8 @@ class Usage(NamedTuple):
     def plus(self, other: "Usage") -> "Usage":
         """Both together."""
         highest = max(self.peak, other.peak), max(self.epsilon, other.epsilon)
-        return Usage(self.calls + other.calls, self.nans + other.nans, *highest)
+        failures = self.failures + other.failures
+        return Usage(self.calls + other.calls, self.nans + other.nans, *highest, failures)
 
 
 class Tally(NamedTuple):

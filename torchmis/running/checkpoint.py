@@ -1,7 +1,9 @@
 """Saving a run's progress, and recognising the run when it is started again."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +16,7 @@ from torchmis.results import storage
 from torchmis.running.function import UserFunction
 from torchmis.running.law import Law
 from torchmis.running.processes import Processes
-from torchmis.running.witness import Witnesses, recognises
+from torchmis.running.witness import Witness, Witnesses, recognises
 
 Value = TypeVar("Value")
 
@@ -29,7 +31,7 @@ class Checkpoint:
         if not isinstance(path, storage.PATH_TYPES | None):
             raise TypeError(f"checkpoint must be a file path, got {type(path).__name__}")
         self.path, self.processes = None if path is None else Path(path), processes
-        self.stored: dict[str, Any] = {} if path is None else processes.first(self._read)
+        self.stored: dict[str, Any] = {}
         self._sections: dict[str, Callable[[], Any]] = {}
         self._lasting: dict[str, Callable[[], Any]] = {}
         self._header: Callable[[], dict[str, Any]] = dict
@@ -79,11 +81,54 @@ class Checkpoint:
         if changed:
             name = changed[0]
             plain = isinstance(before.get(name), int | float | str)
-            detail = f" ({before[name]!r} then, {current[name]!r} now)" if plain else ""
-            raise ValueError(
-                f"checkpoint {self.path} comes from different settings: {name} changed{detail}. "
-                "Repeat the original call, or give another path"
+            raise self._refusal(
+                name, f" ({before[name]!r} then, {current[name]!r} now)" if plain else ""
             )
+
+    def require_values(
+        self, function: UserFunction, witnesses: list[Witness], device: torch.device
+    ) -> None:
+        """Refuse the file unless the function still gives these values."""
+        for witness in witnesses:
+            if not self.processes.first(partial(_recognises, function, witness, device)):
+                raise self._refusal(function.name, " for a row that is done")
+
+    def _refusal(self, name: str, detail: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.path} comes from different settings: {name} changed{detail}. "
+            "Repeat the original call, or give another path"
+        )
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Inside, no other run can take this path, and so replace the work in it."""
+        if self.path is None:
+            yield
+            return
+        with contextlib.ExitStack() as stack:
+            self.processes.first(lambda: self._lock(stack))
+            self.stored = self.processes.first(self._read)
+            yield
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        from filelock import FileLock, Timeout
+
+        assert self.path is not None
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint must be a file path, but {self.path} is a folder")
+        sign = self.path.with_name(f".{self.path.name}.lock")
+        try:
+            stack.enter_context(FileLock(sign, blocking=False))
+        except Timeout as error:
+            raise ValueError(
+                f"checkpoint {self.path} is in use by another run. Wait, or give another path"
+            ) from error
+        except OSError as error:
+            if not self.path.exists():  # a finished run may be read from where none can write
+                reason = f"cannot write the checkpoint {self.path}: {error.strerror}"
+                raise OSError(error.errno, reason) from error
+        else:
+            stack.callback(sign.unlink, missing_ok=True)
 
     def restore(self, section: str) -> Any:
         """What was stored under this name, or `None`."""
@@ -142,9 +187,9 @@ class Checkpoint:
 
     def _read(self) -> dict[str, Any]:
         assert self.path is not None
-        if self.path.is_dir():
-            raise ValueError(f"checkpoint must be a file path, but {self.path} is a folder")
-        return storage.read(self.path, "checkpoint") if self.path.exists() else {}
+        # A scheduler may create the file beforehand, as bilby_pipe does.
+        is_begun = self.path.exists() and self.path.stat().st_size > 0
+        return storage.read(self.path, "checkpoint") if is_begun else {}
 
 
 def are_same(a: Any, b: Any) -> bool:

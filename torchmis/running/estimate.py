@@ -94,6 +94,7 @@ def estimate(
         )
         with run.pilot("plan"):
             plan = estimator.prepare(task)
+        run.require_independent_rows(lambda size: task.proposal.draw(1, size).x[0])
         audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
         tally = run_replicates(run, "estimate", task, estimator, plan, replicates, audit)
         tally = tally._replace(usage=run.account.usage)

@@ -15,16 +15,27 @@ from torchmis.ops.asserts import errors_as_on_a_cpu
 from torchmis.ops.compiling import outside_graph
 from torchmis.ops.gradients import with_finite_gradient
 from torchmis.ops.outputs import BLACK_BOX_HINT, one_value_each
-from torchmis.ops.shapes import Batch, first_entry, join, map_batch, split_batch
+from torchmis.ops.shapes import (
+    Batch,
+    first_entry,
+    indices_of,
+    join,
+    map_batch,
+    rows_of,
+    split_batch,
+)
 from torchmis.ops.watch import watch_values
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
 from torchmis.running.blackbox import as_numpy, box_of
+from torchmis.running.independence import require_independent_rows
 from torchmis.running.memory import SMALLEST_CHUNK
 from torchmis.running.slips import cast, dtype_that_works, note_the_point
 from torchmis.running.witness import Witnesses
 
 _NAN_ADVICE = 'Pass nan="zero" to count NaN as zero density.'
+_FAILURES = (ArithmeticError, IndexError, RuntimeError, ValueError)
+_HALVINGS = 5  # of a batch that fails, which then takes at most 63 calls of the function
 _IMPOSSIBLE = -1e29  # functions return such numbers as -1e30 to mean zero density
 
 
@@ -42,7 +53,7 @@ class UserFunction:
         """Set by a checkpoint, which recognises this function by them."""
         self.box = box_of(fn)
         self._has_worked = False
-        self._calls = 0
+        self._calls = self._failures = 0
         self._nans: Tensor | int = 0
         self._peak: Tensor | None = None
 
@@ -63,15 +74,26 @@ class UserFunction:
 
     def leniently(self, x: Batch) -> Tensor:
         """For points so extreme that a failure there is no fault of the function's, and means 0."""
-        calls, first = self._calls, first_entry(x)
+        return join([self._forgiven(part, True) for part in split_batch(x, self.chunk_size)])
+
+    def forgivingly(self, x: Batch, may_fail: Callable[[], Tensor]) -> Tensor:
+        """An exception at a point that `may_fail` means 0 too, and is counted."""
+        calls = self._calls
         try:
-            return join([self._evaluate(part, True) for part in split_batch(x, self.chunk_size)])
-        except (ArithmeticError, IndexError, RuntimeError, ValueError) as error:
-            no_memory = isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)
-            if no_memory or not self._has_worked:
+            return self(x)
+        except _FAILURES as error:
+            if not self._is_its_own(error) or not len(rows := indices_of(rare := may_fail())):
                 raise
-            self._calls = calls + len(first)
-            return torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
+        self._calls, values = calls, torch.zeros_like(rare, dtype=torch.float64)
+        if len(rest := indices_of(~rare)):
+            values = values.index_put((rest,), self(rows_of(x, rest)))
+        parts = split_batch(rows_of(x, rows), self.chunk_size)
+        return values.index_put((rows,), join([self._forgiven(part, False) for part in parts]))
+
+    def require_independent_rows(self, x: Batch) -> None:
+        """See `independence`. A function of one point at a time needs no test."""
+        if self.box is None or self.box.vectorized:
+            require_independent_rows(self.name, lambda rows: self(rows_of(x, rows)), self(x))
 
     def on_replicates(self, x: Tensor) -> Tensor:
         """`x[R, N, ...] -> [R, N]`."""
@@ -93,17 +115,41 @@ class UserFunction:
 
     def take_usage(self) -> Usage:
         """The usage since this was last called."""
-        if self._peak is None:
-            calls, self._calls = self._calls, 0
-            return Usage(calls)
-        epsilon = torch.finfo(self._peak.dtype).eps
-        usage = Usage(self._calls, int(self._nans), float(self._peak), epsilon)
-        self._calls, self._nans, self._peak = 0, 0, None
+        usage = Usage(self._calls, int(self._nans), failures=self._failures)
+        if (peak := self._peak) is not None:
+            usage = usage._replace(peak=float(peak), epsilon=torch.finfo(peak.dtype).eps)
+        self._calls, self._nans, self._failures, self._peak = 0, 0, 0, None
         return usage
 
-    def _evaluate(self, x: Batch, lenient: bool = False) -> Tensor:
+    def _is_its_own(self, error: Exception) -> bool:
+        """Whether the point is to blame, and neither the memory nor the function as a whole."""
+        no_memory = isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)
+        return self._has_worked and not no_memory
+
+    def _forgiven(self, x: Batch, lenient: bool, halvings: int = _HALVINGS) -> Tensor:
+        """A batch that fails is halved, so that one point does not take the others with it."""
+        first = first_entry(x)
+        try:
+            with errors_as_on_a_cpu(first.device) if lenient else contextlib.nullcontext():
+                returned = self._call(x, explains=False)
+        except _FAILURES as error:
+            if not self._is_its_own(error):
+                raise
+        else:
+            return self._checked(x, returned, lenient)
+        if halvings and len(first) > 1:
+            halves = split_batch(x, math.ceil(len(first) / 2))
+            return join([self._forgiven(half, lenient, halvings - 1) for half in halves])
+        self._calls += len(first)
+        self._failures += 0 if lenient else len(first)
+        return torch.full((len(first),), -math.inf, dtype=torch.float64, device=first.device)
+
+    def _evaluate(self, x: Batch) -> Tensor:
+        return self._checked(x, self._call(x, explains=True), lenient=False)
+
+    def _checked(self, x: Batch, returned: Any, lenient: bool) -> Tensor:
         size, device = len(first_entry(x)), first_entry(x).device
-        values = one_value_each(self.name, self._call(x, lenient), size, BLACK_BOX_HINT).to(device)
+        values = one_value_each(self.name, returned, size, BLACK_BOX_HINT).to(device)
         if values.dtype == torch.bool:
             raise TypeError(f"{self.name} must return log-densities, got {values.dtype}")
         if not values.is_floating_point():
@@ -126,15 +172,14 @@ class UserFunction:
         if self.witnesses is not None and not lenient:
             self.witnesses.add(x, values)
 
-    def _call(self, x: Batch, lenient: bool) -> Any:
+    def _call(self, x: Batch, explains: bool) -> Any:
         x = x if self.dtype is None else cast(x, self.dtype)
         # The copy keeps a function that works in place from changing the samples.
         copy = map_batch(torch.clone, x)
         if is_compiling():
             return self.fn(copy)
         try:
-            with errors_as_on_a_cpu(first_entry(x).device) if lenient else contextlib.nullcontext():
-                return self.fn(copy)
+            return self.fn(copy)
         except torch.OutOfMemoryError:  # which is no slip, and no point's fault
             raise
         except Exception as error:
@@ -142,7 +187,7 @@ class UserFunction:
             if untried:
                 self.dtype = dtype_that_works(self.name, self.fn, x, error)
             if not untried or self.dtype is None:
-                if not lenient:
+                if explains:
                     note_the_point(self.name, self.fn, x, error)
                 raise
-        return self._call(x, lenient)
+        return self._call(x, explains)

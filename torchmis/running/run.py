@@ -3,16 +3,18 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from torchmis.ops.checks import whole_number
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
+from torchmis.ops.shapes import Batch, moved
 from torchmis.ops.tiles import tile_memory
 from torchmis.ops.watch import watching
 from torchmis.results.storage import PathLike
+from torchmis.results.tally import Usage
 from torchmis.running.account import Account
 from torchmis.running.checkpoint import Checkpoint
 from torchmis.running.function import UserFunction
@@ -20,6 +22,10 @@ from torchmis.running.law import Law
 from torchmis.running.memory import Budget
 from torchmis.running.processes import Processes
 from torchmis.running.progress import Progress
+
+Value = TypeVar("Value")
+
+_TRIED_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,29 @@ class Run:
             yield
         self.account.add(self.function.take_usage())
 
+    def remembered(self, name: str, work: Callable[[], Value]) -> Value:
+        """A `pilot` whose outcome, in plain containers and tensors, the checkpoint keeps."""
+        if (stored := self.checkpoint.restore(name)) is not None:
+            self.account.add(Usage(*stored["usage"]), timed=False)
+            return moved(stored["outcome"], self.budget.device)
+        with self.stream(name):
+            outcome = work()
+        self.account.add(usage := self.function.take_usage())
+        self.checkpoint.record(
+            name, lambda: {"outcome": moved(outcome, "cpu"), "usage": tuple(usage)}
+        )
+        return outcome
+
     def claim(self, settings: Callable[[], dict[str, Any]], law: Law | None) -> None:
         """See `Checkpoint.claim`. The limit on time counts from here."""
         self.checkpoint.claim(settings, self.function, self.budget.device, law)
         self.account.start_clock()
+
+    def require_independent_rows(self, draw: Callable[[int], Batch]) -> None:
+        """At a few drawn points, unless an earlier release has already done some of the work."""
+        name, stored = "rows of a batch", self.checkpoint.stored
+        if not stored or "lasting" in stored:
+            self.remembered(name, lambda: self.function.require_independent_rows(draw(_TRIED_ROWS)))
 
     def allowance(self) -> int:
         """The calls that the limits leave, by the first process's clock."""
@@ -86,16 +111,9 @@ def start_run(
     if not budget.given:  # it follows the free memory, and blocks must be alike in all processes
         budget = budget._replace(num_bytes=min(processes.each(lambda: budget.num_bytes)))
     saved = Checkpoint(checkpoint, processes)
-    if seed is None:
-        seed = saved.stored["settings"]["seed"] if saved.stored else processes.first(fresh_seed)
-    elif len(set(seeds := processes.each(lambda: seed))) > 1:
-        raise ValueError(
-            f"seed must be the same in every process, got {seeds}. For separate runs in each, "
-            "pass distributed=False"
-        )
-    assert seed is not None
     bar = Progress(progress, processes.rank)
     with (
+        saved.held(),
         torch.inference_mode(False),
         torch.no_grad(),
         without_autocast(),
@@ -104,6 +122,7 @@ def start_run(
         contextlib.closing(bar),
         function.in_a_run(),
     ):
+        seed = _shared_seed(seed, saved)
         try:
             yield Run(function, account, seed, budget, processes, saved, bar, compiler.was_asked)
         except BaseException as error:
@@ -119,3 +138,16 @@ def start_run(
             raise
         if checkpoint is not None:
             processes.first(saved.write)
+
+
+def _shared_seed(seed: int | None, saved: Checkpoint) -> int:
+    if seed is None:
+        return (
+            saved.stored["settings"]["seed"] if saved.stored else saved.processes.first(fresh_seed)
+        )
+    if len(set(seeds := saved.processes.each(lambda: seed))) > 1:
+        raise ValueError(
+            f"seed must be the same in every process, got {seeds}. For separate runs in each, "
+            "pass distributed=False"
+        )
+    return seed

@@ -39,6 +39,7 @@ def replicate(
     tolerance: float,
     stops: Callable[[Tally], bool],
     spare: int = 0,
+    so_far: Tally | None = None,
 ) -> Tally:
     """Until the tolerance, the limits or `stops` end it, with calls left for `spare` replicates.
 
@@ -46,19 +47,21 @@ def replicate(
     """
     task, estimator, plan, *_ = design
     capacity = run.budget.capacity(task.proposal.pool.components)
-    parts: list[Tally] = []
-    done, wanted = 0, _begun(run, name, 0) or design.first
-    while wanted > done:
+    parts, tally = [] if so_far is None else [so_far], so_far
+    while True:
+        done = 0 if tally is None else len(tally.log_z)
+        wanted = _begun(run, name, done) or (design.first if tally is None else 0)
+        if tally is not None and not wanted and not stops(tally):
+            affordable = done + run.allowance() // design.calls - spare
+            wanted = min(design.needed(tally, tolerance), design.growth * done, affordable)
+        if tally is not None and wanted <= done:
+            return tally
         stage, count = f"{name}, replicates {done}-{wanted}", wanted - done
         run.account.reach(run.checkpoint.once(f"calls before {stage}", run.account.state))
         parts.append(run_replicates(run, stage, task, estimator, plan, count))
         blocks = math.ceil(count / replicates_per_block(run, task, estimator, count))
         run.account.batches += blocks * (design.calls // task.num_samples) * run.account.cost
-        tally, done = Tally.merge(parts, capacity), wanted
-        if not (wanted := _begun(run, name, done)) and not stops(tally):
-            affordable = done + run.allowance() // design.calls - spare
-            wanted = min(design.needed(tally, tolerance), design.growth * done, affordable)
-    return tally
+        tally = Tally.merge(parts, capacity)
 
 
 def _begun(run: Run, name: str, done: int) -> int:

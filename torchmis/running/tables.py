@@ -1,7 +1,7 @@
 """Tables of numbers as people and programs save them: CSV files, and text in columns."""
 
+import contextlib
 import csv
-import io
 import re
 import unicodedata
 from collections import Counter
@@ -17,6 +17,7 @@ _SAMPLED_LINES = 200
 _COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?,;\t])|sep=.$|```')  # but not an error such as #DIV/0!
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf|nan)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # with both marks
+_FORTRAN = re.compile(r"([-+]?\d*\.\d+)(?:[dD]([-+]?\d+)|([-+]\d{3}))")  # 1.0D+00, 0.3182-140
 _AS_IN_ACCOUNTS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _UNIT = re.compile(
     r"[(\[].*|.*[/%°].*|-+|[a-zµ]{1,2}|days?|deg|rad|units?|none|n/?a", re.IGNORECASE
@@ -39,13 +40,14 @@ class _Row(NamedTuple):
 def read_table(path: Path, names: list[str] | None = None) -> Cells:
     """`names` are those of the columns, for a file that may have no header."""
     lines = read_text(path).translate(_SIGNS).splitlines()
+    warm_up = _warm_up(lines)
     kept = [
         (n, line) for n, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)
     ]
     separator = max(_SEPARATORS, key=lambda one: _regularity([line for _, line in kept], one))
     rows = [_Row(n, _cells(line, separator)) for n, line in kept]
     rows = [row for row in rows if any(row.cells)]
-    counts = [sum(_is_number(cell, separator) for cell in row.cells) for row in rows]
+    counts = [_count_numbers(row.cells, separator) for row in rows]
     usual = Counter(count for count in counts if count).most_common(1)
     if not usual:
         raise ValueError(f"{path} must hold a header and rows of numbers, but has no numbers")
@@ -65,9 +67,7 @@ def read_table(path: Path, names: list[str] | None = None) -> Cells:
         )
         above = [row for row in remarks if len(row.cells) == width][-1:]
     header = _header(path, above, width) if names is None or above else _Row(0, names)
-    # With save_warmup, Stan puts the draws of the warm-up before this comment.
-    adapted = [n for n, line in enumerate(lines, 1) if line.startswith("# Adaptation terminated")]
-    body = [row for row in body if row.line > max(adapted, default=0) and row.cells != header.cells]
+    body = [row for row in body if row.line not in warm_up and row.cells != header.cells]
     notes = [
         f"Line {row.line} of {path.name} was skipped: {' '.join(filter(None, row.cells))[:60]!r}."
         for row in (*above, *below)
@@ -76,25 +76,60 @@ def read_table(path: Path, names: list[str] | None = None) -> Cells:
     return Cells(_columns(path, header.cells, body, separator), notes)
 
 
+def _warm_up(lines: list[str]) -> set[int]:
+    """With save_warmup, each chain of Stan has those draws between its header and a comment."""
+    found, header = set[int](), 0
+    for number, line in enumerate(lines, 1):
+        if line.startswith("# Adaptation terminated"):
+            found.update(range(header, number))
+        header = number if "lp__" in line and not line.startswith("#") else header
+    return found
+
+
 def _cells(line: str, separator: str) -> list[str]:
     """Without the empty ones at the end."""
     line = " ".join(line.split()) if separator == " " else line
-    (cells,) = csv.reader(io.StringIO(line + "\n"), delimiter=separator, skipinitialspace=True)
+    cells = line.split(separator)
+    if '"' in line:
+        # A wrong guess at the separator can make one field of a very long line.
+        with contextlib.suppress(csv.Error):
+            (cells,) = csv.reader([line], delimiter=separator, skipinitialspace=True)
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _regularity(lines: list[str], separator: str) -> tuple[bool, bool]:
-    """Whether it sets any number apart, and whether it parts most lines."""
+def _regularity(lines: list[str], separator: str) -> tuple[bool, bool, bool]:
+    """Whether it sets any number apart, parts most lines, and leaves no two numbers together."""
     rows = [_cells(line, separator) for line in lines[:_SAMPLED_LINES]]
     numbers = sum(_is_number(cell, separator) for row in rows for cell in row)
-    return numbers > 0, sum(len(row) > 1 for row in rows) > len(rows) / 2
+    joined = sum(any(_are_several(cell, separator) for cell in row) for row in rows)
+    return numbers > 0, sum(len(row) > 1 for row in rows) > len(rows) / 2, joined < len(rows) / 2
+
+
+def _are_several(cell: str, separator: str) -> bool:
+    parts = cell.split()
+    are_numbers = len(parts) > 1 and all(map(_NUMBER.fullmatch, parts))
+    return are_numbers and not _is_number(cell, separator)
+
+
+def _count_numbers(cells: list[str], separator: str) -> int:
+    if _floats(cells) is not None:
+        return len(cells)
+    return sum(_is_number(cell, separator) for cell in cells)
+
+
+def _floats(cells: list[str]) -> list[float] | None:
+    """If all are written as Python writes them, which is by far the quickest to read."""
+    try:
+        return None if "_" in "".join(cells) else list(map(float, cells))
+    except ValueError:
+        return None
 
 
 def _is_number(cell: str, separator: str) -> bool:
-    return bool(_NUMBER.fullmatch(_pointed(cell, separator)))
+    return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_pointed(cell, separator)))
 
 
 def _pointed(cell: str, separator: str) -> str:
@@ -102,6 +137,8 @@ def _pointed(cell: str, separator: str) -> str:
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     if negative := _AS_IN_ACCOUNTS.fullmatch(cell):
         cell = "-" + (negative[1] or negative[2])
+    if fortran := _FORTRAN.fullmatch(cell):
+        return f"{fortran[1]}e{fortran[2] or fortran[3]}"
     if grouped := _GROUPED.fullmatch(cell):
         return cell.replace(grouped[1], "").replace(",", ".")
     return cell.replace(",", ".") if separator in ";\t" else cell
@@ -109,8 +146,8 @@ def _pointed(cell: str, separator: str) -> str:
 
 def _is_data(row: _Row, count: int, usual: int) -> bool:
     """A title may hold a year, and a header may number its columns."""
-    is_numbering = [cell for cell in row.cells if cell] == [*map(str, range(count))] and count > 1
-    return 2 * count > usual and not (is_numbering and row.line == 1)
+    is_numbering = row.line == 1 and [*filter(None, row.cells)] == [*map(str, range(count))]
+    return 2 * count > usual and not (is_numbering and count > 1)
 
 
 def _header(path: Path, above: list[_Row], width: int) -> _Row:
@@ -132,6 +169,9 @@ def _columns(
         cells = [row.cells[index] if index < len(row.cells) else "" for row in body]
         if name in columns and name:
             raise ValueError(f"{path} has two columns named {name!r}")
+        if (values := _floats(cells)) is not None:
+            columns[name] = np.array(values)
+            continue
         odd = [at for at, cell in enumerate(cells) if not _is_number(cell, separator)]
         if 2 * len(odd) > len(cells):
             columns[name] = np.array(cells)

@@ -43,6 +43,7 @@ class Exploration(NamedTuple):
     natural: Tensor | None = None  # [d], the coordinates in which the rounds ended
     noise_level: float = 0.0  # see `Model`
     symmetries: tuple[Symmetry, ...] | None = None  # all that hold, once they have been looked for
+    rays: tuple[Points, Points] | None = None  # out of the prior: their origin `[1]`, and `[m, n]`
 
     @classmethod
     def blank(cls, model: Model) -> "Exploration":

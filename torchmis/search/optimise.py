@@ -35,7 +35,7 @@ def optimise_from(
     Where steps are dear, only the highest start on each hill sets out. `typical` says that the
     starts and their shapes come from the rounds.
     """
-    model = dataclasses.replace(model, noise_level=exploration.noise_level)
+    model = dataclasses.replace(model, noise_level=exploration.noise_level, forgives=True)
     x = starts.x if isinstance(starts, Points) else starts
     roots = (model.traits.spread.diag() if like is None else like.factors).expand(len(x), -1, -1)
     size = min(_LARGEST_GROUP, model.capacity(model.dim**2))

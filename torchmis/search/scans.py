@@ -15,6 +15,7 @@ from torch import Tensor
 from torchmis.model.model import Model
 from torchmis.model.symmetry import Symmetry
 from torchmis.ops.shapes import indices_of
+from torchmis.priors.space import Space
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.local_modes import SHORT_OF_THE_TOP
 from torchmis.search.optimise import LEADS, optimise_from
@@ -34,7 +35,8 @@ _INTERVALS = 64  # of equal prior mass, within which a grid is even
 def scan(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Scan from the heaviest local mode not yet scanned, until that stops adding mass."""
     model = dataclasses.replace(model, noise_level=exploration.noise_level)
-    quantiles, fruitless, rugged = _prior_quantiles(model), 0, False
+    quantiles = prior_quantiles(model.space, model.capacity(_INTERVALS * model.dim))
+    fruitless, rugged = 0, False
     for _ in range(math.ceil(_MOST_SCANS * model.effort)):
         modes = exploration.modes
         # A mode that was found by luck may have siblings that were not.
@@ -68,12 +70,12 @@ def _bumps(model: Model, x: Tensor, log_top: Tensor, quantiles: Tensor) -> tuple
     """The best bumps along the axes through `x`, and the axes that needed the finest grid."""
     axes, found, size = torch.arange(model.dim, device=x.device), [], 0
     for size in _GRIDS:
-        values = _grid(quantiles[axes], size)
+        values = grid(quantiles[axes], size)
         log_p = torch.cat(
             [_profile(model, x, axes[at], values[at]) for at in _groups(model, len(axes), size)]
         )
         padded = torch.nn.functional.pad(log_p, (1, 1), value=-math.inf)
-        tops = (log_p > padded[:, :-2]) & (log_p >= padded[:, 2:])
+        tops = is_peak(log_p)
         # A solver's noise are no reason to look closer.
         proud = log_p >= padded[:, :-2].maximum(padded[:, 2:]) + _NOISE_RANGE * model.noise_level
         rough = (_RESOLVED * (tops & proud).sum(1) > size) & (size < _GRIDS[-1])
@@ -102,7 +104,7 @@ def _with_angles(model: Model, x: Tensor, axes: Tensor, quantiles: Tensor) -> Te
     A period shows only at the right phase, which need not be that of the known local mode.
     """
     angles, size, best = indices_of(model.traits.periods > 0), _GRIDS[-1], []
-    for axis, values in zip(axes, _grid(quantiles[axes], size), strict=True):
+    for axis, values in zip(axes, grid(quantiles[axes], size), strict=True):
         for part in values.split(_WINDOW * max(1, model.capacity(model.dim) // _WINDOW)):
             turned = angles[torch.randint(len(angles), (len(part), 1), device=x.device)]
             turns = torch.rand_like(part)[:, None] * model.traits.periods[turned]
@@ -146,19 +148,25 @@ def _profile(model: Model, x: Tensor, axes: Tensor, values: Tensor) -> Tensor:
     return torch.cat([points.log_density() for points in log_p]).view_as(values)
 
 
-def _prior_quantiles(model: Model) -> Tensor:
+def prior_quantiles(space: Space, most_each: int) -> Tensor:
     """`[d, _INTERVALS + 1]`, from the least draw of each coordinate to the greatest."""
-    each = max(2, min(_INTERVALS, model.capacity(_INTERVALS * model.dim)))
-    draws = model.space.sample(_INTERVALS * each + 1)
+    each = max(2, min(_INTERVALS, most_each))
+    draws = space.sample(_INTERVALS * each + 1)
     return draws.sort(0).values[::each].mT
 
 
-def _grid(quantiles: Tensor, size: int) -> Tensor:
+def grid(quantiles: Tensor, size: int) -> Tensor:
     """Points evenly spaced in each prior, shifted at random so that no two scans share gaps."""
     steps = torch.arange(size, device=quantiles.device) + torch.rand_like(quantiles[:, :1])
     place = steps * (quantiles.shape[1] - 1) / size
     below = place.long().clamp(max=quantiles.shape[1] - 2)
     return quantiles.gather(1, below).lerp(quantiles.gather(1, below + 1), place - below)
+
+
+def is_peak(log_p: Tensor) -> Tensor:
+    """`[axes, size]`: the local maxima of scans."""
+    padded = torch.nn.functional.pad(log_p, (1, 1), value=-math.inf)
+    return (log_p > padded[:, :-2]) & (log_p >= padded[:, 2:])
 
 
 def _is_needed(_: Model, exploration: Exploration) -> bool:

@@ -1,14 +1,16 @@
 """The searches in order of cost, and running those that a problem shows it needs."""
 
+import dataclasses
 import functools
 
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
+from torchmis.search.beyond import BEYOND
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.multistart import MULTISTART
 from torchmis.search.scans import SCANS
 
-SEARCHES = (MULTISTART, SCANS)
+SEARCHES = (MULTISTART, BEYOND, SCANS)
 
 _SHARE = 0.6  # of the limits on calls and time
 
@@ -30,7 +32,7 @@ def run_search(search: Search, model: Model, exploration: Exploration) -> Explor
     """The last that a search yields, with a note if a limit cut it short."""
     try:
         with model.account.up_to(_SHARE):
-            for better in search.run(model, exploration):
+            for better in search.run(dataclasses.replace(model, forgives=True), exploration):
                 exploration = better
     except LimitReachedError as limit:
         reason = f"{limit} ran out during the search by {search.name}"

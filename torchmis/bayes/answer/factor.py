@@ -113,4 +113,5 @@ def compare(results: Mapping[str, Result]) -> Table:
         for name, result in ranked
         if not result.reliable
     )
+    notes += tuple(f"! {name}: {text}" for name, result in ranked for text in result.warnings)
     return Table(rows, formats, notes)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.answer.modes import Modes
-from torchmis.estimators.findings import Finding
+from torchmis.estimators.findings import Finding, allowance_of
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
 from torchmis.ops.seeding import seeded
@@ -48,10 +48,14 @@ def report(model: Model, result: Result, found: Sequence[Finding], modes: Modes)
         places = _decoded(space, modes.x)
         for index, share in enumerate(modes.shares.tolist()):
             listed.append(Mode(share, map_batch(lambda part, at=index: part[at].clone(), places)))
-    widened = math.hypot(result.std_error, *(finding.allowance for finding in found))
+    if usage.failures:
+        text = f"The likelihood raised an exception at {usage.failures} points"
+        findings.append(Finding(f"{text} far from the mass, which counted as zero.", failed=False))
+    allowance = allowance_of(found)
     return result.with_findings(
         findings,
-        std_error=max(result.std_error, min(widened, math.nextafter(model.tolerance, 0))),
+        std_error=math.hypot(result.std_error, allowance),
+        bias_allowance=allowance or None,
         samples=samples,
         log_likelihoods=log_likelihoods,
         modes=listed,

@@ -82,7 +82,10 @@ class Torchmis(base_sampler.Sampler):
         checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
         if self.kwargs["check_point"] and not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
-        seed, resumes = self.kwargs["seed"], self.kwargs["check_point"] and checkpoint.exists()
+        seed, resumes = (
+            self.kwargs["seed"],
+            self.kwargs["check_point"] and checkpoint.exists() and checkpoint.stat().st_size > 0,
+        )
         if seed is None and not resumes:
             seed = int(random.rng.integers(2**31))
         return evidence(

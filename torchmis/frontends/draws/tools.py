@@ -13,7 +13,8 @@ import numpy as np
 from torchmis.ops.text import read_text
 from torchmis.running.tables import Cells, read_table
 
-_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: \d+|")
+_BOOKKEEPING = re.compile(r".*__|Unnamed: \d+|")
+_COUNTERS = re.compile(r"\.?(chain|draw|iteration)")  # which may also name parameters
 _COSMOLOGY = re.compile(r"weight|minuslog(post|prior).*|chi2(__.*)?|.*\*")  # of Cobaya and GetDist
 _INDEXED = re.compile(r"(.+?)(?:\[([\d, ]+)\]|\.(\d+(?:\.\d+)*))")
 _MOST_COPIES = 4  # of a weighted draw, on average
@@ -93,7 +94,7 @@ def _from_tables(tables: list[Cells]) -> Read:
         )
     groups: dict[str, dict[tuple[int, ...], np.ndarray]] = defaultdict(dict)
     for column in columns:
-        if column in ignored or _BOOKKEEPING.fullmatch(column):
+        if column in ignored or _BOOKKEEPING.fullmatch(column) or _counts(column, columns[column]):
             continue
         # Columns such as `theta.1` or `theta[1,2]` become one array.
         match = _INDEXED.fullmatch(column)
@@ -104,6 +105,10 @@ def _from_tables(tables: list[Cells]) -> Read:
     return Read(
         {name: _stacked(name, parts) for name, parts in groups.items()}, "draw", tuple(notes)
     )
+
+
+def _counts(name: str, column: np.ndarray) -> bool:
+    return bool(_COUNTERS.fullmatch(name)) and (column.dtype.kind != "f" or not (column % 1).any())
 
 
 def _is_text(column: np.ndarray) -> bool:

@@ -1,0 +1,112 @@
+"""Looking for mass that each row's estimate lacks, along the rays and scans that `evidence` uses.
+
+A row that shows any goes to `evidence` itself, so this need only suspect a mode, not measure it.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmis.each.targets import Estimates, Targets
+from torchmis.model.model import Points
+from torchmis.ops.shapes import indices_of, map_fields, pick_particles
+from torchmis.search import rays
+from torchmis.search.scans import grid, is_peak, prior_quantiles
+
+_TRIED = 8  # samples, of which the highest stands for the row's mode
+_COARSE, _FINEST = 32, 8192  # points along an axis
+_SPACING = 12  # of a fine grid, in the mode's deviations; its basin is far wider than its top
+_PEAKS, _ZOOM = 3, 12  # on each axis, and the points that close in on each
+_UNDERSTATED = 3.0  # the log-factor that a peak loses, since its other coordinates are another's
+_NEAR = 4.0  # deviations of the samples, within which a peak is the known mode
+_LEVEL = 1e-6  # a step in log-likelihood that is none
+
+IsMissed = Callable[[Tensor, Points], Tensor]
+"""Whether the estimates at these places `[g]` would not have drawn the points `[g, n]`."""
+
+
+def audited(
+    targets: Targets, which: Tensor, found: Estimates, is_missed: IsMissed | None = None
+) -> Estimates:
+    """With `reliable` false for the suspects, and for all if the calls do not allow an audit."""
+    sound = indices_of(found.reliable)
+    if not len(sound):
+        return found
+    rows, x = which[sound], found.x[sound]
+    if not targets.account.affords(len(rows) * least_calls(targets.dim)):
+        return found._replace(reliable=found.reliable & False)
+    tried = targets.evaluate(rows, x[:, :: x.shape[1] // _TRIED])
+    best = tried.log_density().argmax(1, keepdim=True)
+    origin = map_fields(lambda part: pick_particles(part, best)[:, 0], tried)
+
+    def is_far(places: Tensor, points: Points) -> Tensor:
+        if is_missed is not None:
+            return is_missed(sound[places], points)
+        offsets = (points.x - x[places].mean(1, keepdim=True)) / x[places].std(1, keepdim=True)
+        return offsets.abs().amax(2) > _NEAR
+
+    suspect = _rises_outwards(targets, rows, origin, x) | _has_peaks(
+        targets, rows, origin, x, is_far
+    )
+    return found._replace(reliable=found.reliable.index_put((sound,), ~suspect))
+
+
+def least_calls(dim: int) -> int:
+    """For one row whose likelihood is smooth."""
+    return _TRIED + dim * _COARSE + (2 * dim + 4) * rays.FIRST_RADII
+
+
+def _rises_outwards(targets: Targets, rows: Tensor, origin: Points, x: Tensor) -> Tensor:
+    """`[g]`: whether the likelihood leads beyond the prior."""
+    spread, centred = targets.traits.spread, x - x.mean(1, keepdim=True)
+    away = (origin.x - targets.from_prior(1, x.shape[1])[0].mean(0)) / spread.square()
+    pull = (centred.mT @ (centred @ away[..., None]))[..., 0]
+    ways = rays.directions(rays.unbounded(targets.space), spread, pull)
+    if not ways.shape[1]:
+        return torch.zeros_like(rows, dtype=torch.bool)
+    radii = x.new_tensor(rays.RADII[: rays.FIRST_RADII])[:, None]
+    points = origin.x[:, None, None] + radii * ways[:, :, None]
+    found = targets.evaluate(rows, points.flatten(1, 2))
+    lines = map_fields(lambda part: part.unflatten(1, points.shape[1:3]), found)
+    return rays.rises(lines).flatten(1).any(1)
+
+
+def _has_peaks(
+    targets: Targets, rows: Tensor, origin: Points, x: Tensor, is_far: IsMissed
+) -> Tensor:
+    """`[g]`: whether a scan of one coordinate across its prior finds a peak that may matter."""
+    quantiles, spent = prior_quantiles(targets.space, _COARSE), targets.calls[rows]
+    every = torch.arange(len(rows) * targets.dim, device=x.device)
+    places, axes = every // targets.dim, every % targets.dim
+
+    def along(lines: Tensor, values: Tensor) -> Points:
+        index = axes[lines, None, None].expand(*values.shape, 1)
+        points = origin.x[places[lines], None].repeat(1, values.shape[1], 1)
+        return targets.evaluate(rows[places[lines]], points.scatter(2, index, values[..., None]))
+
+    # A likelihood that only rises to one peak and falls from it hides no other.
+    coarse = along(every, grid(quantiles[axes], _COARSE)).log_likelihood
+    is_rugged = (is_peak(coarse).sum(1) > 1) | (coarse.diff().abs() < _LEVEL).any(1)
+    widths = (quantiles[:, -2] - quantiles[:, 1])[axes] / x.std(1).flatten()
+    shares = (spent / is_rugged.view(len(rows), -1).sum(1).clamp(min=1))[places]
+    wanted = (widths / _SPACING).log2().ceil().minimum((shares * 2 / 3).log2().floor())
+    sizes = wanted.exp2().clamp(2 * _COARSE, _FINEST).long()
+    suspect = torch.zeros_like(rows)
+    for size in sizes[is_rugged].unique().tolist():
+        chosen = indices_of(is_rugged & (sizes == size))
+        if not targets.account.affords(len(chosen) * (size + _PEAKS * _ZOOM)):
+            suspect[places[chosen]] = 1
+            continue
+        for lines in chosen.split(max(1, len(rows) * _FINEST // size // targets.dim)):
+            values = grid(quantiles[axes[lines]], size)
+            log_p = along(lines, values).log_density()
+            peaks = log_p.where(is_peak(log_p), -math.inf).topk(_PEAKS).indices
+            low, high = (values.gather(1, (peaks + step).clamp(0, size - 1)) for step in (-1, 1))
+            steps = torch.linspace(0, 1, _ZOOM, dtype=x.dtype, device=x.device)
+            close = along(lines, low[..., None].lerp(high[..., None], steps).flatten(1))
+            least = origin.log_density()[places[lines], None] + math.log(targets.tolerance)
+            matters = (close.log_density() > least - _UNDERSTATED) & is_far(places[lines], close)
+            suspect.index_add_(0, places[lines], matters.sum(1))
+    return suspect > 0
