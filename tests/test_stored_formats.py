@@ -67,6 +67,8 @@ def test_a_finished_checkpoint_of_version_3_gives_its_result(name, tmp_path):
     path = stored(f"{name}_finished_v3.pt", tmp_path)
     result = RUNS[name][0](lambda function: function, checkpoint=path)
     for field, value in FINISHED[name].items():
+        if (name, field) == ("partition", "num_calls"):  # it stored no checks, so today's run
+            continue
         found = torch.as_tensor(getattr(result, field), dtype=torch.float64).tolist()
         assert found == pytest.approx(value, rel=1e-9)
 

@@ -244,7 +244,7 @@ def test_a_posterior_that_float32_cannot_resolve():
         (D.Normal(0.0, INF), "improper"),
         ({"a": D.Normal(0.0, 1.0), "b": lambda p: D.Normal(p["c"], 1)}, "'b'.* uses 'c'"),
         ({"a": D.Normal(0.0, 1.0), "b": lambda p: D.Normal(0, p["a"])}, "'b'.* not a valid"),
-        ({"a": 3.0}, "'a'.* must be a torch distribution"),
+        (D.Normal(torch.zeros(10**6), 1), "the limit is 200,000"),
         ({"a": stats.norm}, "frozen"),
         ({}, "empty"),
     ],

@@ -39,7 +39,7 @@ def test_every_search_keeps_what_is_known_and_finds_the_other_mode(search, form)
 def test_every_search_stops_at_the_limit_and_says_so(search):
     with begun(wells(6), max_calls=4000) as (model, exploration):
         exploration = optimise_from(model, exploration, exploration.draws.x[:8])
-        model.account.max_calls = int(model.account.usage.calls / 0.6) + 100
+        model.account.max_calls = int(model.account.usage.calls / 0.6) + 20
         found = run_search(search, model, exploration)
         assert model.account.usage.calls <= model.account.max_calls
     assert search.name in found.findings[0].text
@@ -95,7 +95,7 @@ def test_costly_searches_run_only_when_the_problem_needs_them():
     ]:
         with begun(problem) as (model, exploration):
             exploration = run_search(MULTISTART, model, exploration)
-            assert [s for s in SEARCHES[1:] if s.is_needed(model, exploration)] == needed
+            assert SCANS.is_needed(model, exploration) == bool(needed)
             assert exploration.modes.abound == (model.dim == 14)
 
 

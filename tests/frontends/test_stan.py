@@ -67,25 +67,24 @@ def test_a_program_is_built_once_and_keeps_every_constant(program, capsys):
     assert other.returncode == 0
     assert messages.count("building") == 1
 
-    assert_right(result, AS_WRITTEN, 0.01)
+    assert_right(result, AS_WRITTEN + math.log(2), 0.01)
     assert result.reliable
-    assert warns_of(result, "check 'size'. Pass prior_data")
-    assert result.log_likelihoods is None
+    assert warns_of(result, "renormalised")
+    expected = stats.norm.logpdf(0.5, result.samples["size"])
+    assert result.log_likelihoods.numpy() == pytest.approx(expected)
     means = result.expectation(lambda p: p["table"])
     assert means.numpy() == pytest.approx(np.array([[1, 3, 5], [2, 4, 6]]), abs=0.02)
     assert torch.equal(result.samples["doubled"], 2 * result.samples["size"])
 
     whole = tm.evidence(tm.from_stan(program, file, prior_data=NO_DATA), seed=0)
     assert_right(whole, AS_WRITTEN + math.log(2), 0.01)
-    expected = stats.norm.logpdf(0.5, whole.samples["size"])
-    assert whole.log_likelihoods.numpy() == pytest.approx(expected)
 
     far = tm.from_stan(program, DATA | {"centre": 1e7, "y": [1e7]})
     assert_right(tm.evidence(far, seed=0), stats.norm.logpdf(0, 0, 2**0.5), 0.01)
 
-    flat = tm.evidence(tm.from_stan(program, DATA | {"has_prior": 0} | NO_DATA), None, 0.05, seed=0)
+    flat = tm.evidence(tm.from_stan(program, DATA | {"has_prior": 0}), None, 0.05, seed=0)
     assert not flat.reliable
-    assert warns_of(flat, "keeps growing outwards in 'size'")
+    assert warns_of(flat, "improper")
 
     for data, prior_data, words in [
         (DATA | {"has_prior": 0}, NO_DATA, "improper"),
@@ -122,8 +121,7 @@ def test_a_parameter_with_no_prior_is_flagged(tmp_path):
         }""")
     result = tm.evidence(tm.from_stan(path, {"y": 1, "width": 2, "link": 0}), seed=0)
     assert not result.reliable
-    assert "no prior for 'level'" in result.warnings[0]
-    assert "other" not in result.warnings[0]
+    assert "'level' is improper" in result.warnings[0]
 
 
 @pytest.mark.slow

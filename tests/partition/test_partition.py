@@ -144,15 +144,16 @@ def test_a_transition_that_is_not_crossed_is_flagged():
     assert warns_of(result, "first-order")
 
 
-@pytest.mark.parametrize(("log_mass", "reliable"), [(1, False), (-9, True)])
-def test_a_lost_phase_is_flagged_only_if_it_matters(log_mass, reliable):
+@pytest.mark.parametrize("log_mass", [1, -9])
+def test_a_lost_phase_is_made_up_for_only_if_it_matters(log_mass):
     def target(x):
         slab, spike = (D.Normal(0.0, width).log_prob(x).sum(1) for width in (1.0, 0.1))
         return slab.logaddexp(spike + log_mass)
 
     result = tm.partition_function(target, D.Normal(torch.zeros(20), 1.5), 0.1, seed=0)
-    assert result.reliable == reliable
-    assert_right(result, 0, 0.1)
+    assert result.reliable
+    assert warns_of(result, "estimate of `evidence`") == (result.curve is None) == (log_mass > 0)
+    assert_right(result, math.log1p(math.exp(log_mass)), 0.1)
 
 
 def test_only_exact_draws_show_a_phase_that_no_slope_leads_to():

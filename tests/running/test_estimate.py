@@ -64,7 +64,7 @@ def test_nan_can_count_as_zero():
     result = tm.estimate(lambda x: log_target(x) + 0 * x[:, 0].sqrt(), PLANE, seed=0, nan="zero")
     assert_right(result, math.log(0.5), 0.02)
     assert result.num_nan == pytest.approx(8000, abs=4 * math.sqrt(4000))
-    assert warns_of(result, f"{result.num_nan} of 16000")
+    assert warns_of(result, f"{result.num_nan} of {result.num_calls}")
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,7 @@ def test_another_target_or_call_is_refused(saved):
 def test_damaged_and_newer_files_are_refused(saved):
     content, data = torch.load(saved), bytearray(saved.read_bytes())
     data[len(data) // 2] ^= 1
-    for damaged in (data, data[:-100], b""):
+    for damaged in (data, data[:-100], b"\0"):
         saved.write_bytes(damaged)
         assert_refused(saved, "damaged")
     torch.save(content | {"version": content["version"] + 1}, saved)

@@ -16,13 +16,12 @@ from torchmis.each.targets import Estimates
 from torchmis.ops.gradients import has_gradient
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
-from torchmis.running.independence import require_independent_rows
+from torchmis.running.independence import TRIED_ROWS, require_independent_rows
 from torchmis.settings import SIGNIFICANT
 
 _TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
 _ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
 _DEVIATIONS = SIGNIFICANT + 1  # a false alarm would slow every row
-_PROBES = 16  # points, at which gradients are tried
 
 
 class Choice(NamedTuple):
@@ -44,7 +43,7 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         torch.arange(len(targets.rows), device=rows.device),
         dict[int, Result | None](),
     )
-    x = targets.from_prior(1, _PROBES)
+    x = targets.from_prior(1, TRIED_ROWS)
     values = targets.evaluate(everyone[:1], x).log_likelihood  # a failure is no lack of gradients
     require_independent_rows(
         targets.function.name,

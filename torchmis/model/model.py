@@ -20,7 +20,6 @@ from torchmis.settings import FEWEST_POINTS
 FLOOR_RANGES, FLOOR_MARGIN = 4, 30  # ranges of the log prior, and a log-factor beyond them
 _ROUNDINGS = 4  # that add up in a difference
 FEWEST_ROWS = 16  # of a chunk, however small the budget
-_RARE = 0.02  # of the prior
 _QUARTILES = 1.35  # the deviations between those of a normal
 _CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and large temporaries
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
@@ -48,7 +47,7 @@ class Traits(NamedTuple):
     extreme: float = -math.inf  # a log prior far below all of theirs
     differentiable: bool = False
     noisy: bool = False
-    rare: float = -math.inf  # a log prior that few of its draws are below
+    rare: float = -math.inf  # the lowest log prior of its draws
 
 
 class Query(NamedTuple):
@@ -285,5 +284,5 @@ def measure_prior(space: Space) -> dict[str, Any]:
     # Quartiles, because a prior may have no variance.
     spread = (x[3 * len(x) // 4] - x[len(x) // 4]).clamp(min=TINY) / _QUARTILES
     ranked = log_prior.sort().values
-    typical, rare = (float(ranked[int(share * len(x))]) for share in (1 / 2, _RARE))
+    typical, rare = float(ranked[len(x) // 2]), float(ranked[0])
     return {"spread": spread, "typical": typical, "extreme": floor_below(log_prior), "rare": rare}

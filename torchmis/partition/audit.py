@@ -12,6 +12,7 @@ from torchmis.estimators.findings import Finding
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.seeding import fresh_seed
 from torchmis.priors.read import read_prior
+from torchmis.proposals.support import support_of
 from torchmis.results.result import Result
 from torchmis.running.run import Run
 from torchmis.settings import FAR_TOO_HIGH, SIGNIFICANT
@@ -60,10 +61,12 @@ def audited(
 
 def _is_a_prior(start: Distribution) -> bool:
     try:
+        if support_of(start).is_discrete:
+            return False
         space = read_prior(start)
     except (TypeError, ValueError, NotImplementedError):
         return False
-    return space.parameters[0].example.is_continuous and space.dim <= _MOST_DIMENSIONS
+    return space.dim <= _MOST_DIMENSIONS
 
 
 def _evidence(run: Run, start: Distribution, tolerance: float, calls: int) -> Result:

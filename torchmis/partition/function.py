@@ -17,6 +17,7 @@ from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.account import Account
 from torchmis.running.function import UserFunction
+from torchmis.running.independence import TRIED_ROWS
 from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
 from torchmis.running.run import start_run, without_autocast
@@ -79,7 +80,7 @@ def partition_function(
                 "compile": compile or None,
             }
         run.claim(lambda: settings, law_of(pool, "start"))
-        run.require_independent_rows(lambda size: pool.sample((size,)))
+        run.require_independent_rows(lambda: pool.sample((TRIED_ROWS,)))
         result, missing = solve(Job(run, pool, tolerance, draws))
         prior = start if isinstance(start, Distribution) else pool
         result = audited(run, result, missing, prior, tolerance)

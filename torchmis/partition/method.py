@@ -51,7 +51,7 @@ def _checked(job: Job, forward: Forward, cooled: Tensor) -> tuple[Result, float]
     missing, source = 0.0, "target_draws"
     job.run.progress.start(name, "calls", done=job.run.account.spent)
     with job.run.pilot(name):
-        phases = unreached_phases(forward, cooled)
+        phases = unreached_phases(forward, cooled, job.run.allowance() // 4)
         if job.draws is not None:
             lower, upper, gap = bounds_from(forward, job.draws, _DRAWN_REPLICATES)
             result = dataclasses.replace(result, bounds=(lower, upper))

@@ -128,7 +128,7 @@ def _greedy(path: Path, sites: Sites, x: Tensor) -> Tensor:
     return x
 
 
-def unreached_phases(forward: Forward, x: Tensor) -> Mixture | None:
+def unreached_phases(forward: Forward, x: Tensor, calls: int) -> Mixture | None:
     """A pool on those of the points `x[B, ...]` whose reverse weight is too heavy, if any is."""
     x = x.unflatten(0, (-1, forward.task.num_samples))
     path, plan = forward.path(len(x)), forward.plan
@@ -137,6 +137,8 @@ def unreached_phases(forward: Forward, x: Tensor) -> Mixture | None:
     lost = forward.excess(reverse_log_weights(forward, path, particles)) > 0
     if not lost.any():
         return None
+    if steps < (longer := min(_KEPT_STATES, calls // (lost.numel() * plan.move.calls))):
+        visited = _thawed(path, plan, particles, longer)[1]  # a few states would blur the phase
     components = _around(visited[:, lost], path.draws.components.sites)
     components = Independent(components, len(components.batch_shape) - 1)
     return Mixture(Categorical(plan.temperatures.new_ones(int(lost.sum()))), components)

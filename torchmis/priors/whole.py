@@ -91,7 +91,10 @@ def _poisson_at_score(rate: Tensor, u: Tensor) -> Tensor:
 def _tabulate(name: str, law: Any, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
     """Values `[M]`, the distribution function `[..., M]` at them, and where that has any mass."""
     support, example = elementwise(law.support), law.sample()
-    lowest, size = float(torch.as_tensor(getattr(support, "lower_bound", 0)).min()), _FIRST_VALUES
+    lowest, size = (
+        float(torch.as_tensor(getattr(support, "lower_bound", 0), device="cpu").min()),
+        _FIRST_VALUES,
+    )
     while size * law.batch_shape.numel() <= _MOST_ENTRIES and size <= _MOST_VALUES:
         values = lowest + torch.arange(size, dtype=torch.float64, device=example.device)
         grid = values.view(-1, *[1] * len(law.batch_shape)).expand(-1, *law.batch_shape)

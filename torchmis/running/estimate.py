@@ -19,6 +19,7 @@ from torchmis.results.summarise import summarise
 from torchmis.running.account import Account
 from torchmis.running.blocks import replicates_per_block, run_replicates
 from torchmis.running.function import UserFunction
+from torchmis.running.independence import TRIED_ROWS
 from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
 from torchmis.running.run import Run, start_run, without_autocast
@@ -94,7 +95,8 @@ def estimate(
         )
         with run.pilot("plan"):
             plan = estimator.prepare(task)
-        run.require_independent_rows(lambda size: task.proposal.draw(1, size).x[0])
+        tried = min(max(2, num_samples), TRIED_ROWS)
+        run.require_independent_rows(lambda: task.proposal.draw(1, tried).x[0])
         audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
         tally = run_replicates(run, "estimate", task, estimator, plan, replicates, audit)
         tally = tally._replace(usage=run.account.usage)

@@ -82,7 +82,7 @@ class UserFunction:
         try:
             return self(x)
         except _FAILURES as error:
-            if not self._is_its_own(error) or not len(rows := indices_of(rare := may_fail())):
+            if _is_for_memory(error) or not len(rows := indices_of(rare := may_fail())):
                 raise
         self._calls, values = calls, torch.zeros_like(rare, dtype=torch.float64)
         if len(rest := indices_of(~rare)):
@@ -121,11 +121,6 @@ class UserFunction:
         self._calls, self._nans, self._failures, self._peak = 0, 0, 0, None
         return usage
 
-    def _is_its_own(self, error: Exception) -> bool:
-        """Whether the point is to blame, and neither the memory nor the function as a whole."""
-        no_memory = isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)
-        return self._has_worked and not no_memory
-
     def _forgiven(self, x: Batch, lenient: bool, halvings: int = _HALVINGS) -> Tensor:
         """A batch that fails is halved, so that one point does not take the others with it."""
         first = first_entry(x)
@@ -133,7 +128,7 @@ class UserFunction:
             with errors_as_on_a_cpu(first.device) if lenient else contextlib.nullcontext():
                 returned = self._call(x, explains=False)
         except _FAILURES as error:
-            if not self._is_its_own(error):
+            if _is_for_memory(error) or not self._has_worked:
                 raise
         else:
             return self._checked(x, returned, lenient)
@@ -191,3 +186,7 @@ class UserFunction:
                     note_the_point(self.name, self.fn, x, error)
                 raise
         return self._call(x, explains)
+
+
+def _is_for_memory(error: Exception) -> bool:
+    return isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error)

@@ -5,6 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+TRIED_ROWS = 16
+"""Of a batch that is drawn for the test."""
+
 _ROWS = 3  # that are evaluated again, alone
 # What a solver that shares its steps among the points may change: in itself, and relatively.
 _NOISE, _RELATIVE_NOISE = 0.1, 1e-3

@@ -25,8 +25,6 @@ from torchmis.running.progress import Progress
 
 Value = TypeVar("Value")
 
-_TRIED_ROWS = 8
-
 
 @dataclass(frozen=True)
 class Run:
@@ -74,11 +72,11 @@ class Run:
         self.checkpoint.claim(settings, self.function, self.budget.device, law)
         self.account.start_clock()
 
-    def require_independent_rows(self, draw: Callable[[int], Batch]) -> None:
+    def require_independent_rows(self, draw: Callable[[], Batch]) -> None:
         """At a few drawn points, unless an earlier release has already done some of the work."""
         name, stored = "rows of a batch", self.checkpoint.stored
         if not stored or "lasting" in stored:
-            self.remembered(name, lambda: self.function.require_independent_rows(draw(_TRIED_ROWS)))
+            self.remembered(name, lambda: self.function.require_independent_rows(draw()))
 
     def allowance(self) -> int:
         """The calls that the limits leave, by the first process's clock."""

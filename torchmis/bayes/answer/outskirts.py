@@ -48,7 +48,7 @@ def with_outskirts(
         return Outskirts(values, log_shares, lines.log_prior[:, : rays.FIRST_RADII])
 
     def further(chosen: Tensor, log_ratio: LogRatio) -> Outskirts:
-        ways = (found.x[chosen, :1] - origin.x) / rays.RADII[0]
+        ways = (found.x[chosen, 0] - origin.x) / rays.RADII[0]
         x = origin.x + ways.new_tensor(rays.RADII)[:, None] * ways[:, None]
         values, log_prior = model.space.decode(x.flatten(0, 1))
         changed = (log_prior + log_ratio(values)).view(x.shape[:2])

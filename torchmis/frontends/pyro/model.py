@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchmis.frontends import refusals
 from torchmis.frontends.bridge import Batched
+from torchmis.frontends.pyro.bare import with_shapes
 from torchmis.frontends.pyro.supports import outside
 from torchmis.frontends.pyro.widening import in_float64
 from torchmis.frontends.traced.model import (
@@ -158,7 +159,9 @@ class _Checks(poutine.messenger.Messenger):
             size, chosen = site["fn"].size, site["fn"].subsample_size
             if (chosen if site["value"] is None else len(site["value"])) not in (None, size):
                 raise refusals.subsampled(site["name"])
-        elif is_free(site):
+            return
+        site["fn"] = with_shapes(site["fn"])
+        if is_free(site):
             check_proper(site)
 
 
@@ -176,7 +179,7 @@ class _Given(poutine.messenger.Messenger):
         name = site["name"]
         if site_is_subsample(site):
             return
-        self.sites[name] = site
+        self.sites[name], site["fn"] = site, with_shapes(site["fn"])
         if name in self.point:
             site["value"] = self.owner.value_of(site, self.point[name])
             if self.hides_priors:

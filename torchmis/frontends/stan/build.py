@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import importlib.util
+import json
 import os
 import platform
 import re
@@ -12,10 +13,11 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
+from torchmis.frontends.stan.split import Split, split
 from torchmis.ops.text import read_text
 
 _BATCHES = Path(__file__).with_name("batches.cpp")
@@ -28,28 +30,32 @@ class Source(NamedTuple):
     """What stanc makes of a program."""
 
     cpp: str
-    text: str  # with its includes, and without its comments
-    suspects: list[str]  # parameters in which stanc sees no prior, at times wrongly
+    split: Split
+    inputs: dict[str, Any]  # the type and the number of dimensions of each entry of its data
 
     @classmethod
     def of(cls, path: Path) -> "Source":
         """A mistake in the program is a `ValueError` with stanc's own message."""
+        text = read_text(path)
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "model.stan").write_text(read_text(path), "utf-8")
 
-            def stanc(*options: str) -> tuple[str, str]:
-                includes = f"--include-paths={os.path.relpath(path.resolve().parent)}"
-                own = [_httpstan() / "stanc", includes, f"--filename-in-msg={path.name}", *options]
-                done = _run([*own, f"--o={folder}/out", Path(folder, "model.stan")])
+            def stanc(text: str, *options: str) -> str:
+                (program := Path(folder, "model.stan")).write_text(text, "utf-8")
+                (out := Path(folder, "out")).unlink(missing_ok=True)
+                # From the program's own folder, since a comma would part that folder's name.
+                own = [_httpstan() / "stanc", "--include-paths=.", f"--filename-in-msg={path.name}"]
+                done = _run([*own, *options, f"--o={out}", program], path.resolve().parent)
                 if done.returncode:
                     raise ValueError(f"Stan cannot read {path}:\n{done.stderr.strip()}")
-                return Path(folder, "out").read_text("utf-8"), done.stderr
+                return out.read_text("utf-8") if out.exists() else done.stdout
 
-            warnings = " ".join(stanc("--warn-pedantic")[1].split())
-            text = stanc("--auto-format", "--canonicalize=includes,strip-comments")[0]
+            inputs = json.loads(stanc(text, "--info"))["inputs"]
+            if "#include" in text:
+                text = stanc(text, "--auto-format", "--canonicalize=includes,strip-comments")
+            parts = split(text)
             # The list of stanc's options, with their paths, would spoil the cache.
-            cpp = re.sub(r'"stancflags = .*"', '""', stanc()[0])
-        return cls(cpp, text, re.findall(r"parameter (\w+) has no priors", warnings))
+            cpp = re.sub(r'"stancflags = .*"', '""', stanc(parts.text))
+        return cls(cpp, parts, inputs)
 
     def library(self) -> ctypes.PyDLL:
         """Built once for each content. It keeps Python's lock, as Stan's gradients share state."""
@@ -88,8 +94,9 @@ class Source(NamedTuple):
             built.replace(target)  # so that no process ever loads half a file
 
 
-def _run(command: list) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+def _run(command: list, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+    options: dict[str, Any] = {"capture_output": True, "text": True, "errors": "replace"}
+    return subprocess.run(command, cwd=folder, check=False, **options)
 
 
 def _httpstan() -> Path:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,22 +17,31 @@ from torch.distributions import (
 )
 
 from torchmis.bayes.described import Described
+from torchmis.estimators.findings import Finding
 from torchmis.frontends import refusals
 from torchmis.frontends.measured import FIELD, Measured
 from torchmis.frontends.stan.build import Source
-from torchmis.frontends.stan.program import Program, read_data
+from torchmis.frontends.stan.program import Program, read_data, with_tuples
 from torchmis.frontends.stan.scales import reach_of
+from torchmis.frontends.stan.split import SWITCH, Split
 from torchmis.ops.checks import kind_of
 from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from
+from torchmis.priors.space import Space
 from torchmis.priors.transforms import Sinh
+from torchmis.results.result import Result
 from torchmis.results.storage import PATH_TYPES, PathLike
+from torchmis.settings import SIGNIFICANT
 
 Values = dict[str, Tensor]
 
 _FREEDOM = 4.0
 _UNBOUNDED = 1e12  # a width that only an improper density has
-_CHECKED_DRAWS, _OUTWARD, _FURTHER = 128, 1e3, 0.25
+_CHECKED_DRAWS, _DOUBLINGS = 128, 10  # of their distance from the centre
+_FURTHER, _FAR_OUT = 0.25, 10.0  # a relative step, and a coordinate from which floats may run out
+_WAY_OUT = (
+    "Z is that of the program as written. Pass prior_data, under which it is its prior alone."
+)
 
 
 def described(path: PathLike, data: Any, prior_data: Any) -> Described:
@@ -44,32 +52,103 @@ def described(path: PathLike, data: Any, prior_data: Any) -> Described:
     changes = None if prior_data is None else read_data(prior_data, "prior_data")
     source = Source.of(Path(path))
     library = source.library()
+
+    def under(name: str, changes: dict[str, Any]) -> Program:
+        return Program(library, with_tuples({SWITCH: 1} | data | changes, source.inputs), name)
+
     with torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
-        program = Program(library, data, "data")
+        program, own = under("data", {}), under("data", {SWITCH: 0})
         if not program.sizes:
             raise refusals.no_variables()
-        whole = dataclasses.replace(_over_pseudo_prior(program), present=_shown_by(program))
-        if changes is None:
-            return _as_written(whole, program, source, list(program.sizes))
-        if data | changes == data:
+        reach = _reach(program)
+        if changes is not None and data | changes == data:
             raise ValueError(
                 "prior_data changes nothing in data, so the program keeps its likelihood"
             )
-        prior = Program(library, data | changes, "prior_data")
-        lost = [name for name, size in program.sizes.items() if prior.sizes.get(name) != size]
-        whole = _as_written(whole, program, source, lost)
-        return _with_measured_prior(whole, prior, not lost) if prior.sizes else whole
+        # Parameters that vanish under prior_data would go unmeasured.
+        if changes is not None and (given := under("prior_data", changes)).sizes == program.sizes:
+            alone = _alone(given, prior_reach := _reach(given))
+            cut: Measured = Measured(None, "the program under prior_data", alone=alone)
+        elif source.split.unclear:
+            fault = f"`{source.split.unclear}` may be prior or likelihood, so {_WAY_OUT}"
+            return dataclasses.replace(_whole(program, reach), verify=lambda _: fault)
+        else:
+            try:
+                alone = _alone(own, prior_reach := _reach(own))
+            except ValueError as error:
+                fault = f"Without its likelihood, {error}. {_WAY_OUT}"
+                return dataclasses.replace(_whole(program, reach), verify=lambda _: fault)
+            cut = _OwnPrior(None, "the program", alone=alone, doubt=_doubt(source.split))
+        # The searches must cover the stated prior. A hierarchy's field would only lose its scale.
+        is_field = torch.cat([mask[mask] & (mask.sum() >= FIELD) for mask in _masks(own).values()])
+        whole = _whole(program, reach.where(is_field, reach.maximum(prior_reach)))
+
+    def prior_part(values: Values) -> Tensor | None:
+        if source.split.unclear or source.split.loose:
+            return None
+        return own.log_density(_flat(own, values)) - _log_prob(whole.prior, values)
+
+    return dataclasses.replace(whole, cut=cut, prior_part=prior_part)
 
 
-def _over_pseudo_prior(program: Program) -> Described:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _OwnPrior(Measured):
+    """The program without its likelihood. A mass that is not to be trusted flags the result."""
+
+    doubt: str | None  # why no mass but 1 can be divided out
+
+    def log_mass(self, space: Space, tolerance: float) -> tuple[float, float]:
+        try:
+            return super().log_mass(space, tolerance)
+        except ValueError:
+            return math.nan, 0.0
+
+    def renormalised(self, result: Result, log_mass: float, error: float) -> Result:
+        if math.isnan(log_mass):
+            text = "The program's prior is improper, or too vague to be integrated"
+        elif self.doubt and abs(log_mass) > (SIGNIFICANT + 1) * error:
+            text = (
+                f"The program's prior seems to have a log-mass of {log_mass:.3g}, but {self.doubt}"
+            )
+        else:
+            return super().renormalised(result, log_mass, error)
+        return result.with_findings([Finding(f"{text}. {_WAY_OUT}")])
+
+
+def _doubt(split: Split) -> str | None:
+    if split.bound:
+        return f"the bound on {split.bound!r} may stand for an observation"
+    return split.loose and f"`{split.loose}` may be prior or likelihood"
+
+
+def _reach(program: Program) -> Tensor:
     with seeded(0, torch.device("cpu")):
         reach = reach_of(program.log_density, sum(program.sizes.values()))
     if reach is None:
         raise ValueError(f"the Stan program rejected every point tried: {program.latest_message}")
+    for name, own in _masks(program).items():
+        if reach[own].max() > _UNBOUNDED:
+            raise refusals.improper(name, "its density does not fall off")
+    return reach
+
+
+def _whole(program: Program, reach: Tensor) -> Described:
+    def present(values: Values) -> Values:
+        return program.values(_flat(program, values))
+
+    return dataclasses.replace(_over_pseudo_prior(program, reach), present=present)
+
+
+def _alone(prior: Program, reach: Tensor) -> Described:
+    def verify(draw: Callable[[int], Values]) -> str | None:
+        return _growing_outwards(prior, _flat(prior, draw(_CHECKED_DRAWS)))
+
+    return dataclasses.replace(_over_pseudo_prior(prior, reach), verify=verify)
+
+
+def _over_pseudo_prior(program: Program, reach: Tensor) -> Described:
     laws: dict[str, Distribution] = {}
     for name, own in zip(program.sizes, reach.split(list(program.sizes.values())), strict=True):
-        if own.max() > _UNBOUNDED:
-            raise refusals.improper(name, "its density does not fall off")
         if len(own) >= FIELD:  # latent values that are Gaussian stay so, and have one scale
             laws[name] = Normal(0 * own, own.max())
         elif _is_bounded(program, name):
@@ -80,10 +159,7 @@ def _over_pseudo_prior(program: Program) -> Described:
     def log_likelihood(values: Values) -> Tensor:
         return program.log_density(_flat(program, values)) - _log_prob(laws, values)
 
-    def verify(draw: Callable[[int], Values]) -> str | None:
-        return _growing_outwards(program, _flat(program, draw(_CHECKED_DRAWS)))
-
-    return Described(log_likelihood, laws, verify=verify, prior_part=lambda _: None)
+    return Described(log_likelihood, laws, prior_part=lambda _: None, is_wide=True)
 
 
 def _with_exponential_tails(scale: Tensor) -> Distribution:
@@ -94,47 +170,23 @@ def _with_exponential_tails(scale: Tensor) -> Distribution:
     )
 
 
-def _as_written(whole: Described, program: Program, source: Source, names: list[str]) -> Described:
-    """With doubts about these parameters, whose prior's mass is not measured."""
-    way_out = "Pass prior_data, under which the program is its prior alone, to have it measured."
-    if bounded := _listed([name for name in names if _is_bounded(program, name)]):
-        note = (
-            f"Z is that of the program as written. A bound cuts a prior that reaches past it, and "
-            f"leaves Z too low, unless the program makes up for it: check {bounded}. {way_out}"
-        )
-        whole = dataclasses.replace(whole, notes=(note,))
-    bare = [name for name in source.suspects if name in names and not _has_statement(source, name)]
-    if not bare:
-        return whole
-    fault = f"Stan sees no prior for {_listed(bare)}. Z means nothing if it is flat. {way_out}"
-    return dataclasses.replace(whole, verify=lambda _: fault)
-
-
-def _with_measured_prior(whole: Described, prior: Program, is_same_space: bool) -> Described:
-    cut = Measured(None, "the program under prior_data", alone=_over_pseudo_prior(prior))
-
-    def prior_part(values: Values) -> Tensor | None:
-        if not is_same_space:
-            return None
-        return prior.log_density(_flat(prior, values)) - _log_prob(whole.prior, values)
-
-    return dataclasses.replace(whole, cut=cut, prior_part=prior_part)
-
-
 def _growing_outwards(program: Program, x: Tensor) -> str | None:
     """The mass must fall off far beyond the samples, and before floats run out."""
-    centre, heights = x.median(0).values, program.log_density(x)
+    centre, log_p = x.median(0).values, program.log_density(x)
     values = _flat_values(program, x)
     for name, own in _masks(program).items():
-        far = program.log_density(x + _OUTWARD * (x - centre) * own)
-        holds_up = (far > heights - math.log(_OUTWARD)) & (x != centre)[:, own].any(1)
+        # A point goes further only while it holds up, since a solver may hang far out.
+        holds_up = (x != centre)[:, own].any(1)
+        for factor in (2**step for step in range(1, _DOUBLINGS + 1)):
+            if holds_up.any():
+                far = (x + (factor - 1) * (x - centre) * own)[holds_up]
+                fallen = log_p[holds_up] - program.log_density(far)
+                holds_up = holds_up.masked_scatter(holds_up, fallen < _DOUBLINGS * math.log(2))
         further = _flat_values(program, x + _FURTHER * x * own)
         runs_out = (further == values).all(1) | ~further.isfinite().all(1)
+        runs_out &= (x * own).abs().amax(1) > _FAR_OUT
         if holds_up.double().mean() > 1 / 4 or runs_out.double().mean() > 1 / 20:
-            return (
-                f"The mass keeps growing outwards in {name!r}, so Z is infinite, or floats cannot "
-                "hold it. Give it a proper prior, which is not too vague."
-            )
+            return f"The mass keeps growing outwards in {name!r}."
     return None
 
 
@@ -145,19 +197,9 @@ def _is_bounded(program: Program, name: str) -> bool:
     return values is None or not torch.allclose(values[0] + values[2], 2 * values[1], 1e-12, 1e-12)
 
 
-def _has_statement(source: Source, name: str) -> bool:
-    """Whether it stands before a `~` or a `|`. stanc overlooks a prior that depends on data."""
-    subject = rf"(to_\w+\()?\b{name}(\[[^\]]*\])*\)?\s*"
-    return bool(re.search(rf"(^\s*{subject}~|_lu?pdf\({subject}[|)])", source.text, re.MULTILINE))
-
-
 def _masks(program: Program) -> Values:
     owners = torch.repeat_interleave(torch.tensor(list(program.sizes.values())))
     return {name: owners == index for index, name in enumerate(program.sizes)}
-
-
-def _shown_by(program: Program) -> Callable[[Values], Values]:
-    return lambda values: program.values(_flat(program, values))
 
 
 def _flat(program: Program, values: Values) -> Tensor:
@@ -170,7 +212,3 @@ def _flat_values(program: Program, x: Tensor) -> Tensor:
 
 def _log_prob(laws: dict[str, Distribution], values: Values) -> Tensor:
     return torch.stack([law.log_prob(values[name]).sum(1) for name, law in laws.items()]).sum(0)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names))

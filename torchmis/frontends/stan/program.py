@@ -99,6 +99,23 @@ def read_data(data: Any, name: str) -> dict[str, Any]:
     return {str(key): _plain(value, f"{name}[{key!r}]") for key, value in data.items()}
 
 
+def with_tuples(data: dict[str, Any], inputs: dict[str, Any]) -> dict[str, Any]:
+    """With sequences written as Stan's tuples, wherever the program declares those."""
+
+    def written(value: Any, kind: Any, dimensions: int) -> Any:
+        if not (isinstance(kind, list) and isinstance(value, list)):
+            return value
+        if dimensions:
+            return [written(part, kind, dimensions - 1) for part in value]
+        parts = enumerate(zip(value, kind, strict=False), 1)
+        return {str(at): written(part, of["type"], of["dimensions"]) for at, (part, of) in parts}
+
+    known = {name: of for name, of in inputs.items() if name in data}
+    return data | {
+        name: written(data[name], of["type"], of["dimensions"]) for name, of in known.items()
+    }
+
+
 def _plain(value: Any, name: str) -> Any:
     """Whole numbers are written as such, since Stan takes an int for a real but not the reverse."""
     if isinstance(value, Tensor):
