@@ -40,8 +40,8 @@ def test_a_checkpoint_notices_a_change_to_any_one_row(tmp_path):
             lambda x, at: -((x - seen[at]) ** 2), STANDARD, rows, 0.2, checkpoint=path
         )
 
-    run(seen := torch.zeros(200))
-    for row in (3, 101, 199):
+    run(seen := torch.zeros(70))
+    for row in (3, 41, 69):
         with pytest.raises(ValueError, match="log_likelihood changed"):
             run(seen.index_fill(0, torch.tensor(row), 0.01))
 

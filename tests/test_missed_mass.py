@@ -92,6 +92,7 @@ def test_rows_with_two_narrow_lines():
     assert ((results.log_z - log_z).abs() < 4 * results.std_error).all()
 
 
+@pytest.mark.slow
 def test_one_group_of_a_hierarchy_far_out():
     seen = torch.linspace(-1.5, 1.5, 26).double().index_fill(0, torch.tensor([3]), -12.0)
     prior = {"shift": D.Normal(double(0), 0.01), "z": D.Normal(0 * seen, 1)}
@@ -144,7 +145,8 @@ def test_a_wider_prior_that_uncovers_a_mode_is_flagged_live_or_loaded(width, tmp
 
 def test_only_a_live_result_can_vouch_for_a_far_wider_prior(tmp_path):
     result, new = tm.evidence(lambda x: -8 * x * x, STANDARD, seed=0), D.Normal(double(0), 50)
-    assert (live := reweighted(result, STANDARD, new)).reliable
+    live = reweighted(result, STANDARD, new)
+    assert live.reliable
     assert_right(live, -math.log(1 + 16 * 50**2) / 2, 0.02)
     result.save(tmp_path / "result.pt")
     assert warns_of(
