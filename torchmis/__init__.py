@@ -44,7 +44,7 @@ from torchmis.running.estimate import estimate
 if TYPE_CHECKING:
     from torchmis.training.module import EstimationModule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GF1",

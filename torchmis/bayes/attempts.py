@@ -21,7 +21,7 @@ from torchmis.settings import SIGNIFICANT
 
 Findings = tuple[Finding, ...]
 
-_LEAST_ERROR = 0.5  # in tolerances; beyond that, draws do little for a bar that is mostly allowance
+_LEAST_ERROR = 0.25  # in tolerances, which takes 16 times the draws
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than optimising and refitting
 
@@ -84,10 +84,12 @@ class Attempts:
 
     def make_up(self, estimate: Estimate, findings: Findings) -> Estimate:
         """More draws, if the checks' allowance has taken an error bar above the tolerance."""
-        spare = self.model.tolerance**2 - allowance_of(findings) ** 2
-        error = math.sqrt(max(spare, (_LEAST_ERROR * self.model.tolerance) ** 2))
+        tolerance = self.model.tolerance
+        error = math.sqrt(max(0, tolerance**2 - allowance_of(findings) ** 2))
         is_sound = estimate.result.reliable and not (failures(findings) or estimate.gave_up)
-        if not is_sound or not error < estimate.result.std_error <= self.model.tolerance:
+        if not (
+            is_sound and _LEAST_ERROR * tolerance < error < estimate.result.std_error <= tolerance
+        ):
             return estimate
         return with_more_draws(self.model, estimate, f"estimate of fit {self.number}", error)
 

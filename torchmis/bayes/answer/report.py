@@ -52,6 +52,9 @@ def report(model: Model, result: Result, found: Sequence[Finding], modes: Modes)
         text = f"The likelihood raised an exception at {usage.failures} points"
         findings.append(Finding(f"{text} far from the mass, which counted as zero.", failed=False))
     allowance = allowance_of(found)
+    if result.std_error <= model.tolerance < math.hypot(result.std_error, allowance):
+        text = "The allowance for tails and light modes leaves the error above the tolerance."
+        findings.append(Finding(f"{text} More effort may lower it.", failed=False))
     return result.with_findings(
         findings,
         std_error=math.hypot(result.std_error, allowance),
