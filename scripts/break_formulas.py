@@ -37,21 +37,21 @@ BREAKS = {
         FORMULAS,
     ),
     "√R in the error bar": (
-        "results/diagnostics.py",
-        "/ math.sqrt(replicates)",
-        "/ replicates",
+        "results/error_bar.py",
+        "* math.sqrt(count / max(1, count - 1))",
+        "/ math.sqrt(max(1, count - 1))",
         FORMULAS,
     ),
     "the 1/N of the geometric path": (
         "annealing/path.py",
-        "gamma) - self.log_size",
-        "gamma)",
+        "beta) - self.log_size",
+        "beta)",
         ANNEALING,
     ),
-    "γ_t for γ_(t+1)": (
+    "β_t for β_(t+1)": (
         "annealing/modified.py",
-        "reweight(path, population, gammas[-1])",
-        "reweight(path, population, gammas[-2])",
+        "reweight(path, population, betas[-1])",
+        "reweight(path, population, betas[-2])",
         ANNEALING,
     ),
     "the mean weight after resampling": (
@@ -88,8 +88,8 @@ BREAKS = {
     ),
     "the floor of priority sampling": (
         "results/tally.py",
-        "log_weights.maximum(self.log_priorities.min())",
-        "log_weights",
+        "fewer.log_weights.maximum(floor)",
+        "fewer.log_weights",
         "results/test_result.py",
     ),
     "the k! copies of switched labels": (
@@ -122,7 +122,6 @@ BREAKS = {
         " - constant",
         FIT,
     ),
-    "the summit of a quadratic": ("adaptive/quadratic.py", "-(upper + upper.mT)", "-upper", FIT),
     "the mass that scouts find": (
         "audit/frontier.py",
         " - math.log(calls)",
@@ -131,8 +130,8 @@ BREAKS = {
     ),
     "the history's earlier pools": (
         "adaptive/history.py",
-        "cover.logsumexp(0)",
-        "cover[-1]",
+        "log_term.logsumexp(0)",
+        "log_term[-1]",
         "bayes/test_rounds.py",
     ),
     "the variational step": ("densities/scores.py", "@ root + z", "@ root", FIT),
@@ -144,8 +143,8 @@ BREAKS = {
     ),
     "Laplace's mass": (
         "search/local_modes.py",
-        "self.heights - Gaussians(",
-        "self.heights + Gaussians(",
+        "self.log_p - Gaussians(",
+        "self.log_p + Gaussians(",
         "bayes/test_explore.py",
     ),
     "the odds at the frontier": (

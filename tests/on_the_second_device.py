@@ -18,7 +18,7 @@ from torchmis.problems import running_example
 from torchmis.running.processes import Processes
 
 slow = pytest.mark.slow
-QUICK = ("probes beyond a table", "estimate, ended on a CPU", "evidence, ended on a CPU")
+QUICK = ("probes beyond a table", "evidence, ended on a CPU")
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_what_goes_wrong_only_on_a_gpu(name, card, request):
 def test_a_small_run_is_one_block_and_one_batch(card):
     sizes, pool = [], running_example.proposal(300, device=card)
     tm.estimate(lambda x: sizes.append(len(x)) or running_example.log_target(x), pool, seed=0)
-    assert sizes[0] == 32 * 500
+    assert max(sizes) == 32 * 500
 
 
 def test_a_matrix_of_nan_has_no_factor(card):

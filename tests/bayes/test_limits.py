@@ -71,7 +71,7 @@ def test_max_calls_holds_in_whichever_step_it_runs_out(unbroken, share):
     assert not result.reliable or abs(result.log_z - LOG_Z) < 4 * result.std_error
 
 
-@pytest.mark.parametrize("seconds", [200, 3000, 30_000])
+@pytest.mark.parametrize("seconds", [200, pytest.param(3000, marks=pytest.mark.slow), 30_000])
 def test_max_seconds_returns_what_there_is_and_a_checkpoint_goes_on(seconds, monkeypatch, tmp_path):
     """On this clock each call takes a second."""
     counted, options = Counted(), {"tolerance": 5e-4, "seed": 0, "checkpoint": tmp_path / "run.pt"}

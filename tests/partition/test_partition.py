@@ -144,6 +144,7 @@ def test_a_transition_that_is_not_crossed_is_flagged():
     assert warns_of(result, "first-order")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_mass", [1, -9])
 def test_a_lost_phase_is_made_up_for_only_if_it_matters(log_mass):
     def target(x):

@@ -15,6 +15,11 @@ _NUMBER = re.compile(r"^[-+]?((\d[\d_]*\.?[\d_]*|\.\d+)[eE][-+]?\d+|\.\d+|(?i:\.
 
 
 class _Loader(yaml.SafeLoader):
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if len(self.states) > 2 * _DEEPEST:  # now, as parsing the rest takes quadratic time
+            raise ConfigError(_TOO_DEEP)
+        return super().compose_node(parent, index)
+
     def construct_document(self, node: Any) -> Any:
         _count(node, {}, 0)
         return super().construct_document(node)
@@ -60,8 +65,6 @@ def parse(text: str | bytes) -> Any:
     """The value that YAML text stands for."""
     try:
         return yaml.load(text, _Loader)
-    except RecursionError as error:
-        raise ConfigError(_TOO_DEEP) from error
     except yaml.reader.ReaderError as error:
         raise ConfigError(
             f"not UTF-8 text at position {error.position}; save it as that"
