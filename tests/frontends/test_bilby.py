@@ -1,5 +1,6 @@
 import math
 import multiprocessing
+import signal
 
 import bilby
 import numpy as np
@@ -76,14 +77,31 @@ def test_conditional_and_joint_priors(tmp_path):
 
 @pytest.mark.slow
 def test_pools_and_checkpoints_change_nothing(tmp_path):
-    alone = run(box(), tmp_path, check_point=True)
+    alone = run(box(), tmp_path)
     assert_right(alone, -math.log(49))
-    assert run(box(), tmp_path, check_point=True, seed=None).log_evidence == alone.log_evidence
+    assert run(box(), tmp_path, seed=None).log_evidence == alone.log_evidence
     assert (
         run(box(), tmp_path, npool=2, save="hdf5", label="pool").log_evidence == alone.log_evidence
     )
     with multiprocessing.Pool(2) as pool:
-        assert run(box(), tmp_path, pool=pool).log_evidence == alone.log_evidence
+        assert run(box(), tmp_path, pool=pool, check_point=False).log_evidence == alone.log_evidence
+
+
+def test_a_signal_saves_the_work_and_asks_to_be_run_again(tmp_path, monkeypatch):
+    calls, plain = [], Bump.log_likelihood
+
+    def counted(self, parameters):
+        calls.append(1)
+        if len(calls) == 1500:
+            signal.raise_signal(signal.SIGTERM)
+        return plain(self, parameters)
+
+    whole = run(box(), tmp_path, check_point=False)
+    monkeypatch.setattr(Bump, "log_likelihood", counted)
+    with pytest.raises(SystemExit, match="77"):
+        run(box(), tmp_path, exit_code=77)
+    assert run(box(), tmp_path, seed=None).log_evidence == whole.log_evidence
+    assert len(calls) < whole.num_likelihood_evaluations + 1000
 
 
 def test_an_improper_prior_is_refused(tmp_path):

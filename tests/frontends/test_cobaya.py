@@ -106,3 +106,19 @@ def test_the_supernovae_agree_with_the_plain_call(data_models):
     plain = tm.evidence(problem.log_likelihood, tm.UnitCube(lambda u: u, 5), 0.05, seed=1)
     assert_right(found, problem.log_z, 0.05)
     assert abs(found.log_z - plain.log_z) < 4 * math.hypot(found.std_error, plain.std_error)
+
+
+def test_a_derived_array_is_kept_if_it_is_one_number_and_else_named():
+    def sample(size):
+        seen = {"external": lambda a: (-a * a, {"d": np.full(size, a)}), "output_params": ["d"]}
+        info = {
+            "likelihood": {"seen": seen},
+            "params": {"a": {"prior": {"min": -3, "max": 3}}, "d": None},
+            "sampler": {"torchmis.CobayaSampler": {"tolerance": 0.05, "seed": 0}},
+        }
+        return cobaya.run(info)[1].products()["sample"].data
+
+    table = sample(1)
+    assert table["d"].equals(table["a"])
+    with pytest.raises(ValueError, match="'d' is an array"):
+        sample(3)

@@ -51,6 +51,9 @@ def dirichlet():
 
 def lkj():
     with pm.Model() as model:
-        correlation = pm.LKJCorr("correlation", n=3, eta=data.ETA, return_matrix=True)
-        pm.MvNormal("y", np.zeros(3), correlation, observed=data.TRIPLES)
+        if pm.__version__.startswith("5."):
+            spread = {"cov": pm.LKJCorr("correlation", n=3, eta=data.ETA, return_matrix=True)}
+        else:
+            spread = {"chol": pm.LKJCorr("correlation", n=3, eta=data.ETA)}
+        pm.MvNormal("y", np.zeros(3), **spread, observed=data.TRIPLES)
     return (model,)

@@ -27,7 +27,7 @@ class Torchmis(base_sampler.Sampler):
     """`evidence` as a bilby sampler.
 
     It takes `tolerance`, `max_calls`, `max_seconds`, `effort`, `nan`, `progress` and `seed` as
-    `evidence` does. With `check_point=True` it saves its work in `outdir`, and `resume=False`
+    `evidence` does. It saves its work in `outdir` unless `check_point=False`, and `resume=False`
     starts afresh. `meta_data["torchmis"]` of the result has `reliable` and `warnings`.
     """
 
@@ -43,7 +43,7 @@ class Torchmis(base_sampler.Sampler):
         "progress": None,
         "seed": None,
         "pool": None,
-        "check_point": False,
+        "check_point": True,
         "resume": True,
     }
 
@@ -66,11 +66,16 @@ class Torchmis(base_sampler.Sampler):
             logger.warning("This evidence is NOT RELIABLE.")
         return self._filled(found)
 
+    def write_current_state_and_exit(self, signum: Any = None, frame: Any = None) -> None:
+        """`evidence` saves its work as the exception passes. Schedulers retry on this status."""
+        raise SystemExit(self.exit_code)
+
     @classmethod
     def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list, list]:
         """The files and the folders that a job scheduler should keep."""
         return [str(Path(outdir) / f"{label}_torchmis.pt")], []
 
+    @base_sampler.signal_wrapper
     def _evidence(self, log_likelihood: Any) -> Result:
         cube = UnitCube(self._rescale, self.ndim, vectorized=True)
         box = BlackBox(log_likelihood, pool=self.pool, blobs=True)
@@ -80,20 +85,13 @@ class Torchmis(base_sampler.Sampler):
             cut = Cut(self._meets_constraints, cause, shown=cube)
             model = dataclasses.replace(model, log_likelihood=box, cut=cut)
         checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
-        if self.kwargs["check_point"] and not self.kwargs["resume"]:
+        seed, saves = self.kwargs["seed"], self.kwargs["check_point"]
+        if saves and not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
-        seed, resumes = (
-            self.kwargs["seed"],
-            self.kwargs["check_point"] and checkpoint.exists() and checkpoint.stat().st_size > 0,
-        )
-        if seed is None and not resumes:
+        if seed is None and not (saves and checkpoint.exists() and checkpoint.stat().st_size):
             seed = int(random.rng.integers(2**31))
-        return evidence(
-            model,
-            seed=seed,
-            checkpoint=checkpoint if self.kwargs["check_point"] else None,
-            **{name: self.kwargs[name] for name in _PASSED_ON},
-        )
+        options = {name: self.kwargs[name] for name in _PASSED_ON}
+        return evidence(model, seed=seed, checkpoint=checkpoint if saves else None, **options)
 
     def _portable(self) -> Any:
         """For workers that bilby did not start, which have no copy of the likelihood."""

@@ -71,11 +71,20 @@ class CobayaModel:
         try:
             for blob, point in zip(blobs, points, strict=True):
                 found = self.model.logposterior(point)
-                values = [*found.logpriors, *found.loglikes, *found.derived]
+                values = [*found.logpriors, *found.loglikes, *self._numbers(found.derived)]
                 blob[: len(values)] = values
         except Exception as error:
             return error if mpi.is_main_process() else RuntimeError(repr(error))
         return blobs
+
+    def _numbers(self, derived: list[Any]) -> list[float]:
+        for name, value in zip(self.model.parameterization.derived_params(), derived, strict=False):
+            if np.size(value) != 1:
+                raise ValueError(
+                    f"the derived parameter {name!r} is an array, which Cobaya's sample cannot "
+                    "hold. Give it `derived: False`"
+                )
+        return [np.asarray(value, float).item() for value in derived]
 
     def _external(self, point: np.ndarray) -> float:
         return float(np.sum(self.model.logpriors(point)[1:]))

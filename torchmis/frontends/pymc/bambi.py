@@ -34,7 +34,7 @@ def _scaled_to_the_data(model: Any) -> list[str]:
     if not model.auto_scale:
         return []
     family = type(model.family).__name__
-    parent = model.components[model.family.likelihood.parent]
+    parent = model.backend.components[model.family.likelihood.parent].component
     on_odds = family in ("Bernoulli", "Binomial") and model.family.link["p"].name in (
         "logit",
         "probit",
@@ -45,10 +45,10 @@ def _scaled_to_the_data(model: Any) -> list[str]:
     if parent.intercept_term is not None and not on_odds and (by_response or common):
         terms.insert(0, parent.intercept_term)
     names = [term.name for term in terms if getattr(term.prior, "auto_scale", False)]
-    noise = model.constant_components.get("sigma" if by_response else "kappa")
+    noise = model.backend.constant_components.get("sigma" if by_response else "kappa")
     is_scaled = by_response or family == "VonMises"
-    if is_scaled and noise is not None and getattr(noise.prior, "auto_scale", False):
-        names.append(noise.name)
+    if is_scaled and noise is not None and getattr(noise.component.prior, "auto_scale", False):
+        names.append(noise.component.name)
     return names
 
 

@@ -147,6 +147,8 @@ class PyMCModel:
         if kind == "LKJCorrRV" and len(shape) == 1:
             factor = self._add_factor(name, *arguments[2:])
             return (factor @ factor.T)[np.triu_indices(factor.type.shape[0], 1)]
+        if kind == "LKJCorrRV" and law.owner.op.ndim_supp == len(shape) == 2:  # since PyMC 6
+            return self._add_factor(name, *arguments[2:])
         if kind == "_LKJCholeskyCovRV" and len(shape) == 1:
             factor, scales = self._add_factor(name, *arguments[1:3]), arguments[3]
             scales = self._add_law(f"{name}'s deviations", scales, factor.type.shape[:1])
