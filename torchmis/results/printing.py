@@ -19,7 +19,8 @@ def printed(result: Any) -> str:
     else:
         verdict, advice = "NOT RELIABLE", "Do not use this number: see the lines that begin with !."
     lines = [f"log Z = {result.log_z:.4f} ± {result.std_error:.4f}  ({verdict})", advice]
-    if (allowance := result.bias_allowance) > result.std_error / 2:  # less hardly shows in the sum
+    allowance = result.bias_allowance or 0
+    if allowance > result.std_error / 2:  # less hardly shows in the sum
         sampling = math.sqrt(max(0, result.std_error**2 - allowance**2))
         lines.append(
             f"It joins a sampling error of {sampling:.2g} and an allowance of {allowance:.2g} for "
