@@ -125,3 +125,14 @@ def test_the_planets_example(data_models, tmp_path):
     )
     assert float(rows[2][4]) == 1
     assert plot.stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_modes_that_fill_a_coordinate_by_chance_are_not_bumps():
+    means = 80 * torch.rand(40, 50, dtype=torch.float64) - 40
+    prior = torch.distributions.Normal(0 * means[0], 40.0)
+
+    def log_likelihood(x):
+        return (-torch.cdist(x, means).square() / 2).logsumexp(1) - prior.log_prob(x).sum(1)
+
+    assert len(tm.evidence(log_likelihood, prior, 0.05, seed=0).modes) == 40

@@ -12,6 +12,7 @@ from torchmis.search.local_modes import LocalModes
 _BINS, _DRAWS_EACH = 32, 64  # of equal prior mass, which the draws give to an eighth
 _FLOOR = 0.01  # the share of the mass that must be spread as the prior is
 _NARROW = 0.2  # the width of a bump, in deviations of the prior
+_OVERLAP = 3  # deviations, within which two Gaussians overlap
 _LIGHT, _MANY = 0.1, 8  # a bump's share of Z at most, and how many are too many to list
 
 
@@ -22,9 +23,16 @@ def bumps_among(estimate: Estimate, modes: LocalModes, shares: Tensor) -> tuple[
     if light.sum() >= _MANY and model.space.has_prior:
         widths = modes.factors.norm(dim=2) / model.traits.spread
         narrowest, axes = widths.where(_floors(estimate) > _FLOOR, torch.inf).min(1)
-        if (bumps := light & (narrowest < _NARROW)).sum() >= _MANY:
+        bumps = light & (narrowest < _NARROW)
+        if bumps.sum() >= _MANY and _agree_somewhere(modes.select(bumps)):
             return bumps, loose.index_fill(0, axes[bumps], True)
     return torch.zeros_like(light), loose
+
+
+def _agree_somewhere(modes: LocalModes) -> bool:
+    """Bumps differ only in their own component. Separate modes may differ in every coordinate."""
+    offsets = (modes.x - modes.x.median(0).values).abs() / modes.factors.norm(dim=2)
+    return bool(offsets.median(0).values.min() < _OVERLAP)
 
 
 def _floors(estimate: Estimate) -> Tensor:
