@@ -42,6 +42,22 @@ def test_data_in_conflict_with_the_prior(form, values, count):
     assert_right(result, sum(log_z_of_readings(value, count) for value in values), 0.05)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_sums_that_cancel_far_out_are_not_taken_for_a_mode(seed):
+    """The likelihood of a log-scale levels off below, until its square loses all digits."""
+
+    def exact(x):
+        return -((2 * x).exp() + 1e-3).log() / 2
+
+    def expanded(x):
+        huge = (-2 * x).exp()
+        return -x / 50 + exact(x) + ((huge + 0.3) ** 2 - huge**2 - 0.6 * huge - 0.09)
+
+    result = tm.evidence(expanded, STANDARD, 0.02, seed=seed)
+    assert result.reliable
+    assert_right(result, by_quadrature(lambda x: -x / 50 + exact(x) + STANDARD.log_prob(x)), 0.02)
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

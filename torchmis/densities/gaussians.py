@@ -119,7 +119,7 @@ class Gaussians(NamedTuple):
 
     def chunk_size(self, numbers_each: int | None = None) -> int:
         """How many points fit the cache, by default with their offsets from every mean."""
-        numbers = self.means[..., 0, 0].numel() * (numbers_each or self.size * self.dim)
+        numbers = self.means.shape[:-2].numel() * (numbers_each or self.size * self.dim)
         return max(FEWEST_ROWS, tile_elements(self.means.device) // (_TABLES * numbers))
 
     def common_centre(self, whiteners: Tensor) -> Tensor | None:

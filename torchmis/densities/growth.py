@@ -44,6 +44,8 @@ def refit(
     log_target = sample.points(model).log_density(model.beta)
 
     fit = maximise(start, sample.x, sample.log_weights, 2 if count > 1 else 1)
+    if not fit.factors.isfinite().all():  # the points of an improper target overflow their squares
+        return start
     fresh = max(_FEWEST_BIRTHS, _NEW_PARAMETERS // parameters)
     for _ in range(_GROWTH_ROUNDS if grow else 0):
         before = len(fit.means)

@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from torchmis.model.model import Model, Points
+from torchmis.ops.floats import ROUNDING
 from torchmis.ops.shapes import map_fields, select
 from torchmis.search import rays
 from torchmis.search.bfgs import bfgs_start, bfgs_step
-from torchmis.search.derivatives import CONVERGED
+from torchmis.search.derivatives import CONVERGED, log_p_at
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.settings import ENOUGH_HITS
 
 _WIDENING = 1e-3  # the power of the prior, which makes it 30 times as wide
 _STARTS, _MOST_STEPS = 4, 40  # of the optimisation under that prior
+_NUDGE = 1e-9  # relative: too small for any true curvature to show
+_NOISES = 10  # deviations of the likelihood's own noise, that a second difference may reach
 _APART = 2.0  # deviations of the prior, by which a coordinate must have moved to count
 
 
@@ -50,12 +53,22 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
     far = ((ends[0] - origin.x[0]).abs() > _APART * model.traits.spread).diag()
     far = far[far.any(1)][: LEADS // 2]
     mixed = [ends[0].where(far, origin.x), origin.x.where(far, ends[0])] if len(far) > 1 else []
-    before = exploration.modes
-    exploration = optimise_from(model, exploration, torch.cat([starts, ends, *mixed]))
-    # A mode that was led to was not found by luck, and so says nothing of others.
+    starts, before = torch.cat([starts, ends, *mixed]), exploration.modes
+    starts = starts[~_is_rounding(model, exploration, starts)]
+    exploration = optimise_from(model, exploration, starts)
     modes = exploration.modes
     is_new = before.containing(model, modes.x, modes.log_p) < 0
-    yield exploration._replace(modes=modes._replace(hits=modes.hits + ENOUGH_HITS * is_new))
+    if not _is_rounding(model, exploration, modes.x[is_new]).any():
+        # A mode that was led to was not found by luck, and so says nothing of others.
+        yield exploration._replace(modes=modes._replace(hits=modes.hits + ENOUGH_HITS * is_new))
+
+
+def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
+    """`[B]`: where the density is an artefact. Far out, sums cancel, and optimisers seek that."""
+    nudged = x[:, None] * (1 + _NUDGE * x.new_tensor([[-1], [0], [1]]))
+    log_p = log_p_at(dataclasses.replace(model, forgives=True), nudged)
+    jitter = log_p.diff(n=2)[:, 0].abs().nan_to_num(0, 0) + ROUNDING * log_p[:, 1].clamp(min=0)
+    return jitter > 1 + _NOISES * exploration.noise_level
 
 
 def _rays(model: Model, exploration: Exploration) -> tuple[Points, Points]:
