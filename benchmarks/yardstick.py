@@ -1,6 +1,6 @@
-"""How often `evidence` is wrong or needlessly flagged, and what it costs, on generated problems.
+"""How often an entry point is wrong or needlessly flagged, and its cost, on generated problems.
 
-Usage: python -m benchmarks.yardstick --first 10000 --count 500 --workers 2
+Usage: python -m benchmarks.yardstick evidence --first 10000 --count 500 --workers 2
 """
 
 import argparse
@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 import torchmis as tm
-from benchmarks.models.generated import CHANCES, generate
+from benchmarks.models.generated import CHANCES, FAR_CHANCES, Generated, generate
 
 MAX_CALLS = 1_000_000  # a fifth of the default, so that a few runs do not take most of the time
+ROWS = 16  # of one call of `evidence_each`
 
 
 class Outcome(NamedTuple):
@@ -25,7 +26,6 @@ class Outcome(NamedTuple):
     std_error: float
     reliable: bool
     calls: int
-    batches: int
     seconds: float
 
     @property
@@ -38,26 +38,71 @@ class Outcome(NamedTuple):
     def __str__(self) -> str:
         return (
             f"{self.seed} {self.verdict}: {self.error:+.3f} ± {self.std_error:.3f}, {self.calls} "
-            f"calls, {self.batches} batches, {self.seconds:.1f} s, d = {self.dim}, "
-            + " ".join(sorted(self.traits))
+            f"calls, {self.seconds:.1f} s, d = {self.dim}, " + " ".join(sorted(self.traits))
         )
 
 
-def run(seed: int) -> Outcome:
-    torch.set_num_threads(1)
-    (*model, log_z), dim, traits, tolerance = generate(seed)
-    start = time.perf_counter()
-    result = tm.evidence(*model, tolerance, MAX_CALLS, seed=seed, progress=False)
-    costs = (result.num_calls, result.num_batches, time.perf_counter() - start)
-    return Outcome(
-        seed, dim, traits, result.log_z - log_z, result.std_error, result.reliable, *costs
-    )
+def outcome_of(seed: int, case: Generated, result: tm.Result, seconds: float) -> Outcome:
+    found = (result.log_z - case.log_z, result.std_error, result.reliable, result.num_calls)
+    return Outcome(seed, case.dim, case.traits, *found, seconds)
+
+
+def by_evidence(seed: int) -> list[Outcome]:
+    case, start = generate(seed), time.perf_counter()
+    result = tm.evidence(*case.problem[:2], case.tolerance, MAX_CALLS, seed=seed, progress=False)
+    return [outcome_of(seed, case, result, time.perf_counter() - start)]
+
+
+def by_partition_function(seed: int) -> list[Outcome]:
+    case, start = generate(seed), time.perf_counter()
+    likelihood, prior, _ = case.problem
+    whole = torch.distributions.Independent(prior, 1)
+
+    def log_target(x):
+        return torch.as_tensor(likelihood(x)) + whole.log_prob(x)
+
+    options = {"max_calls": MAX_CALLS, "seed": seed, "progress": False}
+    result = tm.partition_function(log_target, whole, case.tolerance, **options)
+    return [outcome_of(seed, case, result, time.perf_counter() - start)]
+
+
+def by_evidence_each(seed: int) -> list[Outcome]:
+    """The rows are unrelated problems under one prior, so that a pilot cannot speak for all."""
+    first, start = generate(seed), time.perf_counter()
+    cases = [first, *(generate(seed + row, first) for row in range(1, ROWS))]
+
+    def log_likelihood(x, rows):
+        x, rows = torch.as_tensor(x), torch.as_tensor(rows)
+        values = x.new_zeros(len(x))
+        for row in rows.unique().tolist():
+            values = values.index_put((rows == row,), cases[row].log_likelihood(x[rows == row]))
+        return values
+
+    if "gradients" not in first.traits:
+        log_likelihood = tm.BlackBox(log_likelihood, vectorized=True)
+    model = (log_likelihood, first.box.prior, torch.arange(ROWS), first.tolerance)
+    found = tm.evidence_each(*model, max_calls=ROWS * MAX_CALLS, seed=seed, progress=False)
+    seconds = (time.perf_counter() - start) / ROWS
+    columns = (found.log_z, found.std_error, found.reliable, found.calls)
+    return [
+        Outcome(seed + row, case.dim, case.traits, log_z - case.log_z, *rest, seconds)
+        for row, (case, log_z, *rest) in enumerate(
+            zip(cases, *(column.tolist() for column in columns), strict=True)
+        )
+    ]
+
+
+ENTRY_POINTS = {
+    "evidence": by_evidence,
+    "evidence_each": by_evidence_each,
+    "partition_function": by_partition_function,
+}
 
 
 def row(name: str, outcomes: list[Outcome]) -> str:
     verdicts = [outcome.verdict for outcome in outcomes]
     counts = [verdicts.count(kind) for kind in ("wrong", "needlessly flagged", "rightly flagged")]
-    costs = np.median([(outcome.calls, outcome.batches) for outcome in outcomes], 0)
+    costs = np.median([(outcome.calls, outcome.seconds) for outcome in outcomes], 0)
     return (
         " | ".join([f"| {name}", *(f"{n:,.0f}" for n in (len(outcomes), *counts, *costs))]) + " |"
     )
@@ -65,27 +110,29 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 def table(outcomes: list[Outcome]) -> str:
     groups = {"all": outcomes, "no gradients": [o for o in outcomes if "gradients" not in o.traits]}
-    groups |= {name: [o for o in outcomes if name in o.traits] for name in CHANCES}
+    groups |= {name: [o for o in outcomes if name in o.traits] for name in CHANCES | FAR_CHANCES}
     groups["d above 15"] = [outcome for outcome in outcomes if outcome.dim > 15]
     header = (
         "| Problems | Runs | Reliable and wrong | Flagged though right | Flagged and wrong "
-        "| Median calls | Median batches |\n" + "|---" * 7 + "|"
+        "| Median calls | Median seconds |\n" + "|---" * 7 + "|"
     )
     return "\n".join([header, *(row(name, group) for name, group in groups.items() if group)])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("entry_point", choices=ENTRY_POINTS, nargs="?", default="evidence")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first problem")
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--workers", type=int, default=1)
     options, outcomes = parser.parse_args(), []
-    with multiprocessing.get_context("spawn").Pool(options.workers) as pool:
-        for outcome in pool.imap_unordered(
-            run, range(options.first, options.first + options.count)
-        ):
-            print(outcome, flush=True)
-            outcomes.append(outcome)
+    step = ROWS if options.entry_point == "evidence_each" else 1
+    seeds = range(options.first, options.first + options.count, step)
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(options.workers, torch.set_num_threads, (1,)) as pool:
+        for some in pool.imap_unordered(ENTRY_POINTS[options.entry_point], seeds):
+            print(*some, sep="\n", flush=True)
+            outcomes += some
     print(table(outcomes))
 
 

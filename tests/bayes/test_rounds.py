@@ -1,5 +1,6 @@
 """The rounds and their history, and what a likelihood without gradients costs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -212,19 +213,36 @@ def test_with_gradients_as_many_optimisations_must_stick_as_arrive(arrived, stop
 @pytest.mark.parametrize("seed", [10040, 30477, 100224])
 def test_thin_modes_on_which_optimisations_stick_are_right_or_flagged(seed):
     """The first are skewed and have no gradient. The others are curved, and have one."""
-    (*model, log_z), _, _, tolerance = generate(seed)
-    result = tm.evidence(*model, tolerance, seed=seed)
-    assert not result.reliable or abs(result.log_z - log_z) < 4 * result.std_error
+    case = generate(seed, far=False)
+    result = tm.evidence(*case.problem[:2], case.tolerance, seed=seed)
+    assert not result.reliable or abs(result.log_z - case.log_z) < 4 * result.std_error
 
 
 @pytest.mark.parametrize("seed", [29, 34, 53])
 def test_generated_problems_have_the_evidence_that_they_state(seed):
     """These are the first three in two dimensions, where a grid can tell."""
-    (likelihood, prior, log_z), dim, *_ = generate(seed)
-    assert dim == 2
+    likelihood, prior, log_z = generate(seed, far=False).problem
+    assert prior.batch_shape == (2,)
     axes = prior.icdf((torch.arange(1000).double()[:, None] + 0.5) / 1000)
     mean = likelihood(torch.cartesian_prod(*axes.mT)).logsumexp(0) - math.log(1e6)
     assert float(mean) == pytest.approx(log_z, abs=0.01)
+
+
+@pytest.mark.parametrize("trait", ["conflict", "tailed"])
+def test_generated_problems_that_reach_far_have_the_evidence_that_they_state(trait):
+    cases = (generate(seed) for seed in itertools.count())
+    case = next(
+        case
+        for case in cases
+        if case.dim == 2 and trait in case.traits and "unequal" not in case.traits
+    )
+    low, width, is_uniform = case.box
+    reach = 0.5 if is_uniform else 4.0
+    first, last = (torch.linspace(-end, end, 2001).double()[1::2] + 0.5 for end in (0.5, reach))
+    x = low + width * torch.cartesian_prod(first, last)
+    log_p = case.log_likelihood(x) + case.box.prior.log_prob(x).sum(1)
+    log_z = log_p.logsumexp(0) + (width.prod() * 2 * reach / 1e6).log()
+    assert float(log_z) == pytest.approx(case.log_z, abs=0.01)
 
 
 def two_gaussians(gap, sd, jitter=0.0):
