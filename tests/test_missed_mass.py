@@ -58,6 +58,11 @@ def test_sums_that_cancel_far_out_are_not_taken_for_a_mode(seed):
     assert_right(result, by_quadrature(lambda x: -x / 50 + exact(x) + STANDARD.log_prob(x)), 0.02)
 
 
+def test_an_infinite_evidence_is_flagged_though_overflow_cuts_it_off():
+    prior = D.Cauchy(torch.zeros((), dtype=torch.float64), 1.0)
+    assert not tm.evidence(lambda x: -prior.log_prob(x), prior, 0.05, 50_000, seed=0).reliable
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

@@ -20,7 +20,7 @@ calls, rank = 0, os.environ.get("RANK", "0")
 
 def mortal(x):
     global calls
-    calls += 1
+    calls += len(x) >= 50  # whole replicates
     if sys.argv[1] == "die" and calls == 2 and rank == sys.argv[2]:
         os.kill(os.getpid(), signal.SIGKILL)
     return running_example.log_target(x)

@@ -11,6 +11,7 @@ from torchmis.priors.space import Space
 from torchmis.search.exploration import Exploration
 from torchmis.settings import FEWEST_POINTS
 
+_NEAR_OVERFLOW = 0.4  # the power of the largest float; from a half on, squares overflow
 _HALVINGS = 20  # of the way to the nearest other value
 _STEPS = [0.03 * 2**step for step in range(24)]  # in standard coordinates
 
@@ -22,6 +23,13 @@ def check_edges(model: Model, _: Exploration, estimate: Estimate) -> Finding | N
         return None
     x = estimate.pool.model.space.convert(sample.x[sample.resampled(FEWEST_POINTS)], space)
     values = _values(space, x)
+    is_huge = (values.abs() > torch.finfo(space.dtype).max ** _NEAR_OVERFLOW).any(1)
+    share = (is_huge & (model.log_prior(x) < model.traits.rare)).double().mean()
+    if share > estimate.material_share(model):
+        return Finding(
+            "The likelihood keeps rising until floats overflow, so Z is probably infinite. Check "
+            "that it is bounded, and that the prior is the one you meant."
+        )
     stuck = (_values(space, x + _STEPS[0]) == values) & (_values(space, x - _STEPS[0]) == values)
     x, values, stuck = (part[stuck.any(1)] for part in (x, values, stuck))
     if not len(x):

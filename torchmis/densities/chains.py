@@ -113,4 +113,5 @@ def _log_responsibilities(fit: Gaussians, x: Tensor) -> Tensor:
     if len(fit.means) == 1:
         return torch.zeros_like(x[:, :1])
     terms = fit.log_densities(x) + fit.log_mass[:, None]
-    return (terms - log_total(terms)).mT.contiguous()
+    # Distances overflow on an improper target.
+    return (terms - log_total(terms)).nan_to_num(0, neginf=-math.inf).mT.contiguous()

@@ -161,6 +161,7 @@ class UserFunction:
         if nans is not None:
             self._nans = self._nans + nans.sum()
         peak = watch_values(self.name, values, x, _NAN_ADVICE)
+        peak = peak.clamp(max=0) if lenient else peak  # far out, a huge value is an artefact
         self._calls += len(values)
         self._peak = peak if self._peak is None else self._peak.maximum(peak)
         self._has_worked = True

@@ -42,6 +42,10 @@ class _Widened(Model):
 def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Send out rays. From where they rise, optimise the likelihood, and then the posterior."""
     origin, found = _rays(model, exploration)
+    risen = rays.rises(found)
+    is_false = risen.masked_scatter(risen, _is_rounding(model, exploration, found.x[risen]))
+    log_likelihood = found.log_likelihood.masked_fill(is_false.any(1, keepdim=True), -math.inf)
+    found = found._replace(log_likelihood=log_likelihood)
     yield (exploration := exploration._replace(rays=(origin, found)))
     log_likelihood, best = found.log_likelihood.where(rays.rises(found), -math.inf).max(1)
     risen = log_likelihood.topk(min(_STARTS, int(log_likelihood.isfinite().sum()))).indices
