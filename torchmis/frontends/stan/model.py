@@ -80,7 +80,7 @@ def described(path: PathLike, data: Any, prior_data: Any) -> Described:
                 return dataclasses.replace(_whole(program, reach), verify=lambda _: fault)
             cut = _OwnPrior(None, "the program", alone=alone, doubt=_doubt(source.split))
         # The searches must cover the stated prior. A hierarchy's field would only lose its scale.
-        is_field = torch.cat([mask[mask] & (mask.sum() >= FIELD) for mask in _masks(own).values()])
+        is_field = torch.cat([mask[mask] & (mask.sum() >= FIELD) for mask in own.masks.values()])
         whole = _whole(program, reach.where(is_field, reach.maximum(prior_reach)))
 
     def prior_part(values: Values) -> Tensor | None:
@@ -126,7 +126,7 @@ def _reach(program: Program) -> Tensor:
         reach = reach_of(program.log_density, sum(program.sizes.values()))
     if reach is None:
         raise ValueError(f"the Stan program rejected every point tried: {program.latest_message}")
-    for name, own in _masks(program).items():
+    for name, own in program.masks.items():
         if reach[own].max() > _UNBOUNDED:
             raise refusals.improper(name, "its density does not fall off")
     return reach
@@ -151,7 +151,7 @@ def _over_pseudo_prior(program: Program, reach: Tensor) -> Described:
     for name, own in zip(program.sizes, reach.split(list(program.sizes.values())), strict=True):
         if len(own) >= FIELD:  # latent values that are Gaussian stay so, and have one scale
             laws[name] = Normal(0 * own, own.max())
-        elif _is_bounded(program, name):
+        elif name not in program.linear:
             laws[name] = _with_exponential_tails(own / 2)
         else:
             laws[name] = StudentT(_FREEDOM, 0 * own, own)
@@ -174,7 +174,7 @@ def _growing_outwards(program: Program, x: Tensor) -> str | None:
     """The mass must fall off far beyond the samples, and before floats run out."""
     centre, log_p = x.median(0).values, program.log_density(x)
     values = _flat_values(program, x)
-    for name, own in _masks(program).items():
+    for name, own in program.masks.items():
         # A point goes further only while it holds up, since a solver may hang far out.
         holds_up = (x != centre)[:, own].any(1)
         for factor in (2**step for step in range(1, _DOUBLINGS + 1)):
@@ -182,24 +182,13 @@ def _growing_outwards(program: Program, x: Tensor) -> str | None:
                 far = (x + (factor - 1) * (x - centre) * own)[holds_up]
                 fallen = log_p[holds_up] - program.log_density(far)
                 holds_up = holds_up.masked_scatter(holds_up, fallen < _DOUBLINGS * math.log(2))
-        further = _flat_values(program, x + _FURTHER * x * own)
+        further = _flat_values(program, beyond := x + _FURTHER * x * own)
         runs_out = (further == values).all(1) | ~further.isfinite().all(1)
+        runs_out |= program.has_collapsed(beyond)
         runs_out &= (x * own).abs().amax(1) > _FAR_OUT
         if holds_up.double().mean() > 1 / 4 or runs_out.double().mean() > 1 / 20:
             return f"The mass keeps growing outwards in {name!r}."
     return None
-
-
-def _is_bounded(program: Program, name: str) -> bool:
-    """Whether its values are other than linear in its coordinates."""
-    steps = torch.tensor([[0.0], [1.0], [2.0]], dtype=torch.float64) * _masks(program)[name]
-    values = program.values(steps, derived=False).get(name)
-    return values is None or not torch.allclose(values[0] + values[2], 2 * values[1], 1e-12, 1e-12)
-
-
-def _masks(program: Program) -> Values:
-    owners = torch.repeat_interleave(torch.tensor(list(program.sizes.values())))
-    return {name: owners == index for index, name in enumerate(program.sizes)}
 
 
 def _flat(program: Program, values: Values) -> Tensor:

@@ -1,6 +1,7 @@
 """A built Stan program with its data, as functions of batches of unconstrained points."""
 
 import ctypes
+import functools
 import json
 import math
 import weakref
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from torchmis.frontends.bridge import Bridge
 from torchmis.ops.checks import kind_of
+from torchmis.ops.shapes import flatten_from
 from torchmis.results.storage import PATH_TYPES
 
 _SIGNATURES = {
@@ -29,6 +31,8 @@ _SIGNATURES = {
 }
 _LARGEST_DERIVED = 256  # numbers in a quantity that the samples keep
 _PIECE_NUMBERS = 2**22
+_TINY_SCALE = 15.0  # a logarithm, short of which no multiplier is lost in rounding
+_NUDGE = 1e-3  # of a coordinate, which its value must feel
 
 
 class Program:
@@ -64,7 +68,36 @@ class Program:
 
     def log_density(self, x: Tensor) -> Tensor:
         """At `x[B, d]`, with the Jacobian, and with a gradient."""
-        return self._bridge(x)[0]
+        return self._bridge(x)[0].masked_fill(self.has_collapsed(x.detach()), -math.inf)
+
+    def has_collapsed(self, x: Tensor) -> Tensor:
+        """`[B]`: where a tiny multiplier rounds a parameter to its offset, and so frees it."""
+        is_far = (x.abs() > _TINY_SCALE).any(1)
+        if not is_far.any():
+            return is_far
+        x, stuck = x[is_far], torch.zeros_like(is_far[is_far])
+        values = self.values(x, False)
+        for name in self.linear:
+            moved = self.values(x + _NUDGE * self.masks[name], False)[name]
+            stuck |= flatten_from(moved == values[name], 1).all(1)
+        return is_far.masked_scatter(is_far, stuck)
+
+    @functools.cached_property
+    def masks(self) -> dict[str, Tensor]:
+        """`[d]` for each parameter: its coordinates."""
+        owners = torch.repeat_interleave(torch.tensor(list(self.sizes.values())))
+        return {name: owners == index for index, name in enumerate(self.sizes)}
+
+    @functools.cached_property
+    def linear(self) -> list[str]:
+        """The parameters whose values move in proportion to their coordinates."""
+
+        def is_linear(name: str) -> bool:
+            steps = torch.tensor([[0.0], [1.0], [2.0]], dtype=torch.float64) * self.masks[name]
+            at = self.values(steps, derived=False).get(name)
+            return at is not None and torch.allclose(at[0] + at[2], 2 * at[1], 1e-12, 1e-12)
+
+        return list(filter(is_linear, self.sizes))
 
     def values(self, x: Tensor, derived: bool = True) -> dict[str, Tensor]:
         """The parameters at `x[B, d]`, and the small quantities that the program derives."""
