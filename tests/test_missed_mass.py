@@ -63,6 +63,19 @@ def test_an_infinite_evidence_is_flagged_though_overflow_cuts_it_off():
     assert not tm.evidence(lambda x: -prior.log_prob(x), prior, 0.05, 50_000, seed=0).reliable
 
 
+@pytest.mark.parametrize("form", [lambda function: function, black_box])
+def test_a_conflict_that_moves_several_modes_along_thin_ridges(form):
+    centres = double([-1.0, 0.2, 1.3])
+
+    def log_likelihood(x):
+        ridges = D.Normal(centres + x[:, :1] / 20, 1e-5).log_prob(x[:, 1:]).logsumexp(1)
+        return readings(x[:, 0], 12.0) + ridges - STANDARD.log_prob(x[:, 1])
+
+    result = tm.evidence(form(log_likelihood), D.Normal(double([0, 0]), 1), 0.03, seed=0)
+    assert result.reliable
+    assert_right(result, log_z_of_readings(12.0, 4) + math.log(3), 0.05)
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

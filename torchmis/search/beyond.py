@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchmis.densities.gaussians import Gaussians
 from torchmis.model.model import Model, Points
 from torchmis.ops.floats import ROUNDING
 from torchmis.ops.shapes import map_fields, select
@@ -19,6 +20,7 @@ from torchmis.settings import ENOUGH_HITS
 
 _WIDENING = 1e-3  # the power of the prior, which makes it 30 times as wide
 _STARTS, _MOST_STEPS = 4, 40  # of the optimisation under that prior
+_PULLED = 0.5  # the likelihood's slope at a mode, in its deviations, that shows a conflict
 _NUDGE = 1e-9  # relative: too small for any true curvature to show
 _NOISES = 10  # deviations of the likelihood's own noise, that a second difference may reach
 _APART = 2.0  # deviations of the prior, by which a coordinate must have moved to count
@@ -41,30 +43,48 @@ class _Widened(Model):
 
 def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Send out rays. From where they rise, optimise the likelihood, and then the posterior."""
-    origin, found = _rays(model, exploration)
-    risen = rays.rises(found)
-    is_false = risen.masked_scatter(risen, _is_rounding(model, exploration, found.x[risen]))
-    log_likelihood = found.log_likelihood.masked_fill(is_false.any(1, keepdim=True), -math.inf)
-    found = found._replace(log_likelihood=log_likelihood)
+    origin, root, pull = _origin(model, exploration)
+    found = _rays(model, exploration, origin, pull @ root.mT)
     yield (exploration := exploration._replace(rays=(origin, found)))
     log_likelihood, best = found.log_likelihood.where(rays.rises(found), -math.inf).max(1)
     risen = log_likelihood.topk(min(_STARTS, int(log_likelihood.isfinite().sum()))).indices
-    if not len(risen):
+    starts, known = found.x[risen, best[risen]], exploration.modes
+    roots = model.traits.spread.diag().expand(len(starts), -1, -1)
+    # A ray leaves a thin ridge at once, but an optimisation from the mode itself can follow it.
+    if len(known.x) and pull.norm() > _PULLED:
+        starts, roots = torch.cat([starts, origin.x]), torch.cat([roots, root[None]])
+    if not len(starts):
         return
-    starts = found.x[risen, best[risen]]
-    ends = _likelihood_peaks(model, exploration, starts)
+    ends, log_p = _likelihood_peaks(model, exploration, starts, roots)
+    ends = ends[log_p.argsort(descending=True)]
+    is_far = (ends - origin.x).abs() > _APART * model.traits.spread
+    if not (len(risen) or is_far.any()):
+        return
     # Each coordinate may be better off with the prior or with the data.
-    far = ((ends[0] - origin.x[0]).abs() > _APART * model.traits.spread).diag()
-    far = far[far.any(1)][: LEADS // 2]
+    far = is_far[0].diag()[is_far[0]][: LEADS // 2]
     mixed = [ends[0].where(far, origin.x), origin.x.where(far, ends[0])] if len(far) > 1 else []
-    starts, before = torch.cat([starts, ends, *mixed]), exploration.modes
-    starts = starts[~_is_rounding(model, exploration, starts)]
-    exploration = optimise_from(model, exploration, starts)
+    starts = torch.cat([starts[: len(risen)], ends, *mixed])
+    like = Gaussians(pull[:, 0], origin.x, root[None]) if len(known.x) else None
+    yield (exploration := _led_to(model, exploration, starts, like))
+    if len(exploration.modes.x) > len(known.x) > 1:
+        # What led on from the best mode may lead on from each of the others.
+        others = known.select(slice(1, None))
+        ends, _ = _likelihood_peaks(model, exploration, others.x, others.factors)
+        yield _led_to(model, exploration, ends, others.laplace(model))
+
+
+def _led_to(
+    model: Model, before: Exploration, starts: Tensor, like: Gaussians | None
+) -> Exploration:
+    """With the modes at which these starts end, unless one is an artefact."""
+    exploration = optimise_from(model, before, starts, like)
     modes = exploration.modes
-    is_new = before.containing(model, modes.x, modes.log_p) < 0
-    if not _is_rounding(model, exploration, modes.x[is_new]).any():
-        # A mode that was led to was not found by luck, and so says nothing of others.
-        yield exploration._replace(modes=modes._replace(hits=modes.hits + ENOUGH_HITS * is_new))
+    is_new = before.modes.containing(model, modes.x, modes.log_p) < 0
+    if _is_rounding(model, exploration, modes.x[is_new]).any():
+        return before
+    # A mode that was led to was not found by luck, and so says nothing of others.
+    modes = modes._replace(hits=modes.hits + ENOUGH_HITS * is_new)
+    return exploration._replace(modes=modes)
 
 
 def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
@@ -75,14 +95,20 @@ def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
     return jitter > 1 + _NOISES * exploration.noise_level
 
 
-def _rays(model: Model, exploration: Exploration) -> tuple[Points, Points]:
-    """Their origin `[1]`, and the points on them."""
+def _origin(model: Model, exploration: Exploration) -> tuple[Points, Tensor, Tensor]:
+    """The best point `[1]`, a root of its covariance, and the likelihood's gradient along that."""
     draws, modes, spread = exploration.draws, exploration.modes, model.traits.spread
     origin, root = select(draws, draws.log_density().argmax()[None]), spread.diag()
     if len(modes.x):
         origin, root = select(modes.points, slice(1)), modes.factors[0]
-    # At a mode the likelihood's gradient is opposite to the prior's. This follows it along a ridge.
-    pull = ((origin.x - draws.x.mean(0)) / spread.square()) @ root @ root.mT
+    # At a mode it is opposite to the prior's.
+    away = (origin.x - draws.x.mean(0)) * rays.unbounded(model.space)
+    return origin, root, (away / spread.square()) @ root
+
+
+def _rays(model: Model, exploration: Exploration, origin: Points, pull: Tensor) -> Points:
+    """The points on them. A ray that rises into rounding errors is dropped."""
+    spread = model.traits.spread
     ways = rays.directions(rays.unbounded(model.space), spread, pull)[0]
     ways = ways[torch.randperm(len(ways), device=ways.device)[: model.capacity(model.dim)]]
 
@@ -90,22 +116,27 @@ def _rays(model: Model, exploration: Exploration) -> tuple[Points, Points]:
         points = model.evaluate(x.flatten(0, 1))
         return map_fields(lambda part: part.unflatten(0, x.shape[:2]), points)
 
-    return origin, rays.follow(evaluate, origin.x.expand_as(ways), model.reach * ways)
+    found = rays.follow(evaluate, origin.x.expand_as(ways), model.reach * ways)
+    risen = rays.rises(found)
+    is_false = risen.masked_scatter(risen, _is_rounding(model, exploration, found.x[risen]))
+    log_likelihood = found.log_likelihood.masked_fill(is_false.any(1, keepdim=True), -math.inf)
+    return found._replace(log_likelihood=log_likelihood)
 
 
-def _likelihood_peaks(model: Model, exploration: Exploration, starts: Tensor) -> Tensor:
-    """Highest first. One that runs out of reach is on a tail, and is left where it began."""
+def _likelihood_peaks(
+    model: Model, exploration: Exploration, starts: Tensor, roots: Tensor
+) -> tuple[Tensor, Tensor]:
+    """And their log-densities. One that runs out of reach is on a tail, and stays at its start."""
     spread = model.traits.spread
     widened = _Widened(model.space, model.journal, model.traits, forgives=True)
     widened = dataclasses.replace(widened, noise_level=exploration.noise_level)
-    state = bfgs_start(widened, starts, spread.diag().expand(len(starts), -1, -1))
+    state = bfgs_start(widened, starts, roots)
     for _ in range(_MOST_STEPS):
         is_lost = ((state.x - starts) / spread).abs().amax(1) > rays.RADII[-1]
         if (is_lost | (state.grad.square().sum(1) < CONVERGED)).all():
             break
         state = bfgs_step(widened, state)
-    order = state.log_p.masked_fill(is_lost, -math.inf).argsort(descending=True)
-    return state.x.where(~is_lost[:, None], starts)[order]
+    return state.x.where(~is_lost[:, None], starts), state.log_p.masked_fill(is_lost, -math.inf)
 
 
 def _is_needed(model: Model, _: Exploration) -> bool:
