@@ -76,6 +76,15 @@ def test_a_conflict_that_moves_several_modes_along_thin_ridges(form):
     assert_right(result, log_z_of_readings(12.0, 4) + math.log(3), 0.05)
 
 
+def test_a_continuous_target_too_narrow_to_anneal_within_the_limit():
+    target = D.Independent(D.Normal(double([0.3, -1, 2]), double([1e-7, 1e-3, 1])), 1)
+    start = D.Independent(D.Normal(double([0, 0, 0]), 2), 1)
+    result = tm.partition_function(target.log_prob, start, max_calls=30_000, seed=0)
+    assert result.reliable
+    assert result.num_calls <= 30_000
+    assert_right(result, 0.0, 0.05)
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

@@ -1,4 +1,4 @@
-"""Auditing an annealed estimate by `evidence`, whose searches find modes that annealing loses."""
+"""A second estimate of a continuous target by `evidence`, which finds what annealing loses."""
 
 import dataclasses
 import math
@@ -11,46 +11,45 @@ from torchmis.bayes.evidence import evidence
 from torchmis.estimators.findings import Finding
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.seeding import fresh_seed
+from torchmis.partition.forwards import Job
 from torchmis.priors.read import read_prior
 from torchmis.proposals.support import support_of
+from torchmis.results.curve import Curve
 from torchmis.results.result import Result
-from torchmis.running.run import Run
 from torchmis.settings import FAR_TOO_HIGH, SIGNIFICANT
 
-_SHARE, _FEWEST_CALLS = 0.25, 30_000  # of the calls so far; a search needs the second
-_HOPELESS = 2000  # calls, in which it could find nothing
+_FEWEST_CALLS, _HOPELESS = 30_000, 2000  # that a search needs, and in which it could find nothing
 _MOST_DIMENSIONS = 200  # beyond which its d × d matrices would take longer than the annealing
-_SWAPPED = (
-    "Annealing {}. So this is the estimate of `evidence`, with start as its prior, and it has no "
-    "curve."
-)
+_SWAPPED = "Annealing {}. So this is the estimate of `evidence`, with start as its prior{}."
 
 
-def audited(
-    run: Run, result: Result, missing: float, start: Distribution, tolerance: float
-) -> Result:
-    """The result if it stands, and else that of `evidence`, if that has what is `missing`."""
-    if not _is_a_prior(start):
-        return result
-    calls = max(_SHARE * run.account.spent, _FEWEST_CALLS) if result.reliable else run.account.spent
-    calls = min(max(calls, _FEWEST_CALLS), run.allowance())
-    if run.checkpoint.restore("audit") is None and calls < _HOPELESS:
+def by_evidence(job: Job, name: str, wanted: float, allowed: float) -> Result | None:
+    """With about the calls that are `wanted`, or `None` if too few are `allowed`."""
+    run, calls = job.run, int(min(max(wanted, _FEWEST_CALLS), allowed))
+    if run.checkpoint.restore(name) is None and calls < _HOPELESS:
+        return None
+    state = run.remembered(name, lambda: _evidence(job, calls).to_state())
+    return Result.from_state(state)
+
+
+def reconciled(job: Job, result: Result, missing: float, other: Result | None) -> Result:
+    """The annealed result if it stands, and else the `other`, if that has what is `missing`."""
+    if other is None:
         text = "max_calls or max_seconds ran out before the search for modes. Raise it."
         return result.with_findings([Finding(text)])
-    state = run.remembered("audit", lambda: _evidence(run, start, tolerance, int(calls)).to_state())
-    other = Result.from_state(state)
     gain, error = other.log_z - result.log_z, math.hypot(other.std_error, result.std_error)
-    is_higher = gain > max(SIGNIFICANT * error, missing - SIGNIFICANT * error)
-    if other.reliable and (is_higher or not (result.reliable or missing)):
-        cause = (
-            f"missed mass, and fell short by {gain:.2g}" if result.reliable else "was not reliable"
-        )
-        other = dataclasses.replace(
-            other, seed=run.seed, bounds=None, log_likelihoods=None, warnings=[]
-        )
-        return other.with_findings([Finding(_SWAPPED.format(cause), failed=False)], outskirts=None)
+    margin = SIGNIFICANT * error
+    if other.reliable and gain > missing - margin:
+        if gain > margin:
+            return in_its_place(job, other, f"missed mass, and fell short by {gain:.2g}")
+        if not result.reliable:
+            return in_its_place(job, other, "was not reliable", result.bounds)
+        if result.std_error > max(job.tolerance, other.std_error):
+            return in_its_place(job, other, "ran out of calls", result.bounds, result.curve)
     # An estimate is seldom far too high, even one that is not reliable.
-    if gain > min((SIGNIFICANT + 1) * error, FAR_TOO_HIGH):
+    if gain > min(margin + error, FAR_TOO_HIGH):
+        if not result.reliable:
+            return in_its_place(job, other, "was not reliable")
         text = (
             f"A search for modes puts log Z higher by {gain:.2g}, so annealing has missed mass. "
             "Use a start that has a component in each mode."
@@ -59,7 +58,22 @@ def audited(
     return result
 
 
-def _is_a_prior(start: Distribution) -> bool:
+def in_its_place(
+    job: Job,
+    other: Result,
+    cause: str,
+    bounds: tuple[float, float] | None = None,
+    curve: Curve | None = None,
+) -> Result:
+    """The estimate of `evidence` as that of this call, with what the annealing did get right."""
+    text = _SWAPPED.format(cause, ", and it has no curve" if curve is None else "")
+    other = dataclasses.replace(other, warnings=[] if other.reliable else other.warnings)
+    fields = {"seed": job.run.seed, "bounds": bounds, "curve": curve, "log_likelihoods": None}
+    return other.with_findings([Finding(text, failed=False)], outskirts=None, **fields)
+
+
+def is_a_prior(start: Distribution) -> bool:
+    """Whether `evidence` takes it, and is worth asking."""
     try:
         if support_of(start).is_discrete:
             return False
@@ -69,8 +83,10 @@ def _is_a_prior(start: Distribution) -> bool:
     return space.dim <= _MOST_DIMENSIONS
 
 
-def _evidence(run: Run, start: Distribution, tolerance: float, calls: int) -> Result:
+def _evidence(job: Job, calls: int) -> Result:
     """Every process does all of it, as with a pilot."""
+    run, start, tolerance = job.run, job.prior, job.tolerance
+    assert start is not None
 
     def log_likelihood(x: Tensor) -> Tensor:
         log_start = start.log_prob(x).reshape(len(x), -1).sum(1)

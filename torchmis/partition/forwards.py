@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.discrete import DiscreteGibbs, Redraws
@@ -50,6 +51,7 @@ class Job(NamedTuple):
     start: Mixture
     tolerance: float
     draws: Tensor | None
+    prior: Distribution | None  # the start, if `evidence` can take it
 
 
 class Annealing(NamedTuple):
@@ -126,6 +128,10 @@ class Annealing(NamedTuple):
         variance = min(max(tolerance**2 * PARTICLES * _REPLICATES, _SMOOTHEST), _ROUGHEST)
         steps = math.ceil(_UNSEEN_FRICTION * self.survey.friction / variance)
         return self.job.run.checkpoint.once(f"{self.name}, steps", lambda: steps)
+
+    def calls_for(self, steps: int) -> int:
+        """Of the fewest replicates."""
+        return self.particles * _REPLICATES * steps * self.survey.plan.move.calls
 
     def affordable_steps(self, spare: int) -> int:
         """For the fewest replicates, and `spare` more."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmis.ops.checks import positive_number
-from torchmis.partition.audit import audited
+from torchmis.partition.audit import is_a_prior
 from torchmis.partition.forwards import Job
 from torchmis.partition.inputs import checked_draws, checked_start
 from torchmis.partition.method import solve
@@ -81,9 +81,8 @@ def partition_function(
             }
         run.claim(lambda: settings, law_of(pool, "start"))
         run.require_independent_rows(lambda: pool.sample((TRIED_ROWS,)))
-        result, missing = solve(Job(run, pool, tolerance, draws))
         prior = start if isinstance(start, Distribution) else pool
-        result = audited(run, result, missing, prior, tolerance)
+        result = solve(Job(run, pool, tolerance, draws, prior if is_a_prior(prior) else None))
         findings, usage = account.shortfall(result.std_error, tolerance), account.usage
         result = result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
         return function.with_blobs(result)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import align, first_entry
+from torchmis.partition.audit import by_evidence, in_its_place, reconciled
 from torchmis.partition.forwards import Annealing, Job
 from torchmis.partition.phases import unreached_phases
 from torchmis.partition.reverse import Forward, bounds_from
@@ -15,6 +16,7 @@ from torchmis.results.result import Result
 
 _SLOWER = 3  # the factor on the steps of another attempt
 _DRAWN_REPLICATES = 8
+_AUDIT_SHARE, _MOST_AUDITED = 0.25, 0.75  # of the annealing's calls, and of all that are left
 _ROUGHER = 4  # the factor by which a phase is weighed in fewer steps
 _LOST_PHASE = (
     "Annealing backwards from {} finds a phase that the run missed, as at a first-order "
@@ -23,13 +25,32 @@ _LOST_PHASE = (
 )
 
 
-def solve(job: Job) -> tuple[Result, float]:
+def solve(job: Job) -> Result:
+    """By annealing. A continuous target goes to `evidence` first, before the calls run out."""
+    annealing = Annealing.surveyed(job, job.start, job.run.function.on_replicates, "annealing")
+    annealing.require_cover()
+    if job.prior is None:
+        return _annealed(annealing)[0]
+    run, forecast = job.run, annealing.calls_for(annealing.steps_for(job.tolerance))
+    other = by_evidence(job, "audit", _AUDIT_SHARE * forecast, _MOST_AUDITED * run.allowance())
+    is_hopeless = run.checkpoint.once(
+        "hopeless", lambda: forecast > _ROUGHER * run.account.allowance()
+    )
+    if other is not None and other.reliable and is_hopeless and job.draws is None:
+        return in_its_place(job, other, f"would take about {forecast:.1g} calls")
+    result, missing = _annealed(annealing)
+    if other is not None and not (result.reliable or other.reliable):
+        again = by_evidence(job, "second audit", run.account.spent, run.allowance())
+        other = again if again is not None and again.reliable else other
+    return reconciled(job, result, missing, other)
+
+
+def _annealed(annealing: Annealing) -> tuple[Result, float]:
     """The result, and how much of log Z is known to be missing from it.
 
     Attempts go on while they come nearer to passing, and there is room for them.
     """
-    annealing = Annealing.surveyed(job, job.start, job.run.function.on_replicates, "annealing")
-    annealing.require_cover()
+    job = annealing.job
     cooled = annealing.search()
     annealing = annealing.with_jumps(cooled)
     steps, worst = annealing.steps_for(job.tolerance), math.inf
