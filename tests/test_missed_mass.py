@@ -85,6 +85,36 @@ def test_a_continuous_target_too_narrow_to_anneal_within_the_limit():
     assert_right(result, 0.0, 0.05)
 
 
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_rows_with_a_second_mode_that_differs_in_every_coordinate(has_gradient):
+    """Only some rows have it, so the rows that are tried first need not show it."""
+    torch.manual_seed(0)
+    centres, shares = 0.2 + 0.6 * torch.rand(24, 2, 4).double(), torch.zeros(24, 2).double()
+    shares[:20, 1] = -math.inf
+    widths = double([0.02, 0.006])[:, None]
+
+    def log_likelihood(x, rows):
+        each = D.Normal(rows[0], widths).log_prob(x[:, None]).sum(2) + rows[1]
+        return each.logsumexp(1) if has_gradient else each.logsumexp(1).detach()
+
+    centres[:20, 1] = centres[:20, 0]
+    centres[20:, 1] = 1 - 0.7 * centres[20:, 0].round() - 0.15
+    prior = D.Uniform(double([0] * 4), 1)
+    found = tm.evidence_each(log_likelihood, prior, (centres, shares), seed=0)
+    assert found.reliable.all()
+    assert ((found.log_z - shares.logsumexp(1)).abs() < 4 * found.std_error).all()
+
+
+def test_rows_whose_likelihood_is_zero_on_most_of_the_prior():
+    def log_likelihood(x, edges):
+        return D.Normal(edges, 0.1).log_prob(x).masked_fill(x < edges, -math.inf)
+
+    edges = torch.linspace(0.5, 1.5, 8).double()
+    found = tm.evidence_each(log_likelihood, D.Uniform(double(-5), 5), edges + 2, seed=0)
+    assert found.reliable.all()
+    assert ((found.log_z - math.log(0.05)).abs() < 4 * found.std_error).all()
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

@@ -106,7 +106,8 @@ def clipped(log_weights: Tensor, count: int = 1, ess: float = 0.0) -> Tensor:
         for logs in (rising.values, 2 * rising.values)
     )
     enough = (2 * total - squares >= math.log(ess)).sum(-1, keepdim=True)
-    ceiling = rising.indices.gather(-1, (enough - 1).clamp(min=0))
+    zeros = log_weights.isneginf().sum(-1, keepdim=True).clamp(max=size - 1)
+    ceiling = rising.indices.gather(-1, zeros + (enough - 1).clamp(min=0))
     return log_weights.minimum(log_weights.gather(-1, ceiling))
 
 

@@ -1,4 +1,4 @@
-"""Looking for mass that each row's estimate lacks, along the rays and scans that `evidence` uses.
+"""Looking for mass that each row's estimate lacks, by the kinds of search that `evidence` uses.
 
 A row that shows any goes to `evidence` itself, so this need only suspect a mode, not measure it.
 """
@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmis.each import multistart
 from torchmis.each.targets import Estimates, Targets
 from torchmis.model.model import Points
 from torchmis.ops.shapes import indices_of, map_fields, pick_particles
@@ -50,12 +51,18 @@ def audited(
     suspect = _rises_outwards(targets, rows, origin, x) | _has_peaks(
         targets, rows, origin, x, is_far
     )
+    if len(rest := indices_of(~suspect)):
+        top = tried.log_likelihood[rest].amax(1)
+        ends, log_mass, is_short = multistart.local_modes(targets, rows[rest], x[rest], top)
+        least = found.log_z[sound[rest], None] + math.log(targets.tolerance) - _UNDERSTATED
+        matters = is_far(rest, ends).where(log_mass > least, is_short)
+        suspect = suspect.index_put((rest,), matters.any(1))
     return found._replace(reliable=found.reliable.index_put((sound,), ~suspect))
 
 
 def least_calls(dim: int) -> int:
     """For one row whose likelihood is smooth."""
-    return _TRIED + dim * _COARSE + (2 * dim + 4) * rays.FIRST_RADII
+    return _TRIED + dim * _COARSE + (2 * dim + 4) * rays.FIRST_RADII + multistart.least_calls(dim)
 
 
 def _rises_outwards(targets: Targets, rows: Tensor, origin: Points, x: Tensor) -> Tensor:

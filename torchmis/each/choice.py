@@ -1,6 +1,6 @@
 """Trying the batched methods on a few rows, against the full `evidence` of the hardest of those.
 
-Their audit looks only along lines. So one that misses mass here is not used for any row.
+Their audit is a smaller search. So one that misses mass here is not used for any row.
 """
 
 import math
@@ -30,6 +30,7 @@ class Choice(NamedTuple):
     method: str
     schedule: annealing.Schedule | None
     calls: int
+    differentiable: bool = False
 
 
 def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
@@ -51,6 +52,7 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         values[0],
     )
     smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
+    targets.traits = targets.traits._replace(differentiable=smooth)
 
     def passes(found: Estimates) -> bool:
         # A posterior that is narrow in the prior's coordinates is the likeliest to have siblings.
@@ -75,10 +77,10 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         if (is_untried or 2 * found.reliable.sum() >= targets.hits.count_nonzero()) and passes(
             found
         ):
-            return Choice("rounds", None, targets.account.spent)
+            return Choice("rounds", None, targets.account.spent, smooth)
     if smooth and targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
         schedule = annealing.survey(targets, everyone[:_SURVEYED])
         found = annealing.by_annealing(targets, schedule, everyone[:_AUDITED])
         if (found.reliable.any() or found.log_z.isnan().all()) and passes(found):
-            return Choice("annealing", schedule, targets.account.spent)
+            return Choice("annealing", schedule, targets.account.spent, smooth)
     return Choice("evidence", None, targets.account.spent)

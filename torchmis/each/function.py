@@ -11,7 +11,7 @@ import torch
 from torchmis.each import annealing, rounds
 from torchmis.each.annealing import Schedule
 from torchmis.each.block import FEWEST_CALLS, Setting, run_block
-from torchmis.each.choice import choose
+from torchmis.each.choice import Choice, choose
 from torchmis.each.data import Data, SharedModel
 from torchmis.model.limits import prior_law
 from torchmis.model.model import FEWEST_ROWS, Traits, measure_prior
@@ -98,13 +98,15 @@ def _in_blocks(run: Run, setting: Setting) -> Results:
     has_nan, processes = setting.family.data.has_nan(), run.processes
     every, max_calls = torch.arange(len(has_nan), device=has_nan.device), run.account.max_calls
 
-    def pilot() -> tuple[str, Any, int]:
+    def pilot() -> tuple[Any, ...]:
         with run.stream("pilot"):
-            method, schedule, calls = choose(setting, every[~has_nan], _PILOT_SHARE * max_calls)
-        return method, schedule and tuple(schedule), calls
+            method, schedule, *rest = choose(setting, every[~has_nan], _PILOT_SHARE * max_calls)
+        return method, schedule and tuple(schedule), *rest
 
     run.progress.start("pilot", "rows")
-    method, knots, pilot_calls = chosen = run.checkpoint.restore("pilot") or processes.first(pilot)
+    chosen = run.checkpoint.restore("pilot") or processes.first(pilot)
+    method, knots, pilot_calls, differentiable = Choice(*chosen)
+    setting = setting._replace(traits=setting.traits._replace(differentiable=differentiable))
     _keep(run, "pilot", chosen)
     schedule, each = knots and Schedule(*knots), (max_calls - pilot_calls) / len(every)
 

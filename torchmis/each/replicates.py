@@ -43,7 +43,7 @@ def replicate_rows(targets: Targets, which: Tensor, design: RowDesign) -> Estima
     log_z = lone_error = found.log_z.new_empty(len(which), 0)
     log_squares = torch.full_like(found.log_z, -math.inf)
     for _ in range(_MOST_ROUNDS):
-        calls = design.calls * count * len(going) + least_calls(targets.dim) * len(which)
+        calls = design.calls * count * len(going) + least_calls(targets.dim) * len(targets.rows)
         if not len(going) or not targets.account.affords(calls):
             break
         x, log_weights, errors = design.draw(going, count)

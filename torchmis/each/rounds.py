@@ -77,12 +77,20 @@ class _Batch(NamedTuple):
         return _Batch(self.which[index], history, *(part[index] for part in self[2:]))
 
 
+class _Finished(NamedTuple):
+    """Targets that have an estimate."""
+
+    which: Tensor
+    too_high: Tensor  # the log-weight of a point that it would not have drawn
+    fits: Gaussians
+
+
 def by_rounds(targets: Targets) -> Estimates:
     """An estimate for each target whose rounds reach the posterior."""
     found, size = targets.nothing(), round_size(targets)
     if not targets.account.affords(2 * size * len(targets.rows)):
         return found
-    batch = _from_the_prior(targets, 2 * size)
+    batch, finished = _from_the_prior(targets, 2 * size), list[_Finished]()
     for _ in range(_MOST_ROUNDS if len(batch.which) else 0):
         fits, beta = _fitted(targets, batch)
         # Another round pays while the estimate would take several rounds' draws.
@@ -91,13 +99,22 @@ def by_rounds(targets: Targets) -> Estimates:
         ready |= not targets.account.affords(PAYS * size * len(ready))
         if ready.any():
             done = batch.rows(ready)
-            estimate = _estimated(targets, done.which, select(fits, ready), done.history)
-            found = found.put(done.which, estimate)
+            estimate, last = _estimated(targets, done.which, select(fits, ready), done.history)
+            found, finished = found.put(done.which, estimate), [*finished, last]
         if ready.all():
             break
         batch = batch._replace(settled=batch.settled + (beta == 1))
         batch = _after_a_round(targets, batch.rows(~ready), select(fits, ~ready))
-    return found
+    if not finished:
+        return found
+    which, too_high = (torch.cat(parts) for parts in list(zip(*finished, strict=True))[:2])
+    fits = concatenated([part.fits for part in finished])
+
+    def is_missed(places: Tensor, at: Points) -> Tensor:
+        log_weights = at.log_density() - pools.log_density(select(fits, places), at)
+        return log_weights > too_high[places, None]
+
+    return found.put(which, audited(targets, which, select(found, which), is_missed))
 
 
 def _from_the_prior(targets: Targets, size: int) -> _Batch:
@@ -168,7 +185,7 @@ def _draws_for(targets: Targets, variance: Tensor) -> Tensor:
 
 def _estimated(
     targets: Targets, which: Tensor, fits: Gaussians, history: list[_Drawn]
-) -> Estimates:
+) -> tuple[Estimates, _Finished]:
     """From fresh draws of the last fits."""
     size, before = round_size(targets), targets.calls[which]
 
@@ -188,9 +205,4 @@ def _estimated(
     beyond = points.log_density() - pools.log_density(fits, points) > too_high[:, None]
     lacking = (log_base + points.log_likelihood).where(beyond, -math.inf).logsumexp(1)
     is_covered = (lacking - found.log_z).exp() < 2 * found.std_error
-
-    def is_missed(places: Tensor, at: Points) -> Tensor:
-        log_weights = at.log_density() - pools.log_density(select(fits, places), at)
-        return log_weights > too_high[places, None]
-
-    return audited(targets, which, found._replace(reliable=found.reliable & is_covered), is_missed)
+    return found._replace(reliable=found.reliable & is_covered), _Finished(which, too_high, fits)

@@ -1,6 +1,7 @@
 """One step of BFGS (Nocedal and Wright 2006, ch. 6) from each of a batch of points."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchmis.search.derivatives import with_differences
 
 _BACKTRACK = (0.1, 0.5)  # the least and the most that is kept of a step that failed
 
+MAX_FAILURES = 10  # of the line search, in a row
 _AS_PROMISED = 0.25  # the share of its gain that a step may lack, and still earn a longer one
 _FLATTEST_FIRST, _FLATTEST_LATER = 1e-4, 0.7  # curvatures that a step may give to all directions
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
@@ -33,6 +35,12 @@ class BFGSState(NamedTuple):
     successes: Tensor
     unscaled: Tensor  # whether the root is still of the wrong size
 
+    @classmethod
+    def at(cls, points: Points, grad: Tensor, roots: Tensor) -> "BFGSState":
+        """Before any step, with guesses `roots[B, d, d]` at the shapes of the modes."""
+        ones, grad = torch.ones_like(points.log_prior), grad.nan_to_num(0, 0, 0)
+        return cls(*points, roots, grad, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
+
     @property
     def points(self) -> Points:
         return Points(self.x, self.log_prior, self.log_likelihood)
@@ -42,23 +50,35 @@ class BFGSState(NamedTuple):
         return self.log_prior + self.log_likelihood
 
 
+Measure = Callable[[Tensor, Tensor], tuple[Points, Tensor]]
+"""From `x[B, d]` and the log-densities that they must beat, to their points and gradients."""
+
+
 def bfgs_start(model: Model, x: Tensor, roots: Tensor) -> BFGSState:
-    """The state at `x[B, d]`, with guesses `roots[B, d, d]` at the shapes of their modes."""
-    points, grad = _measure(model, x, roots, torch.full_like(x[:, 0], -math.inf), None)
-    ones, grad = torch.ones_like(x[:, 0]), grad.nan_to_num(0, 0, 0)
-    return BFGSState(*points, roots, grad, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
+    """The state at `x[B, d]`."""
+    needed = torch.full_like(x[:, 0], -math.inf)
+    return BFGSState.at(*_measure(model, x, roots, needed, None), roots)
 
 
 def bfgs_step(model: Model, old: BFGSState) -> BFGSState:
-    """One trial of the line search, and the update of BFGS where it succeeded."""
+    """`line_search` on a model."""
+
+    def measure(x: Tensor, needed: Tensor) -> tuple[Points, Tensor]:
+        floor = floor_of_a_step(model, old.log_prior)
+        return _measure(model, model.wrap(x), old.roots, needed, floor)
+
+    return line_search(old, measure, model.traits.spread)
+
+
+def line_search(old: BFGSState, measure: Measure, spread: Tensor) -> BFGSState:
+    """One trial step, and the update of BFGS where it succeeded. `spread` is the prior's."""
     newton = (old.roots @ old.grad[..., None])[..., 0]
-    longest = old.radius / (newton / model.traits.spread).abs().amax(1)
+    longest = old.radius / (newton / spread).abs().amax(1)
     length = old.length.minimum(longest)
     step = length[:, None] * old.grad
     promised = (step * old.grad).sum(1)
     needed = old.log_p + _ARMIJO * promised
-    x = model.wrap(old.x + length[:, None] * newton)
-    points, grad = _measure(model, x, old.roots, needed, floor_of_a_step(model, old.log_prior))
+    points, grad = measure(old.x + length[:, None] * newton, needed)
     sheer = grad.abs() >= _SHEER * (1 + old.grad.norm(dim=1, keepdim=True))
     roots, grad = _update(old, step, grad.where(grad.isfinite() & ~sheer, old.grad))
 

@@ -11,14 +11,13 @@ from torchmis.model.model import Model, Points
 from torchmis.model.symmetry import Symmetry
 from torchmis.ops.shapes import concatenated, indices_of, select
 from torchmis.search.basins import uphill
-from torchmis.search.bfgs import BFGSState, bfgs_start, bfgs_step
+from torchmis.search.bfgs import MAX_FAILURES, BFGSState, bfgs_start, bfgs_step
 from torchmis.search.derivatives import CONVERGED, SMALL_BATCH, false_gain
 from torchmis.search.exploration import Exploration
 from torchmis.search.local_modes import LocalModes
 from torchmis.settings import FEWEST_POINTS
 
 _CREEPS = 0.15  # the gain in two periods, below which differences are not worth their calls
-_MAX_FAILURES = 10  # of the line search, in a row
 _FEWEST_STEPS, _STEPS_EACH, _COUNTED_DIMENSIONS = 100, 10, 40  # BFGS needs some for each dimension
 # Without gradients and with: the steps between tests, and how many for each dimension a pace lasts.
 _PERIOD, _HORIZON = {False: 3, True: 16}, {False: 3, True: 20}
@@ -85,7 +84,7 @@ def ascend(
                 hope = pace * _HORIZON[smooth] * (model.dim + 1) / (2 * period)
                 lost = state.log_likelihood + hope < landscape.least
                 converged |= (pace < _CREEPS + noise) & (state.failures < period) & (not smooth)
-        over = converged | lost | (state.failures > _MAX_FAILURES) | (step == steps)
+        over = converged | lost | (state.failures > MAX_FAILURES) | (step == steps)
         if (over := over & (hits > 0)).any():
             # Without gradients even a proper mode is too dear to measure, if it cannot matter.
             low = (state.log_likelihood < landscape.least) & ~(converged & smooth)

@@ -14,7 +14,7 @@ from torchmis.ops.shapes import by_pieces, concatenated, select
 _TOO_MANY_UNSEEN = 0.1  # the share of the mass on local modes hit once
 _MOST, _FEWEST = 1536, 4  # that are kept; every draw of a pool is weighed against each
 _TABLES = 8  # of distances, that `nearest` holds at once
-_THIN = 1e-4  # a width, in deviations of the prior
+THIN = 1e-4  # a width, in deviations of the prior
 SHORT_OF_THE_TOP = 0.5  # in log-density, by which an optimisation may end short of the top
 
 
@@ -60,10 +60,13 @@ class LocalModes(NamedTuple):
         """Laplace's approximation to the posterior."""
         return Gaussians(self.log_mass.log_softmax(0), self.x, self.factors, model.periods)
 
+    def are_thin(self, model: Model) -> Tensor:
+        """`[K]`: whether each is far narrower than the prior in some direction."""
+        return torch.linalg.svdvals(self.factors / model.traits.spread[:, None])[:, -1] < THIN
+
     def are_stuck(self, model: Model) -> Tensor:
         """`[K]`: whether its search ended on a ridge so thin that the top could be anywhere."""
-        widths = torch.linalg.svdvals(self.factors / model.traits.spread[:, None])
-        return ~self.smooth & (widths[:, -1] < _THIN)
+        return ~self.smooth & self.are_thin(model)
 
     def select(self, index: Tensor | slice) -> "LocalModes":
         """Some of them."""

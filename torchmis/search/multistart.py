@@ -23,8 +23,8 @@ from torchmis.search.prior_draws import with_draws
 from torchmis.settings import ENOUGH_HITS
 
 _FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
-# The fewest starts: if each must be optimised, if most need only a test, and among several modes.
-_FEWEST, _FEWEST_TESTED, _FEWEST_OF_SEVERAL = 48, 128, 248
+# The fewest starts: if a ranking picks them, if luck must, and among several modes.
+_FEWEST_RANKED, _FEWEST, _FEWEST_OF_SEVERAL = 48, 128, 248
 # The ranked starts of a batch, and those at most if they are only tested. The rest are random,
 # since a ranking can favour one basin throughout.
 _RANKED_SHARE, _RANKED = 0.75, 36
@@ -73,9 +73,16 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
-    count = _FEWEST_TESTED if tests_starts(model, exploration) else _FEWEST
+    is_ranked = not (tests_starts(model, exploration) or _defies_ranking(model, exploration))
+    count = _FEWEST_RANKED if is_ranked else _FEWEST
     count = _FEWEST_OF_SEVERAL if several else count
     return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
+
+
+def _defies_ranking(model: Model, exploration: Exploration) -> bool:
+    """Where the known modes explain the draws so poorly, an unknown one does not stand out."""
+    is_known = model.traits.differentiable and len(exploration.modes.x) > 0
+    return is_known and bool(_surprise(model, exploration).std() > 1)
 
 
 def _rivals(model: Model, exploration: Exploration) -> Tensor:
@@ -143,12 +150,15 @@ def _surprise(model: Model, exploration: Exploration) -> Tensor:
     top, laplace = modes.log_p.max(), modes.laplace(natural)
     log_p, size = modes.log_p[:, None], model.capacity(len(modes.x))
     nearest = by_pieces(lambda part: (log_p - laplace.distances(part) / 2).amax(0), size, x)
-    expected = (top - nearest).clamp(min=0).log1p().nan_to_num(0, 0, 0)
-    found = (
-        (top - natural.log_prior(x) - draws.log_likelihood).clamp(min=0).log1p().nan_to_num(0, 0)
-    )
-    expected, found = expected - expected.mean(), found - found.mean()
-    return expected * (expected @ found / (expected @ expected)).nan_to_num(0) - found
+    return surprise(top - nearest, top - natural.log_prior(x) - draws.log_likelihood)
+
+
+def surprise(expected: Tensor, found: Tensor) -> Tensor:
+    """`[..., B]`: the residuals of a regression, in logs, of the depths found on those expected."""
+    logs = (part.clamp(min=0).log1p().nan_to_num(0, 0) for part in (expected, found))
+    expected, found = (part - part.mean(-1, keepdim=True) for part in logs)
+    slope = (expected * found).sum(-1, keepdim=True) / expected.square().sum(-1, keepdim=True)
+    return expected * slope.nan_to_num(0) - found
 
 
 def _is_needed(model: Model, exploration: Exploration) -> bool:

@@ -27,8 +27,12 @@ def finish(landscape: Landscape, known: LocalModes, iterates: LocalModes) -> Loc
     model = landscape.model
     size = model.capacity(model.dim**2 * (1 if model.traits.differentiable else model.dim))
     for start in range(0, len(iterates.x), size):
-        group = _off_the_bounds(model, iterates.select(slice(start, start + size)))
-        known, ends = _ascend(landscape, known, group)
+        group = iterates.select(slice(start, start + size))
+        known, ends = _ascend(landscape, known, _off_the_bounds(landscape, group))
+        # Newton's own steps may do the same, so those get one more try.
+        if (again := _at_bounds(landscape, ends).any(1)).any():
+            known, more = _ascend(landscape, known, _off_the_bounds(landscape, ends.select(again)))
+            ends = concatenated([ends.select(~again), more]).distinct(model)
         known = known.plus(model, ends._replace(factors=triangular(ends.factors)))
     return known
 
@@ -55,11 +59,16 @@ def _ascend(
     return known, concatenated(ends).distinct(model)
 
 
-def _off_the_bounds(model: Model, iterates: LocalModes) -> LocalModes:
-    """A steep gradient drives an iterate into a bound, beside which the prior's fall is nothing."""
-    near_bound = (
-        (iterates.x.abs() > _OFF_THE_BOUND) & model.bounded & iterates.are_stuck(model)[:, None]
-    )
+def _at_bounds(landscape: Landscape, iterates: LocalModes) -> Tensor:
+    """`[K, d]`: where a steep gradient has driven an iterate, and the prior's fall is nothing."""
+    model = landscape.model
+    is_doubtful = ~iterates.smooth | (iterates.log_likelihood < landscape.least)
+    is_doubtful &= iterates.are_thin(model)
+    return (iterates.x.abs() > _OFF_THE_BOUND) & model.bounded & is_doubtful[:, None]
+
+
+def _off_the_bounds(landscape: Landscape, iterates: LocalModes) -> LocalModes:
+    model, near_bound = landscape.model, _at_bounds(landscape, iterates)
     if not near_bound.any():
         return iterates
     points = model.evaluate(torch.where(near_bound, _OFF_THE_BOUND * iterates.x.sign(), iterates.x))

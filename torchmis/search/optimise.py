@@ -18,7 +18,7 @@ from torchmis.settings import FAR_TOO_HIGH, FEWEST_POINTS
 LEADS = 24  # the points of a sample that are optimised from
 
 _LARGEST_GROUP = 512  # of optimisations; later groups end early on the local modes of earlier ones
-# The curvature is measured at the highest few, and at all within this log-mass of the best.
+# Without gradients, the curvature is measured at the highest few and within this log-mass of them.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
 _SAME_LOG_P, _LIKENESS = 0.05, 5  # a log-density, and how much nearer sorting brings two copies
 
@@ -79,6 +79,8 @@ def _settled(
         return known, int((~retried).sum())
     best = torch.cat([known.log_mass, ends.log_mass]).max()
     matters = (ends.log_mass > best - _MAY_MATTER - model.dim) | ~ends.smooth
+    # On a ridge BFGS can take its own short steps for convergence, however far off the top is.
+    matters |= model.traits.differentiable
     matters[:_ALWAYS_MEASURED] = True
     known = known.plus(model, ends.select(~matters))
     return finish(landscape, known, ends.select(matters)), int((~retried).sum())
