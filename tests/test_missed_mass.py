@@ -115,6 +115,16 @@ def test_rows_whose_likelihood_is_zero_on_most_of_the_prior():
     assert ((found.log_z - math.log(0.05)).abs() < 4 * found.std_error).all()
 
 
+def test_a_thin_curved_ridge_is_followed_to_its_top():
+    def log_likelihood(x):
+        along, across = D.Normal(double(0), 0.05), D.Normal(x[:, 0].square(), 1e-5)
+        return along.log_prob(x[:, 0]) + across.log_prob(x[:, 1])
+
+    result = tm.evidence(log_likelihood, D.Uniform(double([-1, -1]), 1), 0.05, seed=0)
+    assert result.reliable
+    assert_right(result, -math.log(4), 0.05)
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])
