@@ -122,3 +122,19 @@ def test_a_derived_array_is_kept_if_it_is_one_number_and_else_named():
     assert table["d"].equals(table["a"])
     with pytest.raises(ValueError, match="'d' is an array"):
         sample(3)
+
+
+def test_a_ref_leads_to_a_spike_that_no_search_would_find():
+    def seen(a, b, c):
+        spike = stats.norm.logpdf([a, b, c], [0.31, 0.77, 1.5], 1e-3).sum()
+        return np.logaddexp(0, spike)
+
+    params = {
+        "a": {"prior": {"min": 0, "max": 1}, "ref": 0.311},
+        "b": {"prior": {"min": 0, "max": 1}, "ref": {"dist": "norm", "loc": 0.77, "scale": 1e-3}},
+        "c": {"prior": {"dist": "norm", "loc": 1, "scale": 0.5}, "ref": 1.5},
+    }
+    sampler = {"torchmis.CobayaSampler": {"seed": 0, "tolerance": 0.05}}
+    info = {"likelihood": {"seen": seen}, "params": params, "sampler": sampler}
+    result = cobaya.run(info)[1].products()["result"]
+    assert_right(result, math.log1p(stats.norm.pdf(1.5, 1, 0.5)), 0.05)

@@ -16,6 +16,7 @@ from torchmis.estimators.findings import Finding
 from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, first_entry, map_batch, rows_of
 from torchmis.priors.cuts import Cut
+from torchmis.priors.space import Space
 from torchmis.results.labels import labels_of
 from torchmis.results.outskirts import LogRatio, Outskirts
 from torchmis.results.result import Mode, Result
@@ -75,6 +76,7 @@ class Described:
         prior_part: the part of `log_likelihood` that belongs to the user's prior, or `None` if
             the two cannot be told apart.
         is_wide: whether `prior` is a pseudo-prior, which reaches far past the user's own.
+        starts: gives coordinates `[B, d]` from which the user would have optimisations start.
     """
 
     log_likelihood: Callable[[Any], Any]
@@ -88,6 +90,7 @@ class Described:
     verify: Callable[[Callable[[int], Any]], str | None] = lambda _: None
     prior_part: Callable[[Any], Tensor | float | None] = lambda _: 0.0
     is_wide: bool = False
+    starts: Callable[[Space], Tensor | None] = lambda _: None
 
     def __repr__(self) -> str:
         names = f" of {', '.join(map(str, self.prior))}" if isinstance(self.prior, dict) else ""

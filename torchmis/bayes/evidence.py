@@ -87,6 +87,6 @@ def evidence(
                 return known.fingerprint(known.sample(_KNOWN_DRAWS))
 
         model = claimed_model(run, aims, space, "evidence", "prior", fingerprint)
-        result = solve(model, PRIOR_DRAWS, partial(begin, model))
+        result = solve(model, PRIOR_DRAWS, partial(begin, model, described.starts(space)))
         result = result if cut is None else cut.renormalised(result, *mass)
         return function.with_blobs(described.presented(result))

@@ -44,6 +44,7 @@ class Exploration(NamedTuple):
     noise_level: float = 0.0  # see `Model`
     symmetries: tuple[Symmetry, ...] | None = None  # all that hold, once they have been looked for
     rays: tuple[Points, Points] | None = None  # out of the prior: their origin `[1]`, and `[m, n]`
+    starts: Tensor | None = None  # [B, d], that the user has given
 
     @classmethod
     def blank(cls, model: Model) -> "Exploration":

@@ -44,6 +44,9 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         homes = pilot.fit.select(pilot.fit.log_terms(x).argmax(0))
         yield (exploration := optimise_from(model, exploration, x, homes, typical=True))
         size = _fewest(model, exploration, several)
+    if exploration.starts is not None:
+        exploration = optimise_from(model, exploration, exploration.starts)
+        yield (exploration := exploration._replace(starts=None))
     while True:
         before, starts = exploration.modes, _starts(model, exploration, size, used)
         # The best mode's shape speeds an optimisation, and the prior's lets it go its own way.

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+from torch import Tensor
+
 from torchmis.model.model import Model, Traits
 from torchmis.model.probe import probe
 from torchmis.ops.shapes import concatenated, map_fields, select
@@ -21,7 +23,7 @@ _FEWEST_ALIVE, _MOST_DRAWS = (
 )  # starts for the optimisations, and the draws to look for them in
 
 
-def begin(model: Model) -> tuple[Traits, Exploration]:
+def begin(model: Model, starts: Tensor | None = None) -> tuple[Traits, Exploration]:
     """Draw until enough points have a likelihood above 0, and probe the model at them."""
     exploration, traits = Exploration.blank(model), model.traits
     size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.account.calls_left()))
@@ -42,7 +44,8 @@ def begin(model: Model) -> tuple[Traits, Exploration]:
     angular = with_traits(model, traits)
     x = model.space.convert(exploration.draws.x, angular.space)
     draws = exploration.draws._replace(x=x, log_prior=angular.log_prior(x) if len(x) else x[:, 0])
-    return traits, exploration._replace(draws=draws)
+    starts = None if starts is None else model.space.convert(starts, angular.space)
+    return traits, exploration._replace(draws=draws, starts=starts)
 
 
 def with_traits(model: Model, traits: Traits) -> Model:

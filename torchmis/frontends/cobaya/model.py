@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,11 @@ from torch import Tensor
 from torchmis.bayes.described import Described, describe
 from torchmis.frontends import refusals
 from torchmis.frontends.measured import Measured
+from torchmis.priors.space import Space
 from torchmis.running.blackbox import BlackBox
+
+_STARTS = 8
+_REACH, _HALVINGS = 4.0, 48  # the first step, in standard coordinates, and how many follow
 
 
 class CobayaModel:
@@ -29,6 +35,7 @@ class CobayaModel:
         if not (laws := list(self.model.prior.pdf)):
             raise refusals.no_variables()
         whole = describe(BlackBox(self._batch, vectorized=True, blobs=True), laws)
+        whole = dataclasses.replace(whole, starts=partial(self._references, whole.present))
         if not (names := ", ".join(map(repr, self.model.prior.external))):
             return whole
         cause, external = f"the external prior {names}", BlackBox(self._external)
@@ -52,6 +59,18 @@ class CobayaModel:
     def dismiss(self) -> None:
         """See `serve`."""
         mpi.scatter([None] * mpi.size())
+
+    def _references(self, present: Callable[[Any], Any], space: Space) -> Tensor | None:
+        """The coordinates of a few draws of `ref`, by bisection."""
+        prior, random = self.model.prior, np.random.default_rng(0)
+        if all(ref is np.nan for ref in prior.ref_pdf):
+            return None
+        options = {"warn_if_no_ref": False, "random_state": random}
+        values = torch.tensor(np.array([prior.reference(**options) for _ in range(_STARTS)]))
+        x = torch.zeros_like(values)
+        for halving in range(_HALVINGS):
+            x += _REACH / 2**halving * (values - present(space.decode(x)[0])).sign()
+        return x
 
     def _batch(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = mpi.gather(self._blobs(mpi.scatter(np.array_split(points, mpi.size()))))
