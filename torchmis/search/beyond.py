@@ -53,24 +53,20 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
     # A ray leaves a thin ridge at once, but an optimisation from the mode itself can follow it.
     if len(known.x) and pull.norm() > _PULLED:
         starts, roots = torch.cat([starts, origin.x]), torch.cat([roots, root[None]])
-    if not len(starts):
-        return
-    ends, log_p = _likelihood_peaks(model, exploration, starts, roots)
-    ends = ends[log_p.argsort(descending=True)]
-    is_far = (ends - origin.x).abs() > _APART * model.traits.spread
-    if not (len(risen) or is_far.any()):
-        return
-    # Each coordinate may be better off with the prior or with the data.
-    far = is_far[0].diag()[is_far[0]][: LEADS // 2]
-    mixed = [ends[0].where(far, origin.x), origin.x.where(far, ends[0])] if len(far) > 1 else []
-    starts = torch.cat([starts[: len(risen)], ends, *mixed])
-    like = Gaussians(pull[:, 0], origin.x, root[None]) if len(known.x) else None
-    yield (exploration := _led_to(model, exploration, starts, like))
-    if len(exploration.modes.x) > len(known.x) > 1:
-        # What led on from the best mode may lead on from each of the others.
-        others = known.select(slice(1, None))
-        ends, _ = _likelihood_peaks(model, exploration, others.x, others.factors)
-        yield _led_to(model, exploration, ends, others.laplace(model))
+    if len(starts):
+        ends, log_p = _likelihood_peaks(model, exploration, starts, roots)
+        ends = ends[log_p.argsort(descending=True)]
+        is_far = (ends - origin.x).abs() > _APART * model.traits.spread
+        # Each coordinate may be better off with the prior or with the data.
+        far = is_far[0].diag()[is_far[0]][: LEADS // 2]
+        mixed = [ends[0].where(far, origin.x), origin.x.where(far, ends[0])] if len(far) > 1 else []
+        starts = torch.cat([starts[: len(risen)], ends[is_far.any(1)], *mixed])
+        like = Gaussians(pull[:, 0], origin.x, root[None]) if len(known.x) else None
+        yield (exploration := _led_to(model, exploration, starts, like))
+    if len(known.x) > 1 and exploration.modes.log_prior[0] < model.traits.rare:
+        # What led beyond the prior from one mode may do so from each of the others.
+        ends, _ = _likelihood_peaks(model, exploration, known.x, known.factors)
+        yield _led_to(model, exploration, ends, known.laplace(model))
 
 
 def _led_to(

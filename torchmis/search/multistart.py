@@ -25,7 +25,7 @@ from torchmis.settings import ENOUGH_HITS
 _FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
 # The fewest starts: if a ranking picks them, if luck must, and among several modes.
 _FEWEST_RANKED, _FEWEST, _FEWEST_OF_SEVERAL = 48, 128, 248
-# The ranked starts of a batch, and those at most if they are only tested. The rest are random,
+# The ranked starts of a batch, and those at most if ranking does not pay. The rest are random,
 # since a ranking can favour one basin throughout.
 _RANKED_SHARE, _RANKED = 0.75, 36
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
@@ -76,16 +76,16 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
-    is_ranked = not (tests_starts(model, exploration) or _defies_ranking(model, exploration))
-    count = _FEWEST_RANKED if is_ranked else _FEWEST
+    count = _FEWEST_RANKED if _ranking_pays(model, exploration) else _FEWEST
     count = _FEWEST_OF_SEVERAL if several else count
     return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
 
 
-def _defies_ranking(model: Model, exploration: Exploration) -> bool:
-    """Where the known modes explain the draws so poorly, an unknown one does not stand out."""
-    is_known = model.traits.differentiable and len(exploration.modes.x) > 0
-    return is_known and bool(_surprise(model, exploration).std() > 1)
+def _ranking_pays(model: Model, exploration: Exploration) -> bool:
+    """Not if a start costs only a test, nor if the known modes explain the draws poorly."""
+    if model.traits.differentiable and len(exploration.modes.x):
+        return bool(_surprise(model, exploration).std() < 1)
+    return not tests_starts(model, exploration)
 
 
 def _rivals(model: Model, exploration: Exploration) -> Tensor:
@@ -129,7 +129,7 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
     """Unused draws: the most surprising, the highest, and some at random."""
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
-    ranked = min(int(_RANKED_SHARE * size), _RANKED if tests_starts(model, exploration) else size)
+    ranked = min(int(_RANKED_SHARE * size), size if _ranking_pays(model, exploration) else _RANKED)
     rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
     if len(exploration.modes.x):
         rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
