@@ -125,6 +125,17 @@ def test_a_thin_curved_ridge_is_followed_to_its_top():
     assert_right(result, -math.log(4), 0.05)
 
 
+@pytest.mark.slow
+def test_a_conflict_at_each_of_very_many_modes_does_not_hide_how_many_there_are():
+    def log_likelihood(x):
+        wells = D.Normal(double(1), 0.1).log_prob(x[:, 1:].abs()) - STANDARD.log_prob(x[:, 1:])
+        return readings(x[:, 0], 5.0, 10) + (wells - math.log(2)).sum(1)
+
+    result = tm.evidence(log_likelihood, D.Normal(double([0] * 12), 1), 0.05, 300_000, seed=0)
+    assert result.reliable
+    assert_right(result, log_z_of_readings(5.0, 10), 0.05)
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

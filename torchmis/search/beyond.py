@@ -75,12 +75,13 @@ def _led_to(
     """With the modes at which these starts end, unless one is an artefact."""
     exploration = optimise_from(model, before, starts, like)
     modes = exploration.modes
-    is_new = before.modes.containing(model, modes.x, modes.log_p) < 0
-    if _is_rounding(model, exploration, modes.x[is_new]).any():
+    index = before.modes.containing(model, modes.x, modes.log_p)
+    if _is_rounding(model, exploration, modes.x[index < 0]).any():
         return before
-    # A mode that was led to was not found by luck, and so says nothing of others.
-    modes = modes._replace(hits=modes.hits + ENOUGH_HITS * is_new)
-    return exploration._replace(modes=modes)
+    # These starts were not left to luck, so neither a new mode nor a known one says anything of
+    # those that are unseen.
+    hits = torch.nn.functional.pad(before.modes.hits, (0, 1), value=ENOUGH_HITS)[index]
+    return exploration._replace(modes=modes._replace(hits=hits))
 
 
 def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
