@@ -27,8 +27,9 @@ class Torchmis(base_sampler.Sampler):
     """`evidence` as a bilby sampler.
 
     It takes `tolerance`, `max_calls`, `max_seconds`, `effort`, `nan`, `progress` and `seed` as
-    `evidence` does. It saves its work in `outdir` unless `check_point=False`, and `resume=False`
-    starts afresh. `meta_data["torchmis"]` of the result has `reliable` and `warnings`.
+    `evidence` does. It saves its work in `outdir` until it is done: for good if `check_point=True`,
+    and never if `False`. `resume=False` starts afresh.
+    `meta_data["torchmis"]` of the result has `reliable` and `warnings`.
     """
 
     pool: Any
@@ -43,7 +44,7 @@ class Torchmis(base_sampler.Sampler):
         "progress": None,
         "seed": None,
         "pool": None,
-        "check_point": True,
+        "check_point": None,
         "resume": True,
     }
 
@@ -85,13 +86,17 @@ class Torchmis(base_sampler.Sampler):
             cut = Cut(self._meets_constraints, cause, shown=cube)
             model = dataclasses.replace(model, log_likelihood=box, cut=cut)
         checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
-        seed, saves = self.kwargs["seed"], self.kwargs["check_point"]
+        seed, saves = self.kwargs["seed"], self.kwargs["check_point"] is not False
         if saves and not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
         if seed is None and not (saves and checkpoint.exists() and checkpoint.stat().st_size):
             seed = int(random.rng.integers(2**31))
         options = {name: self.kwargs[name] for name in _PASSED_ON}
-        return evidence(model, seed=seed, checkpoint=checkpoint if saves else None, **options)
+        found = evidence(model, seed=seed, checkpoint=checkpoint if saves else None, **options)
+        is_done = found.reliable and found.std_error <= options["tolerance"]
+        if is_done and self.kwargs["check_point"] is None:
+            checkpoint.write_bytes(b"")  # which frees the label; a scheduler still expects a file
+        return found
 
     def _portable(self) -> Any:
         """For workers that bilby did not start, which have no copy of the likelihood."""
