@@ -77,9 +77,10 @@ def test_conditional_and_joint_priors(tmp_path):
 
 @pytest.mark.slow
 def test_pools_and_checkpoints_change_nothing(tmp_path):
-    alone = run(box(), tmp_path)
+    alone = run(box(), tmp_path, check_point=True)
     assert_right(alone, -math.log(49))
-    assert run(box(), tmp_path, seed=None).log_evidence == alone.log_evidence
+    assert run(box(), tmp_path).log_evidence == alone.log_evidence
+    assert run(box(), tmp_path, seed=None, check_point=True).log_evidence == alone.log_evidence
     assert (
         run(box(), tmp_path, npool=2, save="hdf5", label="pool").log_evidence == alone.log_evidence
     )

@@ -74,7 +74,7 @@ class Torchmis(base_sampler.Sampler):
     @classmethod
     def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list, list]:
         """The files and the folders that a job scheduler should keep."""
-        return [str(Path(outdir) / f"{label}_torchmis.pt")], []
+        return [str(Path(outdir) / f"{label}_torchmis{kind}.pt") for kind in ("", "_resume")], []
 
     @base_sampler.signal_wrapper
     def _evidence(self, log_likelihood: Any) -> Result:
@@ -85,7 +85,8 @@ class Torchmis(base_sampler.Sampler):
             cause = f"the constraint on {constraints}"
             cut = Cut(self._meets_constraints, cause, shown=cube)
             model = dataclasses.replace(model, log_likelihood=box, cut=cut)
-        checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
+        lasting, passing = self.get_expected_outputs(self.outdir, self.label)[0]
+        checkpoint = Path(lasting if self.kwargs["check_point"] else passing)
         seed, saves = self.kwargs["seed"], self.kwargs["check_point"] is not False
         if saves and not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
