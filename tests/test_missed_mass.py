@@ -136,6 +136,26 @@ def test_a_conflict_at_each_of_very_many_modes_does_not_hide_how_many_there_are(
     assert_right(result, log_z_of_readings(5.0, 10), 0.05)
 
 
+def test_rows_whose_known_line_is_at_the_edge_of_the_prior():
+    """There a line is wide in standard coordinates, which must not make the scan coarse."""
+    torch.manual_seed(0)
+    places = torch.stack([torch.full((24,), 0.997), 0.1 + 0.8 * torch.rand(24)], 1).double()
+    places[:18, 1] = 2.0  # most rows have no second line
+
+    def along(x, places):
+        lines = (-((x[:, None] - places) / 1e-3).square() / 2).exp() * double([12, 44])
+        return lines.sum(1) + 30 * x**20
+
+    def log_likelihood(x, places):
+        return along(x[:, 0], places) + D.Normal(double(0.5), 0.002).log_prob(x[:, 1])
+
+    grid = (torch.arange(200_000).double() + 0.5) / 200_000
+    exact = [along(grid, row).logsumexp(0) - math.log(len(grid)) for row in places]
+    found = tm.evidence_each(log_likelihood, D.Uniform(double([0, 0]), 1), places, seed=0)
+    assert found.reliable.all()
+    assert ((found.log_z - torch.stack(exact)).abs() < 4 * found.std_error).all()
+
+
 def test_a_conflict_along_a_ridge():
     def log_likelihood(x):
         return readings(x[:, 0], 9.0) + D.Normal(x[:, 0], 0.05).log_prob(x[:, 1])

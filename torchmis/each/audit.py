@@ -19,8 +19,9 @@ from torchmis.search.scans import grid, is_peak, prior_quantiles
 _TRIED = 8  # samples, of which the highest stands for the row's mode
 _COARSE, _FINEST = 32, 8192  # points along an axis
 _SPACING = 12  # of a fine grid, in the mode's deviations; its basin is far wider than its top
+_QUARTILE = 0.32  # of the distance from a normal's mean, in deviations
 _PEAKS, _ZOOM = 3, 12  # on each axis, and the points that close in on each
-_UNDERSTATED = 3.0  # the log-factor that a peak loses, since its other coordinates are another's
+_UNDERSTATED = 3.0  # the log-factor by which a scan's peak, or a mass by BFGS, may be too low
 _NEAR = 4.0  # deviations of the samples, within which a peak is the known mode
 _LEVEL = 1e-6  # a step in log-likelihood that is none
 
@@ -48,15 +49,21 @@ def audited(
         offsets = (points.x - x[places].mean(1, keepdim=True)) / x[places].std(1, keepdim=True)
         return offsets.abs().amax(2) > _NEAR
 
-    suspect = _rises_outwards(targets, rows, origin, x) | _has_peaks(
-        targets, rows, origin, x, is_far
-    )
-    if len(rest := indices_of(~suspect)):
-        top = tried.log_likelihood[rest].amax(1)
-        ends, log_mass, is_short = multistart.local_modes(targets, rows[rest], x[rest], top)
-        least = found.log_z[sound[rest], None] + math.log(targets.tolerance) - _UNDERSTATED
-        matters = is_far(rest, ends).where(log_mass > least, is_short)
-        suspect = suspect.index_put((rest,), matters.any(1))
+    suspect, places, peaks = _scanned(targets, rows, origin, x)
+    suspect |= _rises_outwards(targets, rows, origin, x)
+    draws = multistart.starts(targets, rows, x, tried.log_likelihood.amax(1))
+    owners = torch.arange(len(rows), device=x.device).repeat_interleave(draws.shape[1])
+    places, starts = torch.cat([places, owners]), torch.cat([peaks, draws.flatten(0, 1)])
+    places, starts = places[~suspect[places]], starts[~suspect[places]]
+    if len(places):
+        ends, log_mass, is_short = multistart.local_modes(targets, rows[places], starts)
+        # BFGS may stop before it has learned a mode's widths, so a high top counts too.
+        gain = (log_mass - found.log_z[sound[places]]).maximum(
+            ends.log_density() - origin.log_density()[places]
+        )
+        matters = gain > math.log(targets.tolerance) - _UNDERSTATED
+        is_new = is_far(places, map_fields(lambda part: part[:, None], ends))[:, 0]
+        suspect[places[is_new.where(matters, is_short)]] = True
     return found._replace(reliable=found.reliable.index_put((sound,), ~suspect))
 
 
@@ -80,10 +87,10 @@ def _rises_outwards(targets: Targets, rows: Tensor, origin: Points, x: Tensor) -
     return rays.rises(lines).flatten(1).any(1)
 
 
-def _has_peaks(
-    targets: Targets, rows: Tensor, origin: Points, x: Tensor, is_far: IsMissed
-) -> Tensor:
-    """`[g]`: whether a scan of one coordinate across its prior finds a peak that may matter."""
+def _scanned(
+    targets: Targets, rows: Tensor, origin: Points, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Which rows could not be scanned, and the places and points of the peaks that may matter."""
     quantiles, spent = prior_quantiles(targets.space, _COARSE), targets.calls[rows]
     every = torch.arange(len(rows) * targets.dim, device=x.device)
     places, axes = every // targets.dim, every % targets.dim
@@ -96,15 +103,21 @@ def _has_peaks(
     # A likelihood that only rises to one peak and falls from it hides no other.
     coarse = along(every, grid(quantiles[axes], _COARSE)).log_likelihood
     is_rugged = (is_peak(coarse).sum(1) > 1) | (coarse.diff().abs() < _LEVEL).any(1)
-    widths = (quantiles[:, -2] - quantiles[:, 1])[axes] / x.std(1).flatten()
+    # The grid is even in the prior's ranks. The samples may lie in several modes.
+    above = torch.searchsorted(quantiles.contiguous(), origin.x.mT.contiguous()).clamp(
+        1, quantiles.shape[1] - 1
+    )
+    gaps = quantiles.diff().gather(1, above - 1).mT
+    deviations = (x - origin.x[:, None]).abs().sort(1).values[:, x.shape[1] // 4] / _QUARTILE
+    widths = (quantiles.shape[1] * gaps / deviations).flatten()
     shares = (spent / is_rugged.view(len(rows), -1).sum(1).clamp(min=1))[places]
     wanted = (widths / _SPACING).log2().ceil().minimum((shares * 2 / 3).log2().floor())
     sizes = wanted.exp2().clamp(2 * _COARSE, _FINEST).long()
-    suspect = torch.zeros_like(rows)
+    unscanned, owners, tops = torch.zeros_like(rows).bool(), [rows[:0]], [origin.x[:0]]
     for size in sizes[is_rugged].unique().tolist():
         chosen = indices_of(is_rugged & (sizes == size))
         if not targets.account.affords(len(chosen) * (size + _PEAKS * _ZOOM)):
-            suspect[places[chosen]] = 1
+            unscanned[places[chosen]] = True
             continue
         for lines in chosen.split(max(1, len(rows) * _FINEST // size // targets.dim)):
             values = grid(quantiles[axes[lines]], size)
@@ -114,6 +127,9 @@ def _has_peaks(
             steps = torch.linspace(0, 1, _ZOOM, dtype=x.dtype, device=x.device)
             close = along(lines, low[..., None].lerp(high[..., None], steps).flatten(1))
             least = origin.log_density()[places[lines], None] + math.log(targets.tolerance)
-            matters = (close.log_density() > least - _UNDERSTATED) & is_far(places[lines], close)
-            suspect.index_add_(0, places[lines], matters.sum(1))
-    return suspect > 0
+            heights, best = close.log_density().unflatten(1, (_PEAKS, _ZOOM)).max(2)
+            best = best + _ZOOM * torch.arange(_PEAKS, device=x.device)
+            matters = heights > least - _UNDERSTATED
+            owners.append(places[lines, None].expand_as(matters)[matters])
+            tops.append(pick_particles(close.x, best)[matters])
+    return unscanned, torch.cat(owners), torch.cat(tops)

@@ -27,15 +27,11 @@ def least_calls(dim: int) -> int:
     return _DRAWS + 4 * _starts_for(dim) * (dim + 1)
 
 
-def local_modes(
-    targets: Targets, rows: Tensor, samples: Tensor, top: Tensor
-) -> tuple[Points, Tensor, Tensor]:
-    """Where optimisations end, `[g, n]`, their log-masses, and which fell short of a top."""
-    x = _starts(targets, rows, samples, top)
-    owners = rows.repeat_interleave(x.shape[1])
+def local_modes(targets: Targets, owners: Tensor, x: Tensor) -> tuple[Points, Tensor, Tensor]:
+    """Where optimisations from `x[B, d]` end, their log-masses, and which fell short of a top."""
     roots = targets.traits.spread.diag().expand(len(owners), -1, -1)
     steps = torch.full_like(owners, _SHORTEST, dtype=x.dtype)
-    ends = BFGSState.at(*_measure(targets, owners, roots, steps, x.flatten(0, 1)), roots)
+    ends = BFGSState.at(*_measure(targets, owners, roots, steps, x), roots)
     going = indices_of(ends.log_p.isfinite())
     for _ in range(_STEPS + _STEPS_EACH * targets.dim):
         state = select(ends, going)
@@ -53,16 +49,14 @@ def local_modes(
     log_mass = ends.log_p + ends.roots.slogdet().logabsdet + targets.dim * math.log(math.tau) / 2
     # On a thin ridge BFGS takes its own short steps for convergence.
     is_short = (widths[:, -1] < THIN) & ends.log_p.isfinite()
-    found = (*ends.points, log_mass, is_short.index_fill(0, going, True))
-    *points, log_mass, is_short = (part.unflatten(0, x.shape[:2]) for part in found)
-    return Points(*points), log_mass, is_short
+    return ends.points, log_mass, is_short.index_fill(0, going, True)
 
 
 def _starts_for(dim: int) -> int:
     return max(2, min(_STARTS, _STARTS * _FULL_DIMENSIONS // dim))
 
 
-def _starts(targets: Targets, rows: Tensor, samples: Tensor, top: Tensor) -> Tensor:
+def starts(targets: Targets, rows: Tensor, samples: Tensor, top: Tensor) -> Tensor:
     """Draws of the prior: those that the samples' Gaussian least explains, and some at random."""
     draws = targets.evaluate(rows, targets.from_prior(len(rows), _DRAWS))
     is_box = targets.space.mask(lambda of: of.example.natural == "box")
