@@ -25,6 +25,8 @@ PROBLEMS = {
     "a skew in 50 dimensions": (partial(needs.skewed, 50, 0.12), 0.03),
     "a skew in 220 dimensions": (partial(needs.skewed, 220, 0.2), 0.1),
     "thin skewed modes, no gradients": (lambda: generate(60120, far=False).problem, 0.05),
+    "ten modes with shallow valleys, no gradients": (lambda: generate(4545).problem, 0.05),
+    "four mirrored needles, no gradients": (lambda: generate(210150).problem, 0.05),
     "a slight skew, no gradients": (lambda: needs.without_gradients(needs.skewed(20, 0.15)), 0.005),
     "16 skews, no gradients": (lambda: needs.without_gradients(needs.skewed(16, 0.6, False)), 0.02),
     "tilted twins, no gradients": (lambda: needs.without_gradients(needs.twins()), 0.03),

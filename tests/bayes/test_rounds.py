@@ -1,5 +1,6 @@
 """The rounds and their history, and what a likelihood without gradients costs."""
 
+import dataclasses
 import itertools
 import math
 
@@ -23,6 +24,7 @@ from torchmis.densities.sample import clipped, highest_beta
 from torchmis.ops.logspace import effective_size
 from torchmis.search.basins import uphill
 from torchmis.search.curvature import measure
+from torchmis.search.derivatives import noise_level_at
 from torchmis.search.iterations import Landscape
 from torchmis.search.local_modes import LocalModes
 from torchmis.search.multistart import stuck
@@ -122,6 +124,45 @@ def test_a_thin_tilted_local_mode_at_a_discontinuity_keeps_its_width_in_a_box(fo
         found = measure(model, top.x, top.log_density(), root[None])[0][0]
     widths = torch.linalg.svdvals(torch.linalg.solve(root, found))
     torch.testing.assert_close(widths, torch.ones_like(widths), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("form", [lambda likelihood: likelihood, black_box])
+def test_an_optimisation_slides_along_a_cliff_that_hides_the_top(form):
+    normal = torch.nn.functional.normalize(double([1, 2, -1, 3, 1, -2]), dim=0)
+
+    def likelihood(x):
+        return -(x / 0.01).square().sum(1) / 2 - 1e5 * (x @ normal < 0.005)
+
+    start = 0.005001 * normal + double([0.1, 0, 0.1, 0, 0, 0])
+    with begun((form(likelihood), standard(6))) as (model, exploration):
+        points, no = model.evaluate(start[None]), torch.tensor([False])
+        end = LocalModes(*points, 0.01 * torch.eye(6).double()[None], torch.tensor([1]), no, no)
+        top = finish(Landscape.of(model, exploration), LocalModes.none(model), end)
+    assert -0.5 < float(top.log_likelihood) < -0.125  # from -100; the edge's best is the latter
+
+
+def test_the_mass_of_a_rough_mode_in_many_dimensions_is_measured_well():
+    ripple = 1e8 * torch.linspace(1, 2, 24).double().exp()
+
+    def likelihood(x):
+        return -(x / 0.1).square().sum(1) / 2 + 0.2 * (x @ ripple + 1).sin()
+
+    with begun((black_box(likelihood), standard(24))) as (model, _):
+        model, x = dataclasses.replace(model, noise_level=0.14), torch.zeros(1, 24).double()
+        roots = measure(model, x, model.evaluate(x).log_density(), 0.15 * x.cos().diag_embed())[0]
+    widths = torch.linalg.svdvals(roots[0]) * 101**0.5
+    assert float(widths.log().abs().max()) < 0.1
+    assert abs(float(widths.log().sum())) < 0.2
+
+
+@pytest.mark.parametrize("height", [0, 0.1])
+def test_noise_is_told_from_a_shape_that_is_far_narrower_than_the_fit(height):
+    def likelihood(x):
+        return -(x / 0.02).square().sum(1).square() + height * 2**0.5 * (1e9 * x.sum(1)).sin()
+
+    wide = Gaussians(double([0]), double([[0, 0]]), torch.eye(2).double()[None])
+    with begun((black_box(likelihood), standard(2))) as (model, _):
+        assert noise_level_at(model, wide) == pytest.approx(height, rel=0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("depth", [6, 8])

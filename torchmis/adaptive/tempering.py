@@ -68,10 +68,11 @@ def temper(model: Model, exploration: Exploration) -> tuple[Exploration, History
             exploration = with_draws(model, exploration, max(0, missing))
             for last in _rounds(model, exploration):
                 betas.append(last.model.beta)
-                if betas[-1] == 1:
+                gives_way = betas[-1] < 1 and not patient and _is_stuck(betas)
+                if betas[-1] == 1 or gives_way:
                     noise_level = noise_level_at(last.model, last.mixture)
                     exploration = exploration._replace(noise_level=noise_level)
-                elif not patient and _is_stuck(betas):
+                if gives_way:
                     return _handed_over(model, exploration, last), None
     except LimitReachedError as limit:
         cause, exploration = str(limit), exploration.cut_short(TEMPERING)

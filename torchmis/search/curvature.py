@@ -1,23 +1,36 @@
-"""The curvature at a point, by differences along lines that are straight for the user.
+"""The curvature at a point, measured along lines that are straight for the user.
 
 Standard coordinates have no bounds, but they bend a thin ridge. So they only give the scale.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmis.densities.gaussians import free_parameters
 from torchmis.model.model import Model
-from torchmis.search.derivatives import least_gain, log_p_at, over_noise
+from torchmis.search.derivatives import SMOOTH, least_gain, log_p_at, over_noise
 
 _STEP = 0.1  # the least, in deviations
+_OVER_NOISE = {False: 2, True: 0.7}  # a step, for differences and for a cloud that takes d at once
 _MOST_GROWTH = 100.0  # of a deviation, in one measurement
 _RIGHT_SCALE = 4.0  # the factor within which a basis must suit the curvature that it measured
 _WIDEST = 6.0  # a deviation, in those of the prior, which a likelihood may outweigh
 _THINNEST = 1e-14  # on the same scale, which floats can still resolve
 _TO_THE_BOUND = 0.4  # the share of the way that a step may go; two must fit
 _SHEER = 10.0  # how much further one side of a discontinuity falls than the other moves
+_POINTS_EACH = 3  # of a regression, for each coefficient; half may lie beyond a discontinuity
+
+
+class Measured(NamedTuple):
+    """The ground at B points."""
+
+    roots: Tensor  # [B, d, d], of Laplace's covariances
+    grad: Tensor  # [B, d], along those
+    is_scaled: Tensor  # [B], whether the guess was near enough for its differences to be good
+    inward: Tensor  # [B, d], a short tangent away from a discontinuity, or NaN if none is near
 
 
 def along(model: Model, x: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,18 +48,17 @@ def along(model: Model, x: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
     return model.wrap(moved), torch.where(model.bounded, ((moved - x) * (moved + x) / 2).exp(), 1)
 
 
-def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Roots of Laplace's covariances from guesses `roots[B, d, d]`, and the gradients along them.
-
-    The last result says whether a guess was near enough for its differences to be good.
-    """
+def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> Measured:
+    """From guesses `roots[B, d, d]` at the shapes."""
+    regresses = _regresses(model)
     # Far below a local mode, rounding would swamp the curvature over a short step.
     step = (model.resolution**0.5 * log_p.abs()).sqrt()[:, None, None]
-    step = step.clamp(min=max(_STEP, 2 * over_noise(model)))
+    step = step.clamp(min=max(_STEP, over_noise(model) * _OVER_NOISE[regresses]))
     widest = (_WIDEST * model.traits.spread).expand_as(x)
     capacity = torch.where(model.bounded, _TO_THE_BOUND * to_the_bound(x), step[..., 0] * widest)
     axes = _within(step * roots, capacity)
-    grad, curvature = _differences(model, x, axes.mT, log_p)
+    way = _regression if regresses else _differences
+    grad, curvature, inward = way(model, x, axes.mT, log_p)
     # Where it cannot be measured, the guess is kept.
     guess = step.square() * torch.ones_like(x).diag_embed()
     values, vectors = torch.linalg.eigh(curvature.where(curvature.isfinite(), guess))
@@ -58,7 +70,9 @@ def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> tuple[Tens
     found = _within(axes @ (vectors * flattest.where(plateau, sizes).rsqrt()), widest)
     grad = (grad * ~plateau) @ vectors.mT @ _in_basis(axes, found)
     change = torch.linalg.svdvals(_in_basis(axes, _within(step * found, capacity)))
-    return found, grad[:, 0], (change[:, 0] < _RIGHT_SCALE) & (change[:, -1] > 1 / _RIGHT_SCALE)
+    is_scaled = (change[:, 0] < _RIGHT_SCALE) & (change[:, -1] > 1 / _RIGHT_SCALE)
+    inward = (inward[:, None] @ axes.mT)[:, 0].where(inward.any(1, keepdim=True), torch.nan)
+    return Measured(found, grad[:, 0], is_scaled, inward)
 
 
 def to_the_bound(x: Tensor) -> Tensor:
@@ -68,8 +82,8 @@ def to_the_bound(x: Tensor) -> Tensor:
 
 def _differences(
     model: Model, x: Tensor, axes: Tensor, tops: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The gradient and minus the Hessian, in units of the steps `axes[B, d, d]`."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradient, minus the Hessian and the way inward, in units of the steps `axes[B, d, d]`."""
     dim, both_ways = model.dim, torch.cat([axes, -axes], 1)
     if model.traits.differentiable:
         at, stretch = along(model, x, torch.cat([both_ways, 0 * axes[:, :1]], 1))
@@ -91,16 +105,48 @@ def _differences(
         mixed = ahead[:, rows] + ahead[:, columns] - corners
         curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
     if tops is None:
-        return grad, curvature
+        return grad, curvature, 0 * grad
     # A point at a discontinuity has the shape of the ground just inside.
     rises = log_p[:, : 2 * dim] - tops[:, None]
     jumps = (rises < -_SHEER * (1 + rises.roll(dim, 1).abs())).to(x)
+    inward = 2 * (jumps[:, dim:] - jumps[:, :dim])
     if (near := jumps.any(1)).any():
-        inward = 2 * (jumps[near, None, dim:] - jumps[near, None, :dim])
-        inside, stretch = along(model, x[near], inward @ axes[near])
-        there, curvature[near] = _differences(model, inside[:, 0], stretch * axes[near], None)
-        grad[near] = there + (inward @ curvature[near])[:, 0]
-    return grad, curvature
+        inside, stretch = along(model, x[near], inward[near, None] @ axes[near])
+        there, curvature[near], _ = _differences(model, inside[:, 0], stretch * axes[near], None)
+        grad[near] = there + (inward[near, None] @ curvature[near])[:, 0]
+    return grad, curvature, inward
+
+
+def _regresses(model: Model) -> bool:
+    """Differences share points, so their noise adds up with the dimension. Least squares do not."""
+    count = free_parameters(model.dim)
+    is_rough = model.noise_level > SMOOTH and not model.traits.differentiable
+    return is_rough and model.capacity(count) > count // 4
+
+
+def _regression(
+    model: Model, x: Tensor, axes: Tensor, tops: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_differences`, from a quadratic through a cloud. Opposite pairs keep skewness out."""
+    dim = model.dim
+    first, second = torch.triu_indices(dim + 1, dim + 1, device=x.device)
+    z = torch.randn(_POINTS_EACH * len(first) // 2, dim, dtype=x.dtype, device=x.device)
+    z = torch.cat([z, -z])
+    at = along(model, x, z @ axes)[0]
+    rises = log_p_at(model, at) - tops[:, None]
+    inside = rises > -_SHEER * (1 + rises.abs().kthvalue(len(z) // 4, keepdim=True).values)
+    padded = torch.nn.functional.pad(z, (0, 1), value=1)
+    terms, upper = padded[:, first] * padded[:, second], x.new_zeros(len(x), dim + 1, dim + 1)
+
+    def fitted(y: Tensor) -> Tensor:
+        kept = terms.mT * y.isfinite()[:, None]
+        return torch.linalg.solve_ex(kept @ terms, kept @ y.nan_to_num(0)[..., None]).result[..., 0]
+
+    pieces = rises.where(inside, torch.nan).split(model.capacity(terms.numel()))
+    upper[:, first, second] = torch.cat([fitted(y) for y in pieces])
+    inward = -(~inside & at.isfinite().all(2)).to(x) @ z
+    inward = torch.nn.functional.normalize(inward, dim=1)
+    return upper[:, :dim, dim], -(upper + upper.mT)[:, :dim, :dim], inward
 
 
 def _in_basis(basis: Tensor, roots: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ CONVERGED = 0.02  # the gain in log-density that is still to be had
 CUBIC = 4  # coefficients
 SMALL_BATCH = 320  # points, which would leave a pool of workers idle
 _LINES, _LINE_POINTS, _SHORT_LINE = 3, 12, 0.1  # on which noise is measured, in deviations
+_SHORTER = 10  # the factor from one length of those lines to the next
 _STEPS = (1e-5, 0.1)  # the shortest and the longest, in deviations, on smooth ground
 _UNKNOWN_LOG_P = 1e4  # the size of a log-density that has not been seen yet
 SMOOTH, NOISIEST = 1e-3, 0.5  # deviations of noise: those that do not mislead, and the most
@@ -30,16 +31,27 @@ def false_gain(model: Model, log_p: Tensor) -> Tensor:
 
 
 def noise_level_at(model: Model, fit: Gaussians) -> float:
-    """What a cubic leaves unexplained on short lines through the heaviest mean."""
+    """What a cubic leaves unexplained on short lines through the heaviest mean.
+
+    On shorter lines a smooth function's misfit vanishes and noise stays (Moré and Wild 2011).
+    """
     top = fit.select(fit.log_mass.argmax()[None])
+    found = _misfit(model, top, length := _SHORT_LINE)
+    while found > SMOOTH:
+        if _SHORTER * (finer := _misfit(model, top, length := length / _SHORTER)) >= found:
+            break
+        found = finer
+    return min(found, NOISIEST)
+
+
+def _misfit(model: Model, top: Gaussians, length: float) -> float:
     ways = torch.randn_like(top.means.repeat(_LINES, 1)) @ top.factors[0].mT / model.dim**0.5
     # Even steps could fall in step with the noise.
     places = 2 * torch.rand_like(ways[:, :1, None].repeat(1, _LINE_POINTS, 1)) - 1
-    log_p = log_p_at(model, top.means + _SHORT_LINE * places * ways[:, None])[..., None]
+    log_p = log_p_at(model, top.means + length * places * ways[:, None])[..., None]
     basis = torch.linalg.qr(places ** torch.arange(CUBIC, device=places.device)).Q
     rest = (log_p - basis @ (basis.mT @ log_p)).norm(dim=(1, 2)) / (_LINE_POINTS - CUBIC) ** 0.5
-    found = float(rest.nan_to_num(0, 0).sort().values[_LINES // 2])
-    return min(found, NOISIEST)
+    return float(rest.nan_to_num(0, 0).sort().values[_LINES // 2])
 
 
 def with_differences(

@@ -28,6 +28,7 @@ _FEWEST_RANKED, _FEWEST, _FEWEST_OF_SEVERAL = 48, 128, 248
 # The ranked starts of a batch, and those at most if ranking does not pay. The rest are random,
 # since a ranking can favour one basin throughout.
 _RANKED_SHARE, _RANKED = 0.75, 36
+_UNTESTED_EACH = 4  # starts of a batch, for each known mode
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
 _CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
 _FULL_DIMENSIONS = 100  # beyond which each optimisation is so dear that there are fewer
@@ -53,7 +54,9 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         alone = int(_rivals(model, exploration).sum()) == 1 and bool(before.smooth[0])
         follows = len(before.x) and (alone or exploration.noise_level > SMOOTH)
         like = before.select(slice(1)).laplace(model) if follows else None
-        yield (exploration := optimise_from(model, exploration, starts, like))
+        # A steep slope hides a valley from the test, so the most surprising starts are spared it.
+        untested = min(LEADS, _UNTESTED_EACH * int(_rivals(model, exploration).sum()))
+        yield (exploration := optimise_from(model, exploration, starts, like, untested=untested))
 
         modes, spent = exploration.modes, model.account.spent - calls
         used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
@@ -133,12 +136,12 @@ def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> 
     rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
     if len(exploration.modes.x):
         rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
-    chosen = torch.zeros_like(fresh)
+    chosen = list[Tensor]()
     for score, count in rankings:
-        count = min(count, size - int(chosen.sum()), int((fresh & ~chosen).sum()))
-        score = score.nan_to_num(-1 / TINY).masked_fill(~fresh | chosen, -math.inf)
-        chosen[score.topk(count).indices] = True
-    return select(draws, chosen)
+        count = min(count, size - sum(map(len, chosen)), int(fresh.sum()))
+        chosen.append(score.nan_to_num(-1 / TINY).where(fresh, -math.inf).topk(count).indices)
+        fresh[chosen[-1]] = False
+    return select(draws, torch.cat(chosen))
 
 
 def _surprise(model: Model, exploration: Exploration) -> Tensor:

@@ -20,6 +20,7 @@ _MOST_STEPS = 40  # a straight ridge takes under ten, and a thin curved one has 
 _SCALING_STEPS = 5  # that may gain nothing, while the differences find the right scale
 _RADII, _SHORTEST = 12, 0.003  # tried at once, from a whole step down to this share of one
 _WIDE = 0.03  # of the widest axis, above which an axis runs along a ridge
+_CLEARANCES = (0.25, 1, 4, 16)  # from a discontinuity, in the steps that met it
 _OFF_THE_BOUND = 3.0  # a standard coordinate; nearer a bound, differences have no room
 
 
@@ -83,7 +84,7 @@ def _newton_step(
     model: Model, iterates: LocalModes, is_curved: bool
 ) -> tuple[LocalModes, Tensor, Tensor]:
     """The iterates, how far each rose, and whether its curvature was on the right scale."""
-    roots, grad, scaled = measure(model, iterates.x, iterates.log_p, iterates.factors)
+    roots, grad, scaled, inward = measure(model, iterates.x, iterates.log_p, iterates.factors)
     level = grad.square().sum(1) / 2 < least_gain(model, iterates.log_p)
     iterates = iterates._replace(factors=triangular(roots), smooth=level)
     if level.all():
@@ -100,6 +101,10 @@ def _newton_step(
     steps = newton[:, None].clamp(-radii, radii) @ (spread * axes).mT
     if is_curved:
         steps = torch.cat([steps, _parabola(model, iterates.x, spread * axes, widths, newton)], 1)
+    if inward.isfinite().any():
+        # The top may lie beyond a cliff, and then only steps that keep clear of it slide along.
+        clear = steps[:, ::2, None] + steps.new_tensor(_CLEARANCES)[:, None] * inward[:, None, None]
+        steps = torch.cat([steps, clear.flatten(1, 2)], 1)
     x, stretch = along(model, iterates.x, steps)
     floor = floor_of_a_step(model, iterates.log_prior).masked_fill(level, torch.inf)
     tried = model.evaluate(x.flatten(0, 1), floor.repeat_interleave(x.shape[1]))

@@ -29,11 +29,12 @@ def optimise_from(
     starts: Tensor | Points,
     like: Gaussians | None = None,
     typical: bool = False,
+    untested: int = 0,
 ) -> Exploration:
     """Optimise from `starts[B, d]`. `like` has a guess at each local mode's shape, or one for all.
 
-    Where steps are dear, only the highest start on each hill sets out. `typical` says that the
-    starts and their shapes come from the rounds.
+    Where steps are dear, only the highest start on each hill sets out, and the first `untested`.
+    `typical` says that the starts and their shapes come from the rounds.
     """
     model = dataclasses.replace(model, noise_level=exploration.noise_level, forgives=True)
     x = starts.x if isinstance(starts, Points) else starts
@@ -45,7 +46,8 @@ def optimise_from(
         if typical or tests_starts(model, exploration):
             points = select(starts, rows) if isinstance(starts, Points) else model.evaluate(x[rows])
             hits = hits * points.log_density().isfinite()
-            known, hits = merged(landscape, known, points, hits, hits > 0)
+            due = torch.arange(len(x), device=x.device)[rows] >= untested
+            known, hits = merged(landscape, known, points, hits, due)
         going = indices_of(hits)
         known, ends, strays = ascend(
             landscape, known, x[rows][going], roots[rows][going], hits[going]
