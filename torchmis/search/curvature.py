@@ -121,7 +121,7 @@ def _regresses(model: Model) -> bool:
     """Differences share points, so their noise adds up with the dimension. Least squares do not."""
     count = free_parameters(model.dim)
     is_rough = model.noise_level > SMOOTH and not model.traits.differentiable
-    return is_rough and model.capacity(count) > count // 4
+    return is_rough and model.capacity(count) > count // 2
 
 
 def _regression(
@@ -134,7 +134,8 @@ def _regression(
     z = torch.cat([z, -z])
     at = along(model, x, z @ axes)[0]
     rises = log_p_at(model, at) - tops[:, None]
-    inside = rises > -_SHEER * (1 + rises.abs().kthvalue(len(z) // 4, keepdim=True).values)
+    quartile = rises.abs().sort(1).values[:, len(z) // 4 - 1, None]
+    inside = rises > -_SHEER * (1 + quartile)
     padded = torch.nn.functional.pad(z, (0, 1), value=1)
     terms, upper = padded[:, first] * padded[:, second], x.new_zeros(len(x), dim + 1, dim + 1)
 
