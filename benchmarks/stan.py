@@ -9,6 +9,7 @@ import argparse
 import contextlib
 import io
 import math
+import random
 import time
 from unittest import mock
 
@@ -21,6 +22,7 @@ from benchmarks.models import libraries
 from benchmarks.models.libraries import in_stan, radon
 from torchmis.frontends.stan.build import Source
 from torchmis.frontends.stan.program import Program, read_data
+from torchmis.frontends.stan.split import SWITCH
 
 
 def with_torchmis(name, seed):
@@ -66,9 +68,10 @@ def with_nuts(name, seed):
 
     path, data, prior_data = getattr(in_stan, name)()
     data = read_data(data, "data")
-    program = Program(Source.of(path).library(), data, "data")
+    program = Program(Source.of(path).library(), data | {SWITCH: 1}, "data")
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        model = stan.build(path.read_text(), data, random_seed=None)  # or it would recall a fit
+        # PyStan recalls the fit of a seed it has seen, and without one it repeats its chains.
+        model = stan.build(path.read_text(), data, random_seed=random.getrandbits(30))
         start = time.perf_counter()
         fit = model.sample(num_chains=4, save_warmup=True)
     draws = {key: fit[key][:, 4000:] for key in fit}  # the chains are interleaved
