@@ -22,7 +22,6 @@ from benchmarks.models import libraries
 from benchmarks.models.libraries import in_stan, radon
 from torchmis.frontends.stan.build import Source
 from torchmis.frontends.stan.program import Program, read_data
-from torchmis.frontends.stan.split import SWITCH
 
 
 def with_torchmis(name, seed):
@@ -68,7 +67,7 @@ def with_nuts(name, seed):
 
     path, data, prior_data = getattr(in_stan, name)()
     data = read_data(data, "data")
-    program = Program(Source.of(path).library(), data | {SWITCH: 1}, "data")
+    program = Program(Source.of(path).library(), data, "data")
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         # PyStan recalls the fit of a seed it has seen, and without one it repeats its chains.
         model = stan.build(path.read_text(), data, random_seed=random.getrandbits(30))

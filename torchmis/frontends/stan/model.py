@@ -54,7 +54,7 @@ def described(path: PathLike, data: Any, prior_data: Any) -> Described:
     library = source.library()
 
     def under(name: str, changes: dict[str, Any]) -> Program:
-        return Program(library, with_tuples({SWITCH: 1} | data | changes, source.inputs), name)
+        return Program(library, with_tuples(data | changes, source.inputs), name)
 
     with torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
         program, own = under("data", {}), under("data", {SWITCH: 0})

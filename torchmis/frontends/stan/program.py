@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmis.frontends.bridge import Bridge
+from torchmis.frontends.stan.split import SWITCH
 from torchmis.ops.checks import kind_of
 from torchmis.ops.shapes import flatten_from
 from torchmis.results.storage import PATH_TYPES
@@ -42,6 +43,7 @@ class Program:
         for function, (returned, *taken) in _SIGNATURES.items():
             found = getattr(library, function)
             found.restype, found.argtypes = returned, taken
+        data = {SWITCH: 1} | data  # the program as written, unless its likelihood is turned off
         self.library, self.model = library, library.create(json.dumps(data).encode())
         if not self.model:
             raise ValueError(f"{name} does not suit the Stan program: {self.latest_message}")
