@@ -1,16 +1,12 @@
 """Running the estimator in rounds, each sized by those before."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 from torchmis.adaptive.designs import (
-    annealed_design,
-    annealing_steps,
     plain_design,
     plain_draws,
-    tuned_step,
 )
 from torchmis.adaptive.proposal import FittedPool, Proposal
 from torchmis.adaptive.reach import left_of_a_tail
@@ -37,7 +33,6 @@ class Estimate(NamedTuple):
     result: Result
     sample: Sample  # in the sorted copy
     num_draws: int
-    is_plain: bool  # whether the weights are the posterior over the pool
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
     design: Design
     tally: Tally
@@ -60,14 +55,10 @@ def integrate(
     model = dataclasses.replace(model, tolerance=model.tolerance * math.sqrt(1 - allowance**2))
     run = journal.run
     with model.account.up_to(_SHARE):
-        draws, steps, step_size = journal.step(f"{name}, size", functools.partial(_sizes, pool))
-        with run.pilot(f"{name}, plan"):
-            design = (
-                annealed_design(pool, steps, step_size)
-                if step_size
-                else plain_design(pool, draws, name)
-            )
-        may_give_up &= design.plan is None
+        draws = journal.step(
+            f"{name}, size", lambda: plain_draws(pool, model.account.allowance() // 2)
+        )
+        design = plain_design(pool, draws, name)
 
         def gives_up(tally: Tally) -> bool:
             return may_give_up and _is_surprising(model, design, tally)
@@ -100,7 +91,7 @@ def _estimate(
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples
-    return Estimate(pool, result, sample, num_draws, design.plan is None, gave_up, design, tally)
+    return Estimate(pool, result, sample, num_draws, gave_up, design, tally)
 
 
 def advice(model: Model) -> str:
@@ -126,13 +117,6 @@ def summarised(
     return dataclasses.replace(result, log_likelihoods=tally.sample(capacity).log_targets)
 
 
-def _sizes(pool: FittedPool) -> tuple[int, int, float | None]:
-    """The first round's plain draws, or else the temperatures and the step of annealing."""
-    allowed = pool.model.account.allowance()
-    steps = annealing_steps(pool, allowed)
-    return plain_draws(pool, allowed // 2), steps, tuned_step(pool) if steps else None
-
-
 def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
     """Whether the weights are so much worse than planned for that a refit is likely to pay."""
     wanted, spent = design.needed(tally, model.tolerance), model.account.spent
@@ -142,15 +126,15 @@ def _is_surprising(model: Model, design: Design, tally: Tally) -> bool:
 
 
 def _sample(pool: FittedPool, tally: Tally, design: Design) -> Sample:
-    """The kept points. Their likelihood follows from their weights, if those are plain."""
+    """The kept points. Their likelihood follows from their weights."""
     x, log_weights = pool.model.own(tally.x.to(pool.device)), tally.log_weights.to(pool.device)
     if len(x) < tally.num_positive:
         corrected = log_weights.maximum(tally.log_priorities.min().to(pool.device))
     else:
         corrected = log_weights
     sample = Sample.of(x, log_weights, corrected).thinned(pool.model.sample_size(_KEPT, x.shape[1]))
-    if design.plan is not None or not len(x):
-        return sample._replace(log_likelihood=sample.log_likelihood * math.nan)
+    if not len(x):
+        return sample
     log_prior = pool.model.log_prior(sample.x)
     log_pool = pool.log_density(sample.x, log_prior) + math.log(design.task.num_samples)
     return Sample(

@@ -18,7 +18,7 @@ from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 from torchmis.settings import FEWEST_POINTS
 
-POORLY_SERVED, _ANNEAL_ABOVE = 3.0, 12  # variances of one plain weight
+POORLY_SERVED = 3.0  # the variance of one weight
 _CACHED = 2**17  # numbers
 
 
@@ -47,7 +47,7 @@ class Proposal(NamedTuple):
     mixture: Gaussians | None = None  # a summary of the posterior, which shapes moves
     sample: Sample | None = None  # what it was fitted to besides the rounds, in the sorted copy
     variance: float = math.inf  # of one normalised weight, in the latest trial
-    spread: float = 0.0  # of the bulk of the log-weights in that trial
+    is_hopeless: bool = False  # whether refits are unlikely to make it cheaper than annealing
     irregular: bool = False  # whether it took many Gaussians, or had to chase a tail
     lacking: float = 0.0  # the share of Z that the rounds last saw beyond its reach
     overlapping: Symmetry | None = None  # one that holds, though no copy of it is sorted out
@@ -68,13 +68,6 @@ class Proposal(NamedTuple):
         """Each family's share."""
         sizes = [family.size for family in self.families]
         return [float(part.sum()) for part in self.shares[: sum(sizes)].split(sizes)]
-
-    @property
-    def suits_annealing(self) -> bool:
-        """Whether it is a poor fit by one Gaussian, from which moves could carry points on."""
-        if self.mixture is None or self.symmetry is not None or self.mixture.periods is not None:
-            return False
-        return self.mixture.size == 1 and self.variance > _ANNEAL_ABOVE
 
     def seen_from(self, model: Model) -> Model:
         """The model in this proposal's coordinates."""

@@ -14,7 +14,6 @@ from torchmis.adaptive.trial import Trial, amis_step, enough_points, follow
 from torchmis.densities.chains import sweep_cost
 from torchmis.densities.gaussians import free_parameters
 from torchmis.densities.sample import OUTLIERS, Sample
-from torchmis.densities.scores import variational
 from torchmis.model.model import Model, floor_below
 from torchmis.ops.floats import capped_exp
 from torchmis.results.pareto import INFINITE_VARIANCE
@@ -30,7 +29,9 @@ _OF_THE_SEARCH = {False: 20, True: 8}  # its calls for one draw, by whether a ta
 _LEAST_VARIANCE = 0.2  # of a weight: what reserved shares and heavy tails cost any fit
 _PATIENCE, _MOST_STAGES = 5, 24  # stages that may fail to improve on the best, and all of them
 _JUDGING = 3  # learning a shape takes this many times the calls that judging it does
-_ONE_GAUSSIAN_ABOVE = 200  # dimensions, in which a sample is too small for anything more
+_MANY_DIMENSIONS = 200  # in which a trial is too small to meet the heavy weights
+# Spreads of the log-weights at which annealing is the cheaper, if each refit were to halve them.
+_HOPELESS = (8.0, 4.0, 2.0)
 _IMPROVES = 0.8  # the share of the best variance that a stage must beat
 _TRUSTED_ESS = 50  # a trial that rests on fewer points understates the variance
 _UNEVEN, _SHOWS_TAILS = 0.6, 1000  # the variance of a weight, and an ESS of all the rounds
@@ -41,6 +42,7 @@ def fit(
     exploration: Exploration,
     history: History | None = None,
     earlier: Proposal | None = None,
+    may_give_up: bool = False,
 ) -> tuple[Proposal, History]:
     """The best proposal that is worth its calls. `earlier` is one that has been found wanting."""
     natural = choose_natural(model, exploration)
@@ -49,7 +51,7 @@ def fit(
     found = proposal, history.seen_from(inner)
     try:
         with model.account.up_to(_SHARE):
-            for better in _stages(inner, standing, *found, earlier is not None):
+            for better in _stages(inner, standing, *found, earlier is not None, may_give_up):
                 found = better
     except LimitReachedError:
         pass  # any proposal gives an unbiased estimate, and the checks judge that
@@ -57,7 +59,12 @@ def fit(
 
 
 def _stages(
-    model: Model, standing: list[Entry], proposal: Proposal, history: History, suspect: bool
+    model: Model,
+    standing: list[Entry],
+    proposal: Proposal,
+    history: History,
+    suspect: bool,
+    may_give_up: bool,
 ) -> Iterator[tuple[Proposal, History]]:
     """Each proposal that has been tried. While one is `suspect`, it may lack a tail."""
     # What was hard to find is judged on more draws.
@@ -68,7 +75,7 @@ def _stages(
         proposal, candidates = refitted(model, proposal, history, candidates)
         simple = history.rounds and not proposal.irregular
         size = max(size, _FIRST_TRIAL * (not simple))
-    for _ in range(_MOST_STAGES):
+    for stage in range(_MOST_STAGES):
         proposal = with_families(model, proposal, [*standing, *candidates.entries])
         if proposal.variance == math.inf:
             yield proposal, history
@@ -83,16 +90,10 @@ def _stages(
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
         proposal = _measured(model, proposal, trial)
         lacking, ahead = beyond_reach(history, FittedPool(model, proposal), trial)
-        yield (proposal := proposal._replace(lacking=lacking)), history
-
-        huge = model.dim > _ONE_GAUSSIAN_ABOVE and model.traits.differentiable
-        if huge and proposal.suits_annealing:
-            # The estimate's own moves do the rest, at less cost than a better fit.
-            if candidates.entries or proposal.mixture is None:
-                return
-            mixture = variational(pool.model, proposal.mixture)
-            proposal, candidates = proposal._replace(mixture=mixture), Candidates.of(mixture)
-            continue
+        is_hopeless = may_give_up and trial.spread > _HOPELESS[min(stage, len(_HOPELESS) - 1)]
+        yield (proposal := proposal._replace(lacking=lacking, is_hopeless=is_hopeless)), history
+        if proposal.is_hopeless:
+            return
         improved = proposal.variance < _IMPROVES * best
         best, idle = (proposal.variance, []) if improved else (best, [*idle, size])
         size = max(int(_GROWTH * size), _FIRST_TRIAL)
@@ -121,9 +122,9 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
     log_prior = trial.points.log_prior[trial.sample.typical()]
     floor = min(proposal.floor, floor_below(log_prior))
     variance = trial.variance(FittedPool(model, proposal))
-    if model.dim > _ONE_GAUSSIAN_ABOVE:  # a trial is then too small to meet the heavy weights
+    if model.dim > _MANY_DIMENSIONS:
         variance = max(variance, capped_exp(trial.spread**2) - 1)
-    return proposal._replace(floor=floor, variance=variance, spread=trial.spread)
+    return proposal._replace(floor=floor, variance=variance)
 
 
 def _pays(model: Model, proposal: Proposal, trial: Trial, history: History, calls: int) -> bool:

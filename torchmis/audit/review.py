@@ -53,7 +53,7 @@ def learn(
     """The searches to run next, and the proposal with a sample that shows what it lacks."""
     pool = estimate.pool
     samples = [finding.leads for finding in findings if finding.leads is not None]
-    samples += [estimate.sample.truncated()] if estimate.is_plain else []
+    samples += [estimate.sample.truncated()]
     samples = [sample for sample in samples if len(sample.x)]
     wanted = tuple(name for finding in findings for name in finding.searches)
     exploration = exploration._replace(wanted=wanted + exploration.unfinished)

@@ -19,8 +19,6 @@ def check_tails(model: Model, _: Exploration, estimate: Estimate) -> Finding | N
     """Compare the mass at the pool's frontier by the weights with that by other means."""
     proposal, result = estimate.pool.proposal, estimate.result
     least = estimate.material_share(model)
-    if not estimate.is_plain:
-        return None
     frontiers = [] if has_chains(model) else [Frontier("Earlier rounds", proposal.lacking)]
     # Where the pool's tails are above the posterior's all round, it has no frontier.
     highest = float(result.log_weights.softmax(0).max()) * estimate.num_draws

@@ -21,9 +21,9 @@ def has_gaps(result: Result) -> bool:
 
 
 def check_pareto_k(model: Model, _: Exploration, estimate: Estimate) -> Finding | None:
-    """Unannealed weights may have gaps."""
+    """See `has_gaps`."""
     result = estimate.result
-    if not (has_gaps(result) and estimate.is_plain and result.reliable):
+    if not (has_gaps(result) and result.reliable):
         return None
     # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
     heaviest = float(result.log_weights.softmax(0).max())

@@ -53,17 +53,27 @@ class Attempts:
         optimising_is_dear = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
         if (optimising_is_dear and is_fresh) or TEMPERING in exploration.wanted:
             exploration, history = self._temper(exploration)
-        exploration = explore(model, exploration)
+        return explore(model, exploration), history
+
+    def sample(
+        self, exploration: Exploration, history: History | None
+    ) -> tuple[Exploration, History | None]:
+        """By tempering, if the local modes are no guide to the mass."""
         if exploration.is_unsampled and (exploration.modes_mislead or exploration.modes.abound):
-            exploration, history = self._temper(exploration)
+            return self._temper(exploration)
         return exploration, history
 
     def fit(
-        self, exploration: Exploration, history: History | None, earlier: Proposal | None
+        self,
+        exploration: Exploration,
+        history: History | None,
+        earlier: Proposal | None,
+        may_give_up: bool,
     ) -> tuple[Proposal, History]:
-        """See `fit.stages`."""
-        work = partial(fit, self.model, exploration, history, earlier)
-        return self.model.journal.step(f"fit {self.number}", work)
+        """See `adaptive.stages`."""
+        work = partial(fit, self.model, exploration, history, earlier, may_give_up)
+        is_again = earlier is not None and earlier.is_hopeless
+        return self.model.journal.step(f"fit {self.number}" + ", continued" * is_again, work)
 
     def integrate(self, exploration: Exploration, proposal: Proposal) -> Estimate:
         """An estimate that another attempt is sure to replace gets no further rounds."""

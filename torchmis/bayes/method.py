@@ -1,19 +1,36 @@
-"""The method: explore, fit, integrate, check, and again if need be."""
+"""The adaptive route: explore, fit, integrate, check, and again if need be."""
+
+from collections.abc import Iterator
 
 from torchmis.bayes.attempts import Attempts, Outcome
 from torchmis.model.model import Model
 from torchmis.search.exploration import Exploration
 
 
-def run_method(model: Model, exploration: Exploration) -> Outcome:
-    """Each attempt has a fresh estimate, and starts from what the checks of the last one found."""
+def run_method(
+    model: Model, exploration: Exploration, has_rival: bool = False
+) -> Iterator[Exploration | Outcome]:
+    """Each attempt has a fresh estimate, and starts from what the checks of the last one found.
+
+    The outcome comes last. Before it, the exploration is offered once to a rival route, as soon as
+    that looks the cheaper.
+    """
     attempts, history, proposal = Attempts(model), None, None
     while True:
         exploration, history = attempts.explore(exploration, history)
-        proposal, history = attempts.fit(exploration, history, proposal)
+        if has_rival and (exploration.modes_mislead or attempts.failures > 1):
+            yield exploration
+            has_rival = False
+        exploration, history = attempts.sample(exploration, history)
+        proposal, history = attempts.fit(exploration, history, proposal, has_rival)
+        if proposal.is_hopeless:
+            yield exploration
+            has_rival = False
+            proposal, history = attempts.fit(exploration, history, proposal, has_rival)
         estimate = attempts.integrate(exploration, proposal)
         findings = attempts.check(exploration, estimate)
         estimate = attempts.make_up(estimate, findings)
         if not attempts.are_worth_another(exploration, estimate, findings):
-            return attempts.finish(exploration, estimate, findings)
+            yield attempts.finish(exploration, estimate, findings)
+            return
         exploration, proposal = attempts.learn(exploration, estimate, findings)

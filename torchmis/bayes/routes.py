@@ -1,7 +1,7 @@
-"""What the method runs on: the whole model, or a hierarchy's shared values."""
+"""Choosing a route: over a hierarchy's shared values, adaptive sampling, or Hamiltonian chains."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from torchmis.adaptive.integrate import integrate
@@ -9,17 +9,23 @@ from torchmis.adaptive.proposal import Proposal
 from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.answer.outskirts import with_outskirts
 from torchmis.bayes.answer.report import report
+from torchmis.bayes.attempts import Outcome
+from torchmis.bayes.chains import by_chains, suits_chains
 from torchmis.bayes.method import run_method
 from torchmis.bayes.stored import Start, finished_result, first_step, keep_result
-from torchmis.estimators.findings import Finding
+from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.latent.marginal import Marginal
 from torchmis.latent.plan import LatentPlan
-from torchmis.latent.structure import LARGE, find_structure
+from torchmis.latent.structure import find_structure
 from torchmis.model.model import Model, Traits
 from torchmis.results.result import Result
 from torchmis.search.exploration import Exploration
-from torchmis.search.multistart import MULTISTART
 from torchmis.search.prior_draws import begin, with_traits
+from torchmis.settings import SIGNIFICANT
+
+_LARGE = 300  # dimensions, beyond which the searches' d × d matrices take too long
+_NO_ROOM = stopped_early("max_calls or max_seconds ran out before the chains had an estimate")
+_LOWER = stopped_early("another route, though not reliable, found more of it")
 
 
 def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:
@@ -30,39 +36,75 @@ def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:
 
 
 def _by_its_route(model: Model, traits: Traits, exploration: Exploration) -> Result:
-    model = with_traits(model, traits)
-    structure = find_structure(model, exploration)
+    """The first result that is reliable, or else the best."""
+    results = []
+    for result in _routes(with_traits(model, traits), exploration):
+        # An estimate is seldom far too high, even one that is not reliable.
+        results.append(
+            result.with_findings([_LOWER] * any(_is_above(one, result) for one in results))
+        )
+        if results[-1].reliable:
+            break
+    best = results[-1] if results[-1].reliable else max(results, key=_lower_bound)
+    usage, batches = model.account.usage, model.account.batches
+    return dataclasses.replace(best, num_calls=usage.calls, num_nan=usage.nans, num_batches=batches)
+
+
+def _routes(model: Model, exploration: Exploration) -> Iterator[Result]:
+    """The result of each route that suits the model, in the order of their forecast costs."""
+    structure, has_rival = find_structure(model, exploration), suits_chains(model, exploration)
     if isinstance(structure, LatentPlan):
-        return _over_shared(Marginal.over(model, structure))
-    if structure is not None and model.dim > LARGE:
-        return _from_the_prior(model, structure)
-    estimate, findings, modes, exploration = run_method(model, exploration)
+        yield _over_shared(Marginal.over(model, structure))
+        yield from by_chains(model, exploration) if has_rival else ()
+    elif model.dim > _LARGE and (has_rival or structure is not None):
+        known = [structure] if structure is not None else []
+        found = list(by_chains(model, exploration, known) if has_rival else ())
+        yield from found or [_from_the_prior(model, known or [_NO_ROOM])]
+    else:
+        for step in run_method(model, exploration, has_rival):
+            if isinstance(step, Exploration):
+                has_rival = False
+                yield from by_chains(model, step)
+            else:
+                yield _reported(model, step)
+                yield from by_chains(model, step.exploration) if has_rival else ()
+
+
+def _reported(model: Model, outcome: Outcome) -> Result:
+    estimate, findings, modes, exploration = outcome
     result = report(estimate.pool.model, estimate.result, findings, modes)
     return with_outskirts(result, model, exploration, estimate) if model.space.has_prior else result
 
 
 def _over_shared(marginal: Marginal) -> Result:
-    """The same steps for a hierarchy's shared values. The latent ones are drawn with them."""
+    """The adaptive route for a hierarchy's shared values. The latent ones are drawn with them."""
     plan, checkpoint = marginal.plan, marginal.journal.run.checkpoint
     marginal.account.cost = plan.cost
     checkpoint.scope = f"shared values {plan.frame.layout.shared.tolist()}: "
     traits, exploration = first_step(
         marginal, "draws of the shared values", partial(begin, marginal)
     )
-    if not plan.holds_afar:
-        exploration = exploration.after(MULTISTART.name)
-    estimate, findings, modes, _ = run_method(with_traits(marginal, traits), exploration)
-    result = report(marginal.whole, estimate.result, plan.findings + findings, modes)
+    *_, outcome = run_method(with_traits(marginal, traits), exploration)
+    assert isinstance(outcome, Outcome)
+    marginal.account.cost = 1
+    result = report(marginal.whole, outcome.estimate.result, outcome.findings, outcome.modes)
     return dataclasses.replace(
         result, structure="; ".join(filter(None, (str(marginal), result.structure)))
     )
 
 
-def _from_the_prior(model: Model, finding: Finding) -> Result:
+def _from_the_prior(model: Model, findings: list[Finding]) -> Result:
     """A flagged result at once, where the searches would need d × d matrices and have no room."""
     proposal = Proposal.of_the_prior(model)
     estimate = integrate(model, proposal, "estimate from the prior", False, settled=True)
     model.journal.close()
-    return report(
-        model, estimate.result, [finding], Modes(proposal.shares[:0], proposal.shares[:0])
-    )
+    modes = Modes(proposal.shares[:0], proposal.shares[:0])
+    return report(model, estimate.result, findings, modes)
+
+
+def _lower_bound(result: Result) -> float:
+    return result.log_z - SIGNIFICANT * result.std_error
+
+
+def _is_above(one: Result, other: Result) -> bool:
+    return _lower_bound(one) > other.log_z + SIGNIFICANT * other.std_error

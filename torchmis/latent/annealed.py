@@ -25,7 +25,7 @@ class AnnealedGaussian(NamedTuple):
 
     steps: int = 0
     angle: float = 0.7  # of each
-    shift: Tensor | None = None  # [n], of its centre from the peak, in its deviations and no basis
+    shift: Tensor | None = None  # [n], of its centre from the peak, in its deviations
 
     def cost(self, _: Frame) -> int:
         """The calls for one draw, given the peak."""
@@ -35,7 +35,7 @@ class AnnealedGaussian(NamedTuple):
         """Latent values, and the logs of their weights, but for the joint density at them."""
         factor, white, momentum = peaks.factor, torch.randn_like(peaks.w), torch.randn_like(peaks.w)
         log_weights = white.square().sum(1) / 2 + factor.log_volumes.sum(1)
-        centre = _shifted(joint, shared, peaks, self.shift)
+        centre = _shifted(peaks, self.shift)
         # This length of kick follows a constant force exactly.
         kept, length = _PERSISTENCE**self.angle, 2 * math.sin(self.angle / 2)
         for step in range(self.steps):
@@ -57,22 +57,16 @@ def mean_shift(joint: Joint, shared: Tensor, peaks: Peaks) -> Tensor:
     """Where gradients vanish on average. Slight skews in many values take the mass off the peak."""
     factor, shift = peaks.factor, torch.zeros_like(peaks.w[0])
     for share in _SHARES:
-        centre, noise = _shifted(joint, shared, peaks, shift), torch.randn_like(peaks.w)
+        centre, noise = _shifted(peaks, shift), torch.randn_like(peaks.w)
         # Opposite pairs cancel the Gaussian's own gradient.
         ends = [centre + factor.colour(way) for way in (noise, -noise)]
         grads = factor.whiten(torch.add(*(joint.grads(shared, w)[1] for w in ends)) / 2)
-        shift = shift + share * joint.frame.layout.unturned(
-            shared, grads.clamp(-_STEEPEST, _STEEPEST)
-        ).mean(0)
+        shift = shift + share * grads.clamp(-_STEEPEST, _STEEPEST).mean(0)
     return shift
 
 
-def _shifted(joint: Joint, shared: Tensor, peaks: Peaks, shift: Tensor | None) -> Tensor:
-    if shift is None:
-        return peaks.w
-    return peaks.w + peaks.factor.colour(
-        joint.frame.layout.turned(shared, shift.expand_as(peaks.w))
-    )
+def _shifted(peaks: Peaks, shift: Tensor | None) -> Tensor:
+    return peaks.w if shift is None else peaks.w + peaks.factor.colour(shift.expand_as(peaks.w))
 
 
 def _rotated(position: Tensor, momentum: Tensor, angle: float) -> tuple[Tensor, Tensor]:

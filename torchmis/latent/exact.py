@@ -26,9 +26,7 @@ def as_gaussian(model: Model, frame: Frame, draws: Tensor) -> Frame | None:
 
 def _agrees(model: Model, frame: Frame, draws: Tensor, places: int, repeats: int) -> bool:
     shared = frame.shared_near(_REACH, places).repeat(repeats, 1)
-    starts = frame.latent(
-        shared, draws[torch.arange(len(shared), device=draws.device) % len(draws)]
-    )
+    starts = frame.latent(draws[torch.arange(len(shared), device=draws.device) % len(draws)])
     peaks = find_peaks(Joint(model, frame), shared, starts, NewtonLimits(1))
     masses = peaks.log_mass.view(repeats, places)
     gains = (peaks.grad * (peaks.w - starts)).sum(1).view_as(masses).amax(0)

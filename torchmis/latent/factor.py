@@ -16,7 +16,7 @@ from torchmis.ops.floats import TINY_ROOT
 from torchmis.ops.portable import try_cholesky
 
 # Curvatures, relative to the prior's. Among eigenvectors a lower one is more likely an error.
-_FLATTEST, _FLATTEST_EXACT, _FLATTEST_ROTATED = 1e-3, 1e-8, 0.7
+_FLATTEST, _FLATTEST_EXACT = 1e-3, 1e-8
 _STEEPEST = 1 / TINY_ROOT  # a curvature that can still be squared
 _DOMINANT = 1.05  # a diagonal entry over the rest of its row, with a margin for rounding
 
@@ -48,8 +48,7 @@ class Factor(NamedTuple):
         if frozen is not None:
             linked &= ~frozen[own] & ~frozen[below % size]
         band = columns[:, layout.colours[own], below % size] * (linked / steps[own])
-        flattest = _FLATTEST if layout.basis is None else _FLATTEST_ROTATED
-        flattest = _FLATTEST_EXACT if exact else flattest
+        flattest = _FLATTEST_EXACT if exact else _FLATTEST
         band[..., 0] = band[..., 0].abs().clamp(min=flattest).where(linked[:, 0], 1)
         band = _cholesky(band)
 

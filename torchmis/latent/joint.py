@@ -36,7 +36,7 @@ class Frame(NamedTuple):
 
     def points(self, shared: Tensor, w: Tensor) -> Tensor:
         """`[B, d]`, in the model's coordinates."""
-        layout, turned = self.layout, self.layout.unturned(shared, w)
+        layout, turned = self.layout, self.layout.unturned(w)
         latent = torch.addcmul(self.centre[layout.latent], self.spread[layout.latent], turned)
         return torch.cat([shared, latent], 1)[
             :, torch.cat([layout.shared, layout.latent]).argsort()
@@ -47,9 +47,9 @@ class Frame(NamedTuple):
         centre, spread = self.centre[self.layout.shared], self.spread[self.layout.shared]
         return centre + reach * spread * torch.randn_like(centre.expand(count, -1))
 
-    def latent(self, shared: Tensor, x: Tensor) -> Tensor:
-        """The latent values of `x[B, d]`, to go with these shared ones."""
-        return self.layout.turned(shared, ((x - self.centre) / self.spread)[:, self.layout.latent])
+    def latent(self, x: Tensor) -> Tensor:
+        """The latent values of `x[B, d]`."""
+        return self.layout.turned(((x - self.centre) / self.spread)[:, self.layout.latent])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Joint:
         """The log-densities, and their gradients in w."""
         layout, (log_p, grad) = self.frame.layout, self._table(shared, w, 1.0)
         grad = grad[:, layout.latent] * self.frame.spread[layout.latent]
-        return log_p, layout.turned(shared, grad)
+        return log_p, layout.turned(grad)
 
     def measure(self, shared: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same, and the columns that `Factor.of` takes, all from one batch."""

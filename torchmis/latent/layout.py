@@ -17,23 +17,6 @@ from torchmis.ops.shapes import indices_of
 _CUTS = 1.5  # the factor between the numbers of links at which coordinates are tried as hubs
 
 
-class Bases(NamedTuple):
-    """Eigenvectors at a few anchors. Each serves the shared values that are nearest to it."""
-
-    vectors: Tensor  # [K, n, n], orthonormal
-    anchors: Tensor  # [K, p]
-    whitener: Tensor  # [p, p], which measures how near
-
-    def apply(self, shared: Tensor, rows: Tensor, transposed: bool) -> Tensor:
-        """Each of `rows[B, n]` times the basis for its own shared values."""
-        gaps = torch.cdist(shared @ self.whitener.mT, self.anchors @ self.whitener.mT)
-        nearest, found = gaps.argmin(1), torch.empty_like(rows)
-        for index in nearest.unique().tolist():
-            own, basis = nearest == index, self.vectors[index]
-            found[own] = rows[own] @ (basis.mT if transposed else basis)
-        return found
-
-
 class Layout(NamedTuple):
     """Latent values w stand for the coordinates `latent`, as centre + spread · (basis · w)."""
 
@@ -42,7 +25,7 @@ class Layout(NamedTuple):
     blocks: Tensor  # [n less the corner], numbered in order
     colours: Tensor  # [n]
     bandwidth: int = 0
-    basis: Bases | None = None
+    basis: Tensor | None = None  # [n, n], orthonormal
 
     @classmethod
     def of(cls, links: Links) -> "Layout":
@@ -78,13 +61,13 @@ class Layout(NamedTuple):
         """`[n]`: the independent part that each latent value belongs to."""
         return self.blocks if self.is_separate else torch.zeros_like(self.latent)
 
-    def turned(self, shared: Tensor, rows: Tensor) -> Tensor:
+    def turned(self, rows: Tensor) -> Tensor:
         """`rows[B, n]` in the basis."""
-        return rows if self.basis is None else self.basis.apply(shared, rows, False)
+        return rows if self.basis is None else rows @ self.basis
 
-    def unturned(self, shared: Tensor, w: Tensor) -> Tensor:
+    def unturned(self, w: Tensor) -> Tensor:
         """The inverse."""
-        return w if self.basis is None else self.basis.apply(shared, w, True)
+        return w if self.basis is None else w @ self.basis.mT
 
     def sharing(self, shared: Tensor) -> "Layout":
         """With these coordinates shared too."""

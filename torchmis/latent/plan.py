@@ -45,7 +45,7 @@ class LatentPlan(NamedTuple):
     """Everything about q(latent | shared). A poor choice in it costs calls, and adds no bias."""
 
     frame: Frame
-    start: Trend  # where Newton's method begins, in no basis
+    start: Trend  # where Newton's method begins
     limits: NewtonLimits
     proposal: AnnealedGaussian | Profiles = AnnealedGaussian()
     correction: Trend | None = None  # of Laplace's marginal
@@ -61,11 +61,6 @@ class LatentPlan(NamedTuple):
     def is_across(self) -> bool:
         """Whether profiles span the prior, and so need no peak."""
         return isinstance(self.proposal, Profiles) and self.proposal.across
-
-    @property
-    def holds_afar(self) -> bool:
-        """Eigenvectors from one place leave the marginal too rough to optimise at another."""
-        return self.frame.linear or self.frame.layout.basis is None
 
     @property
     def cost(self) -> int:
@@ -84,8 +79,7 @@ class LatentPlan(NamedTuple):
 
     def peaks(self, joint: Joint, shared: Tensor) -> Peaks:
         """Laplace's approximation."""
-        start = self.frame.layout.turned(shared, self.start(shared))
-        return find_peaks(joint, shared, start, self.limits)
+        return find_peaks(joint, shared, self.start(shared), self.limits)
 
     def log_mass(self, joint: Joint, shared: Tensor) -> Tensor:
         """A smooth approximation to the marginal log-density."""

@@ -4,17 +4,16 @@ import torch
 from torch import Tensor
 
 from torchmis.latent.joint import Frame, Joint
-from torchmis.latent.layout import Bases, Layout
+from torchmis.latent.layout import Layout
 from torchmis.latent.links import find_links
 from torchmis.model.model import Model
-from torchmis.ops.floats import ROUNDING
 from torchmis.ops.shapes import indices_of
 
 _FEW_HUBS, _MOST_SHARED = 8, 32  # that are all taken as shared, and that the rounds can fit
 _LATENT_EACH = 4  # for each shared coordinate, at least
 _MOST_COLOURS = 200  # each costs a gradient for every Hessian
 _SMALL = 200  # dimensions, in which the searches cope without any shared coordinates
-_DENSE_CORNER, _MOST_DENSE = 128, 4000  # latent values
+_DENSE_CORNER, _MOST_DENSE = 256, 4000  # latent values
 _ROTATED_COLOURS = 4  # for eigenvectors that have begun to mix
 _PROBES, _STEP = 12, 0.05  # pairs of points for third derivatives, and their step in deviations
 _FINE_STEP = 0.005  # for second derivatives, in deviations of the prior
@@ -23,11 +22,11 @@ _SWAY, _STANDS_OUT = 3.0, 8.0
 
 
 def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = None) -> list[Layout]:
-    """Cheapest first, from links at the first two of `x[B, d]`, or eigenvectors at all but one.
+    """Cheapest first, from links at `x[2, d]`, or from eigenvectors at the second.
 
     `frame` gives the prior's scales.
     """
-    links, every = find_links(model, x[:2]), torch.arange(model.dim, device=x.device)
+    links, every = find_links(model, x), torch.arange(model.dim, device=x.device)
     sparse = None if links is None or links.hubs.all() else Layout.of(links)
     if sparse is not None and sparse.num_colours > min(model.dim / 2, _MOST_COLOURS):
         sparse = None
@@ -44,10 +43,8 @@ def layouts_at(model: Model, frame: Frame, x: Tensor, shared: Tensor | None = No
     if sparse is not None:
         return [sparse.sharing(shared)]
     dense = Layout.dense(shared, every[~torch.isin(every, shared)])
-    hessians, places = (_columns(model, frame, at, dense) for at in x[1:]), dense.colours
-    vectors = torch.stack([torch.linalg.eigh(one + one.mT)[1] for one in hessians])
-    spreads = x[1:, shared].std(0, correction=0).clamp(min=ROUNDING)
-    basis = Bases(vectors, x[1:, shared], spreads.reciprocal().diag())
+    hessian, places = _columns(model, frame, x[1], dense), dense.colours
+    basis = torch.linalg.eigh(hessian + hessian.mT).eigenvectors
     rotated = dense._replace(blocks=places, colours=0 * places, basis=basis)
     # Neighbours in the spectrum are the first to mix when the shared values change.
     found = [rotated, rotated._replace(colours=places % _ROTATED_COLOURS)]
@@ -90,6 +87,6 @@ def _columns(model: Model, frame: Frame, x: Tensor, layout: Layout) -> Tensor:
     steps = torch.full_like(x[layout.latent], _FINE_STEP)
     frame = frame._replace(layout=layout, widths=steps, linear=True, span=None)
     shared = x[None, layout.shared]
-    return (
-        Joint(model, frame).measure(shared, frame.latent(shared, x[None]))[2][0] / steps
-    ).nan_to_num(0, 0, 0)
+    return (Joint(model, frame).measure(shared, frame.latent(x[None]))[2][0] / steps).nan_to_num(
+        0, 0, 0
+    )

@@ -4,13 +4,12 @@ import functools
 import itertools
 
 from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.hamiltonian.warm_up import usual_calls
 from torchmis.latent.plan import LatentPlan
 from torchmis.latent.trial import find_plan
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration
-
-LARGE = 1000  # dimensions, in which any plan is better than none
 
 _FEWEST_DIMENSIONS = 10  # below which the whole model is cheap enough
 _SHARE = 0.5  # of the limits on calls and time
@@ -18,7 +17,7 @@ _USELESS = 4.0  # the variance of a log-weight
 
 
 def find_structure(model: Model, exploration: Exploration) -> LatentPlan | Finding | None:
-    """A plan, or `None` if none helps, or the limit that ran out while looking."""
+    """A plan, or `None` if none helps, or a finding of mass that another route might miss."""
     journal, traits = model.journal, model.traits
     smooth = traits.differentiable and not traits.noisy and model.periods is None
     if not (smooth and model.dim >= _FEWEST_DIMENSIONS and exploration.is_unsampled):
@@ -35,10 +34,9 @@ def find_structure(model: Model, exploration: Exploration) -> LatentPlan | Findi
 def _look(model: Model, exploration: Exploration) -> LatentPlan | Finding | None:
     try:
         with model.account.up_to(_SHARE):
-            plan = find_plan(model, exploration.draws.x)
+            plan = find_plan(model, exploration.draws.x, usual_calls(model.tolerance))
     except LimitReachedError as limit:
         return stopped_early(f"{limit} ran out while looking for structure")
-    if plan is None or (plan.variance < _USELESS and not plan.findings):
+    if plan is None or plan.variance < _USELESS:
         return plan
-    unfit = stopped_early("no proposal fits the latent values for given shared ones")
-    return plan._replace(findings=(*plan.findings, unfit)) if model.dim > LARGE else None
+    return next(iter(plan.findings), None)

@@ -23,42 +23,37 @@ from torchmis.settings import CHECKED_ESS
 
 _CENTRING, _RESTARTS = 256, 32  # draws of the prior
 _WORTH_A_TRIAL = 24  # dimensions
-_TURNS = 3  # of a basis of eigenvectors
 _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # steps, and their angle
 _SPARE_STEPS = 4  # of Newton's, beyond twice the usual number
 _SEARCHES = 3  # their calls, in those of the least estimate
-_GOOD = 1.0  # the variance of a log-weight
+_POINTS, _VARIANCE = 3000, 0.5  # of the shared values: for the searches, and of one's weight
+_HESSIANS = 8  # that each takes in all, unless the latent values are Gaussian
 
 
-def find_plan(model: Model, draws: Tensor) -> LatentPlan | None:
-    """The best there is, from these draws of the prior. `None` if nothing is shared."""
+def find_plan(model: Model, draws: Tensor, most_calls: float) -> LatentPlan | None:
+    """The best there is, from these draws of the prior, unless it would take too many calls."""
     # Rounded, so that equal priors get equal numbers, and standard normal ones stay as they are.
     spread = model.traits.spread.log2().round().exp2()
     centre = (draws[:_CENTRING].sort(0).values.chunk(2)[1][0] / spread).round() * spread
     every = torch.arange(model.dim, device=centre.device)
     prior = Frame(Layout.dense(every[:0], every), centre, spread, spread)
     x = centre + ORDINARY * spread * torch.randn_like(centre.expand(2, -1))
-    layouts = layouts_at(model, prior, x)
-    frames = [_framed(prior, layout) for layout in layouts]
+    frames = [_framed(prior, layout) for layout in layouts_at(model, prior, x)]
+    most_cost = most_calls / (_POINTS + _VARIANCE / model.tolerance**2)
     for frame in frames:
-        if (exact := as_gaussian(model, frame, draws)) is not None:
+        if (exact := as_gaussian(model, frame, draws)) is not None and exact.cost < most_cost:
             return LatentPlan.from_centre(exact)
-    if not frames or model.dim < _WORTH_A_TRIAL:
+
+    def pays(layouts: list[Layout]) -> bool:
+        is_sparse = len(layouts) == 1 and layouts[0].basis is None
+        return is_sparse and _HESSIANS * (1 + layouts[0].num_colours) < most_cost
+
+    if model.dim < _WORTH_A_TRIAL or not pays([frame.layout for frame in frames]):
         return None
-    # Links may be absent at one point, and eigenvectors turn. So look again at the posterior.
-    pilot, shared, best = None, layouts[0].shared, None
-    for _ in range(1 if layouts[0].basis is None else _TURNS):
-        before, pilot = pilot, find_pilot(model, _framed(prior, layouts[:2][-1]), pilot)
-        layouts = layouts_at(model, prior, pilot.x, shared)
-        if not layouts or (before is not None and pilot.is_near(before)):
-            break
-    assert pilot is not None
-    for layout in layouts:
-        plan = _tried(model, _framed(prior, layout), pilot, draws)
-        best = plan if best is None or plan.variance < best.variance else best
-        if best.variance < _GOOD or best.findings:
-            break
-    return best
+    # Links may be absent at one point, so look again at the posterior.
+    pilot = find_pilot(model, frames[0])
+    layouts = layouts_at(model, prior, pilot.x, frames[0].layout.shared)
+    return _tried(model, _framed(prior, layouts[0]), pilot, draws) if pays(layouts) else None
 
 
 def _framed(prior: Frame, layout: Layout) -> Frame:
@@ -69,23 +64,23 @@ def _framed(prior: Frame, layout: Layout) -> Frame:
 def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> LatentPlan:
     """The proposal that needs the fewest calls, for shared values near the pilot's."""
     (x, top, root, shared), at = pilot, pilot.x[:1, frame.layout.shared]
-    first = find_peaks(Joint(model, frame), at, frame.latent(at, x[1:2]), PATIENT)
+    first = find_peaks(Joint(model, frame), at, frame.latent(x[1:]), PATIENT)
     widths = (first.factor.log_volumes[0].exp() / math.sqrt(2 * math.pi)).clamp(max=1)
     joint = Joint(model, frame := frame._replace(widths=frame.widths * widths))
-    peaks = find_peaks(joint, shared, frame.latent(shared, x[1].expand(len(shared), -1)), PATIENT)
+    peaks = find_peaks(joint, shared, frame.latent(x[1].expand(len(shared), -1)), PATIENT)
     line = Trend(at[0], root.inverse(), at)
     usual = int(peaks.iterations.double().quantile(3 / 4))
     limits = NewtonLimits(min(PATIENT.iterations, _SPARE_STEPS + 2 * usual), top)
-    laplace = LatentPlan(frame, line.fitted(shared, frame.layout.unturned(shared, peaks.w)), limits)
+    laplace = LatentPlan(frame, line.fitted(shared, peaks.w), limits)
 
     same = at.expand(len(draws[:_RESTARTS]), -1)
-    others = find_peaks(joint, same, frame.latent(same, draws[:_RESTARTS]), PATIENT)
+    others = find_peaks(joint, same, frame.latent(draws[:_RESTARTS]), PATIENT)
     # One that did not arrive may be on its way to another peak, which this layout does not suit.
     several = bool(((others.w - first.w).abs() > widths).any())
     several |= bool((others.log_mass > first.log_mass + 1).any())
     has_far_peak, is_out_of_reach = far_peaks(joint, at, first.w)
     several |= has_far_peak
-    findings = (stopped_early("latent values have several modes"),) if several else ()
+    findings = (stopped_early("latent values have several modes"),) if has_far_peak else ()
     best = laplace._replace(variance=math.inf, findings=findings)
     if is_out_of_reach:
         return best

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchmis.estimators.findings import Finding, Summary
-from torchmis.results.tally import Tally
+from torchmis.results.tally import Tally, Usage
 
 _MIN_TOTAL_ESS = 20
 _MAX_ERROR = 0.3
@@ -51,14 +51,19 @@ def nan_findings(nans: int, calls: int) -> list[Finding]:
     return [Finding(text, failed=False)]
 
 
+def rounding_findings(usage: Usage) -> list[Finding]:
+    """Say so if the function's dtype is too coarse for its values."""
+    if usage.rounding <= _MAX_ROUNDING:
+        return []
+    text = (
+        f"The log-density is so large that its dtype resolves it only to about "
+        f"{usage.rounding:.2g}. Subtract a constant, and use float64, not float32."
+    )
+    return [Finding(text)]
+
+
 def _rounding(tally: Tally) -> list[Finding]:
-    findings = []
-    if tally.usage.rounding > _MAX_ROUNDING:
-        text = (
-            f"The log-density is so large that its dtype resolves it only to about "
-            f"{tally.usage.rounding:.2g}. Subtract a constant, and use float64, not float32."
-        )
-        findings.append(Finding(text))
+    findings = rounding_findings(tally.usage)
     if tally.coarse_draws:
         text = (
             f"{tally.x.dtype} cannot resolve the proposal: its draws round to a few values. "

@@ -12,6 +12,8 @@ class Progress:
         watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
         self.shown = rank == 0 and (watched if progress is None else bool(progress))
         self._bar: Any = None
+        self.forecast: int | None = None
+        """The calls that the whole run is expected to take."""
 
     def start(self, stage: str, unit: str, total: int | None = None, done: int = 0) -> None:
         """Begin a stage."""
@@ -19,6 +21,7 @@ class Progress:
         if self.shown:
             from tqdm.auto import tqdm
 
+            total = total or self.forecast
             self._bar = tqdm(desc=stage, unit=f" {unit}", total=total, initial=done, leave=False)
 
     def advance(self, amount: int, note: str = "") -> None:

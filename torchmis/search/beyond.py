@@ -44,7 +44,7 @@ class _Widened(Model):
 def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     """Send out rays. From where they rise, optimise the likelihood, and then the posterior."""
     origin, root, pull = _origin(model, exploration)
-    found = _rays(model, exploration, origin, pull @ root.mT)
+    found = rays_from(model, exploration, origin, pull @ root.mT)
     yield (exploration := exploration._replace(rays=(origin, found)))
     log_likelihood, best = found.log_likelihood.where(rays.rises(found), -math.inf).max(1)
     risen = log_likelihood.topk(min(_STARTS, int(log_likelihood.isfinite().sum()))).indices
@@ -103,8 +103,8 @@ def _origin(model: Model, exploration: Exploration) -> tuple[Points, Tensor, Ten
     return origin, root, (away / spread.square()) @ root
 
 
-def _rays(model: Model, exploration: Exploration, origin: Points, pull: Tensor) -> Points:
-    """The points on them. A ray that rises into rounding errors is dropped."""
+def rays_from(model: Model, exploration: Exploration, origin: Points, pull: Tensor) -> Points:
+    """The points on the rays. A ray that rises into rounding errors is dropped."""
     spread = model.traits.spread
     ways = rays.directions(rays.unbounded(model.space), spread, pull)[0]
     ways = ways[torch.randperm(len(ways), device=ways.device)[: model.capacity(model.dim)]]

@@ -1,0 +1,82 @@
+"""The route by Hamiltonian chains, from whatever the searches have found."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmis.adaptive.laplace import weighty
+from torchmis.adaptive.reach import has_chains
+from torchmis.bayes.answer.modes import Modes
+from torchmis.bayes.answer.report import report
+from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.hamiltonian.method import anneal, warm_up
+from torchmis.hamiltonian.outcome import highest_points, result_of
+from torchmis.hamiltonian.warm_up import CHAINS, MOST_MODES, Ensemble
+from torchmis.model.model import Model
+from torchmis.results.result import Result
+from torchmis.running.account import LimitReachedError
+from torchmis.search import rays
+from torchmis.search.beyond import BEYOND, rays_from
+from torchmis.search.exploration import Exploration
+from torchmis.settings import ENOUGH_HITS
+
+_FEW_DIMENSIONS = 20  # in which a better fit beats annealing
+
+
+def suits_chains(model: Model, exploration: Exploration) -> bool:
+    """Whether this route is open to the model, and may be its best."""
+    has_starts = len(exploration.draws.x) > 0 or bool(exploration.pilots)
+    is_smooth = has_chains(model) and model.periods is None
+    return has_starts and is_smooth and model.dim > _FEW_DIMENSIONS
+
+
+def by_chains(
+    model: Model, exploration: Exploration, known: Sequence[Finding] = ()
+) -> Iterator[Result]:
+    """The result, if the limits allow one. `known` is what earlier steps hold against any."""
+    journal, findings = model.journal, [*known, *exploration.findings]
+    starts = journal.step("starts of the chains", partial(_starts, model, exploration))
+    ensembles = warm_up(model, starts, "chains")
+    if ensembles and model.space.has_prior and BEYOND.name not in exploration.done:
+        try:
+            work = partial(_beyond, model, exploration, [one for _, one in ensembles])
+            if len(starts := journal.step(f"rays after {ensembles[-1][0]}", work)):
+                ensembles = warm_up(model, starts, f"chains beyond {ensembles[-1][0]}")
+        except LimitReachedError as limit:
+            findings.append(stopped_early(f"{limit} ran out during the search by {BEYOND.name}"))
+    annealed = anneal(model, ensembles)
+    journal.close()
+    if annealed.modes:
+        yield report(model, result_of(model, annealed), findings, Modes(*highest_points(annealed)))
+
+
+def _starts(model: Model, exploration: Exploration) -> Tensor:
+    """`[B, d]`: the heaviest modes, points of any sample, and draws of the prior for the rest."""
+    modes = exploration.modes.select(exploration.modes.smooth)
+    tops = weighty(model, modes).x[:MOST_MODES] if len(modes.x) else modes.x
+    parts = [tops.repeat(ENOUGH_HITS, 1)]
+    for pilot in exploration.pilots[-1:]:
+        parts.append(pilot.sample.x[pilot.sample.resampled(CHAINS)])
+    # The best half: the rest would only take longer to arrive.
+    draws = exploration.draws
+    best = draws.log_density().topk(math.ceil(len(draws.x) / 2)).indices
+    parts.append(draws.x[best[torch.randperm(len(best), device=best.device)[:CHAINS]]])
+    return torch.cat(parts)[:CHAINS]
+
+
+def _beyond(model: Model, exploration: Exploration, ensembles: list[Ensemble]) -> Tensor:
+    """New starts, if the likelihood rises along rays out of the prior. The old ones are kept."""
+    x = torch.stack([ensemble.chains.x for ensemble in ensembles], 1).flatten(0, 1)
+    model = dataclasses.replace(model, forgives=True)
+    origin = model.evaluate(x[:1])
+    found = rays_from(model, exploration, origin, origin.x - exploration.draws.x.mean(0))
+    is_lead = rays.rises(found) & (found.log_likelihood > origin.log_likelihood)
+    is_lead[:, : rays.FIRST_RADII - 1] = False  # the chains have started from as far as that
+    heights, furthest = found.log_likelihood.where(is_lead, -math.inf).max(1)
+    risen = heights.topk(min(MOST_MODES // 2, int(heights.isfinite().sum()))).indices
+    leads = found.x[risen, furthest[risen]].repeat(ENOUGH_HITS, 1)
+    return torch.cat([leads, x])[:CHAINS] if len(leads) else leads

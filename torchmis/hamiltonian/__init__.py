@@ -1,0 +1,1 @@
+"""The route for any differentiable model: Hamiltonian chains, and annealing both ways."""

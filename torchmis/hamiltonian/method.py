@@ -1,0 +1,172 @@
+"""The route as steps of the journal: warm up, anneal each mode both ways, and judge the outcome."""
+
+import contextlib
+import dataclasses
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.hamiltonian.agreement import AGREED
+from torchmis.hamiltonian.rounds import (
+    Ratio,
+    Stage,
+    bennett,
+    next_temperatures,
+    round_calls,
+    run_stage,
+)
+from torchmis.hamiltonian.warm_up import Ensemble, retuned, window
+from torchmis.model.model import Model
+from torchmis.running.account import LimitReachedError
+from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
+
+_WARM_UP_SHARE = 0.5  # of the limits on calls and time
+_MARGIN = 1.25  # on the calls of a stage, whose trajectories have random lengths
+_FEWEST_MOVES, _FEWEST_OVERLAPPING = 32, 20  # of each chain, and paths
+_PATIENCE = 24  # times the last window, for which chains that mixed in it may still disagree
+_GROWTH = 0.5  # of the moves so far, that a stage adds at most
+
+
+@dataclasses.dataclass
+class ModeIntegral:
+    """The annealing of one ensemble so far."""
+
+    name: str
+    ensemble: Ensemble
+    stages: list[Stage] = dataclasses.field(default_factory=list)
+    ratio: Ratio | None = None
+
+    def advance(self, model: Model, tolerance: float) -> None:
+        """Add stages until the checks pass and the error is so small, or the limits end it."""
+        journal, ensemble = model.journal, self.ensemble
+        while True:
+            name = f"{self.name}, stage {len(self.stages) + 1}"
+            betas = next_temperatures(self.stages, ensemble)
+            rounds = journal.decide(f"{name}, size", partial(self._rounds, model, tolerance, betas))
+            chains = self.stages[-1].chains if self.stages else ensemble.chains
+            journal.run.progress.forecast = model.account.usage.calls + self.calls_to(tolerance)
+            try:
+                if not rounds:
+                    return
+                work = partial(run_stage, model, ensemble, chains, betas, rounds)
+                self.stages.append(journal.step(name, work))
+            except LimitReachedError:
+                return
+            self.ratio = bennett(self.stages)
+
+    def calls_to(self, tolerance: float) -> int:
+        """How many more it would take."""
+        if self.ratio is None:
+            return int(self.ensemble.forecast(tolerance))
+        betas = self.stages[-1].temperatures
+        return int(self._moves_to(tolerance) / (len(betas) - 2) * round_calls(self.ensemble, betas))
+
+    def findings(self) -> list[Finding]:
+        """Why its estimate cannot be trusted."""
+        assert self.ratio is not None
+        ratio, found = self.ratio, []
+        if (worst := float(ratio.disagreements.max())) > AGREED:
+            r_hat = 1 / math.sqrt(max(1 - worst, FALSE_ALARM))
+            found.append(f"The Hamiltonian chains disagree (R-hat {r_hat:.2f})")
+        if ratio.overlap < _FEWEST_OVERLAPPING:
+            gap = ratio.stages[-1].gap
+            found.append(f"Annealing forwards and backwards leaves a gap of {gap:.2g} in log Z")
+        forward = torch.cat([stage.forward for stage in ratio.stages])
+        highest = max(float(stage.backward.max()) for stage in ratio.stages)
+        # Their sum has a mean of about 1 if the chains have been everywhere.
+        if (forward[forward > highest] - ratio.log_z).exp().sum() > 1 / FALSE_ALARM:
+            found.append("Annealing forwards finds mass that the Hamiltonian chains never reach")
+        findings = [Finding(f"{text}. Raise the limits, or reparameterise.") for text in found]
+        if (hits := len(self.ensemble.ancestors.unique())) < ENOUGH_HITS:
+            findings.append(stopped_early(f"only {hits} of the chains found a mode"))
+        return findings
+
+    def _moves_to(self, tolerance: float) -> float:
+        """Of each chain. Chains that never mixed get only enough for a rough estimate."""
+        assert self.ratio is not None
+        ratio, ensemble = self.ratio, self.ensemble
+        done = sum(stage.moves for stage in ratio.stages)
+        if not ensemble.is_mixing:
+            return ensemble.length - done
+        to_agree = done * float(ratio.disagreements.max()) / AGREED
+        to_overlap = done * _FEWEST_OVERLAPPING / max(ratio.overlap, 1)
+        patience = _PATIENCE * ensemble.length
+        if done > patience and max(to_agree, to_overlap) > done:
+            return 0
+        to_tolerance = done * min(ratio.error / tolerance, 1 / FALSE_ALARM) ** 2
+        return max(_FEWEST_MOVES, to_agree, to_overlap, to_tolerance) - done
+
+    def _rounds(self, model: Model, tolerance: float, betas: Tensor) -> int:
+        """Of the next stage. It has one while the schedule still grows."""
+        affordable = int(model.account.allowance() / _MARGIN / round_calls(self.ensemble, betas))
+        if self.ratio is None:
+            return min(1, affordable)
+        done = sum(stage.moves for stage in self.stages)
+        wanted = self._moves_to(tolerance)
+        # Small stages would each be another chance for the error to look small.
+        moves = min(max(wanted, _GROWTH**3 * done), _GROWTH * done) if wanted > 0 else 0
+        return min(math.ceil(moves / (len(betas) - 2)), affordable)
+
+
+class Annealed(NamedTuple):
+    """The modes that have an estimate, and what is wrong with the whole."""
+
+    modes: list[ModeIntegral]
+    findings: list[Finding]
+
+
+def warm_up(model: Model, starts: Tensor, owner: str) -> list[tuple[str, Ensemble]]:
+    """An ensemble for each mode that chains from `starts[B, d]` find, with a name of its own."""
+    journal, ready = model.journal, []
+
+    def wants_window(ensemble: Ensemble) -> bool:
+        allowance = model.account.allowance()
+        with model.account.up_to(_WARM_UP_SHARE):
+            is_affordable = _MARGIN * ensemble.window_calls < model.account.allowance()
+        return is_affordable and ensemble.wants_window(model.tolerance, allowance)
+
+    with contextlib.suppress(LimitReachedError):
+        waiting = [(owner, journal.step(owner, partial(Ensemble.at, model, starts)))]
+        while waiting:
+            owner, ensemble = waiting.pop(0)
+            name = f"{owner}, window {ensemble.windows + 1}"
+            if not journal.decide(f"{name}, wanted", partial(wants_window, ensemble)):
+                ready.append(
+                    (name, journal.step(f"{name}, step", partial(retuned, model, ensemble)))
+                )
+            elif len(parts := journal.step(name, partial(window, model, ensemble))) == 1:
+                waiting.append((owner, parts[0]))
+            else:
+                waiting += [(f"{name}, mode {part.cell.own + 1}", part) for part in parts]
+        return ready
+    return []
+
+
+def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
+    """Each mode roughly, and then to an error that suits its share of Z."""
+    modes = [ModeIntegral(*named) for named in ensembles]
+    for index, mode in enumerate(modes if len(modes) > 1 else ()):
+        left = model.account.usage.calls / model.account.max_calls
+        with model.account.up_to(left + (1 - left) / (len(modes) - index)):
+            mode.advance(model, math.inf)
+    shares = shares_of(modes)
+    for share, mode in zip(shares, modes, strict=True):
+        mode.advance(model, model.tolerance / math.sqrt(max(share, FALSE_ALARM**2)))
+    done = [mode for mode in modes if mode.ratio is not None]
+    findings = [] if len(done) == len(modes) else [stopped_early("a mode was never weighed")]
+    # Backward weights are too high, if anything, so they show which modes cannot matter.
+    highs = [float(mode.stages[-1].backward.max()) for mode in done]
+    total = float(torch.tensor([mode.ratio.log_z for mode in done if mode.ratio]).logsumexp(0))
+    for high, mode in zip(highs, done, strict=True):
+        findings += mode.findings() if high > total + math.log(model.tolerance / 2) else []
+    return Annealed(done, list(dict.fromkeys(findings)))
+
+
+def shares_of(modes: list[ModeIntegral]) -> list[float]:
+    """Of Z."""
+    log_z = [0.0 if mode.ratio is None else mode.ratio.log_z for mode in modes]
+    return torch.tensor(log_z, dtype=torch.float64, device="cpu").softmax(0).tolist()

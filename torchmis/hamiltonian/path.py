@@ -1,0 +1,117 @@
+"""The geometric path from a reference to the posterior, and Hamiltonian moves along it."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchmis.annealing.metric import Metric
+from torchmis.annealing.moves import Moved, metropolis, velocity_verlet
+from torchmis.hamiltonian.reference import Gaussian, Reference, log_density, log_normal
+from torchmis.model.model import Model
+from torchmis.ops.logspace import zero_if_undefined
+from torchmis.ops.shapes import choose
+
+LONGEST_STEP = math.pi / 2
+"""It takes a standard normal to an independent draw."""
+
+_JITTER = 0.2  # a step is shorter by e to this times a squared exponential, so that some suit necks
+
+
+class Draws(NamedTuple):
+    """Points `[..., d]` in the model's coordinates, with the log posterior and its gradient."""
+
+    x: Tensor
+    log_p: Tensor
+    grad: Tensor
+
+
+class Particles(NamedTuple):
+    """The same, as the reference sees them."""
+
+    x: Tensor  # in its white coordinates
+    log_ratio: Tensor  # log(posterior / reference)
+    ratio_grad: Tensor
+    point: Tensor
+    log_p: Tensor
+    grad: Tensor
+
+    @property
+    def draws(self) -> Draws:
+        """What holds under any reference."""
+        return Draws(self.point, self.log_p, self.grad)
+
+
+class Cell(NamedTuple):
+    """One mode's part of the space: where its own Gaussian is the highest of them all."""
+
+    gaussians: tuple[Gaussian, ...] = ()
+    own: int = 0
+
+    def owners(self, x: Tensor) -> Tensor:
+        """The cell that each point is in."""
+        return torch.stack([log_density(one, x) for one in self.gaussians]).argmax(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """reference^(1-β) × posterior^β within a cell. Tensors are `[G, N, ...]`, and β `[G, 1]`."""
+
+    model: Model
+    reference: Reference
+    cell: Cell
+
+    def visit(self, z: Tensor) -> Particles:
+        """Evaluate the model at these white coordinates."""
+        x, log_volume = self.reference.colour(z)
+        points, grad = self.model.evaluate_with_gradient(x.flatten(0, -2))
+        log_p = points.log_density().view(z.shape[:-1])
+        if self.cell.gaussians:
+            log_p = log_p.masked_fill(self.cell.owners(x) != self.cell.own, -math.inf)
+        return self._particles(z, log_volume, Draws(x, log_p, grad.view_as(x)))
+
+    def place(self, draws: Draws) -> Particles:
+        """Points that have been evaluated already."""
+        z = self.reference.whiten(draws.x)
+        return self._particles(z, self.reference.colour(z)[1], draws)
+
+    def retemper(self, particles: Particles, beta: Tensor) -> Particles:
+        """Nothing in them depends on the temperature."""
+        return particles
+
+    def log_weight(self, particles: Particles, beta: Tensor) -> Tensor:
+        """The log of the tempered density over the reference's."""
+        return (beta * particles.log_ratio).where(beta > 0, 0)
+
+    def move(self, start: Particles, beta: Tensor, step: Tensor, leaps: int) -> Moved:
+        """One trajectory of Hamiltonian Monte Carlo, of `leaps` steps of about this size.
+
+        With these sines and cosines the leapfrog follows the reference exactly, as a rotation, so
+        only the misfit limits the step (Shahbaba et al. 2014).
+        """
+        shrink = (-_JITTER * torch.empty_like(start.log_p).exponential_().square()).exp()
+        angle = (step.clamp(max=LONGEST_STEP) * shrink)[..., None]
+        stiffness, metric = (angle / 2).cos() ** -2, Metric(angle.sin(), constraints.real)
+
+        def gradient(at: Particles) -> Tensor:
+            return stiffness * (beta[..., None] * at.ratio_grad - at.x)
+
+        def log_prob(at: Particles) -> Tensor:
+            return log_normal(at.x) + self.log_weight(at, beta)
+
+        end, lost = velocity_verlet(start, self.visit, gradient, metric, leaps)
+        accepted, chance = metropolis(lost.sum(-1) + log_prob(end) - log_prob(start))
+        return Moved(choose(accepted, end, start), chance)
+
+    def _particles(self, z: Tensor, log_volume: Tensor, draws: Draws) -> Particles:
+        log_ratio = zero_if_undefined(draws.log_p + log_volume - log_normal(z))
+        ratio_grad = (self.reference.pull(draws.x, draws.grad) + z).nan_to_num(0, 0, 0)
+        return Particles(z, log_ratio, ratio_grad, *draws)
+
+
+def varied(leaps: float, count: int) -> list[int]:
+    """The lengths of so many trajectories. They differ, so that none resonates with the target."""
+    return (leaps * (torch.rand(count, device="cpu") + 1 / 2)).round().clamp(min=1).long().tolist()

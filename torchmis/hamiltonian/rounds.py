@@ -1,0 +1,158 @@
+"""Annealing from the reference to the posterior and back, joined by Bennett's acceptance ratio.
+
+A round moves three rows of particles in one batch: draws of the reference go forwards, copies of
+the chains go backwards, and the chains themselves stay at the posterior. The two sets of weights
+obey Crooks's relation (2000) whatever the schedule, so rounds of all lengths are pooled.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.annealing.smc import Population, reweight, smc_step
+from torchmis.estimators.multistate import solve_multistate
+from torchmis.hamiltonian.agreement import disagreement, moments_of
+from torchmis.hamiltonian.path import Draws, Particles, varied
+from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
+from torchmis.model.model import Model
+from torchmis.ops.portable import median
+from torchmis.ops.shapes import map_fields, select
+
+_FIRST_TEMPERATURES, _MOST_TEMPERATURES = 4, 1024
+_WIDEST_GAP = 2.0  # between the two medians; it is also the variance of a log-weight
+_RANKS, _RANKS_APART = (0.1, 0.9), 2.56  # that measure a spread, and in deviations of a normal
+_FLATTEST = 0.05  # of the path, so that no part of it is left without temperatures
+_BURN_IN = 0.2  # of the chains' moves
+_KEPT = 2048  # draws of one stage
+_STUDENT = math.sqrt(15 / 13)  # as for any run that stops once its error is small
+
+
+class Stage(NamedTuple):
+    """R rounds on one schedule of T steps."""
+
+    temperatures: Tensor  # [T + 1]
+    forward: Tensor  # [R, N], log-weights
+    backward: Tensor  # [R, N], the log-weights that the same paths would have had forwards
+    spreads: Tensor  # [2, T + 1], of log(posterior / reference) on each way, at each temperature
+    moments: Tensor  # [2, N, d + 1], see `disagreement`
+    x: Tensor  # [n, N, d], evenly spaced states of the chains
+    log_p: Tensor  # [n, N]
+    chains: Draws  # [N], their last
+
+    @property
+    def moves(self) -> int:
+        """Of each chain."""
+        return len(self.forward) * (len(self.temperatures) - 2)
+
+    @property
+    def gap(self) -> float:
+        """Between the weights of the two directions, where those are not 0."""
+        ahead = self.forward[self.forward.isfinite()]
+        behind = median(self.backward.flatten(), 0)
+        return float(behind - median(ahead, 0)) if len(ahead) else math.inf
+
+
+class Ratio(NamedTuple):
+    """What the stages after the burn-in give."""
+
+    log_z: float
+    error: float
+    overlap: float  # the number of paths that might have gone either way
+    disagreements: Tensor  # [d + 1]
+    each: Tensor  # [N], the estimate of each chain, to first order
+    stages: Sequence[Stage]
+
+
+def next_temperatures(stages: Sequence[Stage], ensemble: Ensemble) -> Tensor:
+    """At equal lengths of the path (Syed et al. 2022), and twice as many if the gap was wide.
+
+    Lengths are measured against log(β + offset), since a wall of the posterior is felt at every
+    scale of β. On that axis no path is steeper than a change of scale in every coordinate.
+    """
+    if not stages:
+        return torch.linspace(0, 1, _FIRST_TEMPERATURES + 1).to(ensemble.steps).square()
+    last, steepest = stages[-1], math.sqrt(ensemble.chains.x.shape[1])
+    offset = 1 / last.spreads[0, 0].clamp(min=1)
+    axis = (last.temperatures + offset).log()
+    slopes = (last.spreads * axis.exp()).clamp(_FLATTEST, steepest).mean(0)
+    lengths = (slopes[1:] + slopes[:-1]) / 2 * axis.diff()
+    count = min(len(lengths) * (1 + (last.gap > _WIDEST_GAP)), _MOST_TEMPERATURES)
+    ends = lengths.cumsum(0)
+    wanted = ends[-1] * torch.arange(1, count, device=ends.device) / count
+    index = torch.searchsorted(ends, wanted)
+    inner = axis[index + 1].lerp(axis[index], (ends[index] - wanted) / lengths[index])
+    return torch.cat([last.temperatures[:1], inner.exp() - offset, last.temperatures[-1:]])
+
+
+def round_calls(ensemble: Ensemble, temperatures: Tensor) -> float:
+    """On average."""
+    return CHAINS * (1 + 3 * (len(temperatures) - 2) * ensemble.leaps)
+
+
+def run_stage(model: Model, ensemble: Ensemble, chains: Draws, betas: Tensor, rounds: int) -> Stage:
+    """So many rounds, from where these chains are."""
+    path, moves = ensemble.path(model), rounds * (len(betas) - 2)
+    level = median(path.place(ensemble.chains).log_ratio, 0)
+    stride = math.ceil(CHAINS * moves / model.sample_size(_KEPT, 16 * model.dim))
+    rows = torch.stack([betas, betas.flip(0), torch.ones_like(betas)], 1)[..., None]
+    staying, leaps = path.place(chains), varied(ensemble.leaps, moves)
+    weights, increments, kept, moments = [], [], [], betas.new_zeros(())
+    for _ in range(rounds):
+        fresh = path.visit(torch.randn_like(staying.x))
+        particles = map_fields(lambda *parts: torch.stack(parts), fresh, staying, staying)
+        tempered = path.log_weight(particles, rows[0])
+        population, ratios = Population(particles, 0 * rows[0], tempered), [particles.log_ratio]
+        for beta in rows[1:-1]:
+            kernel = partial(path.move, beta=beta, step=ensemble.steps, leaps=leaps.pop())
+            population = smc_step(path, population, beta, kernel).population
+            ratios.append(population.particles.log_ratio)
+            staying = select(population.particles, -1)
+            moments = moments + moments_of(_watched(staying, level)) / moves
+            kept += [] if len(leaps) % stride else [(staying.point.clone(), staying.log_p)]
+        weights.append(reweight(path, population, rows[-1]).log_weights)
+        increments.append(torch.stack(ratios))
+    forward, backward, _ = torch.stack(weights, 1)
+    x, log_p = map(torch.stack, zip(*kept, strict=True))
+    last = map_fields(Tensor.clone, staying.draws)
+    spreads = _spreads(torch.cat(increments, -1))
+    return Stage(betas, forward, -backward, spreads, moments, x, log_p, last)
+
+
+def bennett(stages: Sequence[Stage]) -> Ratio:
+    """A chain's rounds are correlated, so the error comes from the scatter between chains."""
+    total = sum(stage.moves for stage in stages)
+    while sum(stage.moves for stage in stages[1:]) >= (1 - _BURN_IN) * total:
+        stages = stages[1:]
+    weights = torch.stack([torch.cat([stage[way] for stage in stages]) for way in (1, 2)])
+    table = torch.nn.functional.pad(weights.view(-1, 1), (1, 0))
+    states = (torch.arange(len(table), device=table.device) >= len(table) // 2).long()
+    log_z = solve_multistate(lambda: [(table, states)], table.new_full((2,), len(table) / 2)).log_z
+    shares = (weights - log_z.diff()).sigmoid()
+    overlap = (shares * (1 - shares)).sum()
+    between = CHAINS * shares.sum(1).var(1).sum() / overlap**2
+    independent = 1 / overlap - 2 / shares[0].numel()  # Bennett's own variance
+    error = _STUDENT * float(between.nan_to_num(0).maximum(independent).sqrt())
+    moves = sum(stage.moves for stage in stages)
+    moments = torch.stack([stage.moments * stage.moves for stage in stages]).sum(0) / moves
+    # As for any estimate, equal weights say nothing of a region too small to have been hit.
+    error = max(error, 1 / shares[0].numel())
+    each = log_z.diff() + CHAINS * (shares.sum((0, 1)) - len(shares[0])) / overlap.clamp(min=1)
+    return Ratio(float(log_z.diff()), error, float(overlap), disagreement(moments), each, stages)
+
+
+def _watched(particles: Particles, level: Tensor) -> Tensor:
+    return torch.cat([particles.x, (particles.log_ratio - level)[:, None]], 1)
+
+
+def _spreads(log_ratios: Tensor) -> Tensor:
+    """`[2, T + 1]`, from `[T, 3, B]` before each step. Each way ends where the other starts."""
+    finite = log_ratios.where(log_ratios.isfinite(), math.nan)
+    low, high = finite.nanquantile(finite.new_tensor(_RANKS), -1)
+    forward, backward, _ = ((high - low) / _RANKS_APART).nan_to_num(0).mT
+    return torch.stack(
+        [torch.cat([forward, backward[:1]]), torch.cat([forward[:1], backward.flip(0)])]
+    )

@@ -1,0 +1,206 @@
+"""An ensemble of chains that is tuned in growing windows, with a new reference after each."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmis.hamiltonian.agreement import disagreement, groups_of, mass_bounds, moments_of
+from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
+from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path, varied
+from torchmis.hamiltonian.reference import Gaussian, Reference, log_normal
+from torchmis.hamiltonian.roots import Root, fit_diagonal
+from torchmis.model.model import Model
+from torchmis.ops.portable import median
+from torchmis.ops.shapes import indices_of, map_fields, select
+from torchmis.settings import FALSE_ALARM, SIGNIFICANT
+
+CHAINS = 32  # whose scatter gives an error bar to 13%
+MOST_MODES = 8  # that are each annealed on their own
+
+_FIRST_WINDOW, _GROWTH, _MOST_WINDOWS = 6, 4 / 3, 14  # the first in trajectories
+_EARLY = 3  # windows in which the chains are still far apart, and steps change fast
+_ACCEPTANCE, _EARLY_RATE, _RATE = 0.75, 3.0, 0.5  # and how fast a step follows it
+_DURATION = 2.6  # of a trajectory at full steps. With the jitter it turns a third of a circle.
+_MORE_LEAPS = 3  # that each window may take
+_MOST_DRAWS = 4096  # of a window, that are kept
+_WILD = 10  # times the median misfit of a gradient, beyond which it would own the fit
+_MIXING = 0.5  # the disagreement at which a window is long enough to have seen the posterior
+_COST = 3.5  # of a round, for each leap and squared misfit over squared error, as measured
+_WINDOW_SHARE = 0.04  # of the rounds' calls. All the windows together take four times that.
+_USUAL_CALLS, _USUAL_VARIANCE = 100_000, 400  # for the chains to agree, and of one call
+
+
+class Ensemble(NamedTuple):
+    """The chains of one mode, or of all while none has been told from another."""
+
+    chains: Draws  # [N]
+    reference: Reference
+    steps: Tensor  # [N]
+    groups: Tensor  # [N], see `groups_of`
+    ancestors: Tensor  # [N], the start that each comes from
+    cell: Cell = Cell()
+    windows: int = 0
+    misfit: float = math.inf  # of the reference before this one, on draws that it had not seen
+    is_mixing: bool = False
+
+    @classmethod
+    def at(cls, model: Model, x: Tensor) -> "Ensemble":
+        """With the prior's widths for a metric."""
+        reference = Gaussian(x.mean(0), Root.diagonal(model.traits.spread))
+        start = Path(model, reference, Cell()).visit(reference.whiten(x))
+        alive = indices_of(start.log_p.isfinite())
+        start = select(start, ancestors := alive[_filled(alive)])
+        steps = 1 / start.ratio_grad.norm(dim=1).clamp(min=2)
+        return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
+
+    @property
+    def leaps(self) -> float:
+        """In a trajectory, on average."""
+        return min(_DURATION / float(median(self.steps, 0)), _MORE_LEAPS * (self.windows + 1))
+
+    @property
+    def length(self) -> int:
+        """Of the next window."""
+        return round(_FIRST_WINDOW * _GROWTH**self.windows)
+
+    @property
+    def window_calls(self) -> float:
+        """Of the next window."""
+        return CHAINS * self.length * self.leaps
+
+    def forecast(self, tolerance: float) -> float:
+        """The calls that annealing from this reference would take."""
+        return _COST * self.leaps * (min(self.misfit, 1 / FALSE_ALARM) / tolerance) ** 2
+
+    def wants_window(self, tolerance: float, allowance: int) -> bool:
+        """Until the chains mix, and then while a window is cheap beside what it may save."""
+        is_cheap = self.window_calls < _WINDOW_SHARE * min(self.forecast(tolerance), allowance)
+        return self.windows < _MOST_WINDOWS and (is_cheap or not self.is_mixing)
+
+    def path(self, model: Model) -> Path:
+        """From its reference."""
+        return Path(model, self.reference, self.cell)
+
+
+def usual_calls(tolerance: float) -> float:
+    """What this route takes on an everyday hierarchy, before any chain has run."""
+    return _USUAL_CALLS + _USUAL_VARIANCE / tolerance**2
+
+
+def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
+    """Run the chains and refit. Groups that stay apart become ensembles of their own."""
+    path = ensemble.path(dataclasses.replace(model, forgives=True))
+    history, steps = _run(path, ensemble)
+    log_p = history.log_ratio + log_normal(history.x)
+    first, second = history.log_p.tensor_split(2)
+    rises = second.mean(0) - first.mean(0)
+    is_level = bool(rises.mean() < SIGNIFICANT * rises.std() / math.sqrt(CHAINS))
+    is_level &= ensemble.windows >= _EARLY
+    later = slice(0 if is_level else len(log_p) // 2, None)
+    history, log_p = select(history, later), log_p[later]
+
+    low, high = mass_bounds(history.x, log_p, history.ratio_grad - history.x)
+    # The best chain may only be ahead of the others, until they have all arrived.
+    alive = indices_of(high >= (low.max() if is_level else median(low, 0)))
+    history, everyone = map_fields(lambda part: part[:, alive], history), _filled(alive)
+    groups = groups_of(history.x) if ensemble.windows >= _EARLY - 1 else alive
+    watched = torch.cat(
+        [history.x, (history.log_ratio - median(history.log_ratio[-1], 0))[..., None]], 2
+    )
+    is_mixing = is_level and bool(disagreement(moments_of(watched).mean(1)).max() < _MIXING)
+
+    draws = _tame(history)
+    before = misfit(ensemble.reference, draws.x, draws.log_p)
+    reference: Reference = Gaussian(draws.x.mean(0), fit_diagonal(draws.x, draws.grad))
+    if ensemble.windows >= _EARLY - 1:
+        reference = fit_reference(*draws, ensemble.reference)
+    if not misfit(reference, draws.x, draws.log_p) < before * (1 if is_level else math.inf):
+        reference = ensemble.reference
+    steps = (
+        steps[alive] * _steepness(path, draws) / _steepness(Path(model, reference, Cell()), draws)
+    )
+    after = ensemble._replace(
+        chains=select(select(history.draws, -1), everyone),
+        reference=reference,
+        steps=steps[everyone].clamp(max=LONGEST_STEP),
+        groups=groups[everyone],
+        ancestors=ensemble.ancestors[alive][everyone],
+        windows=ensemble.windows + 1,
+        misfit=before,
+        is_mixing=is_mixing and not groups.any(),
+    )
+    earlier = ensemble.groups[alive]
+    is_same = torch.equal(groups[:, None] == groups, earlier[:, None] == earlier)
+    if is_level and is_same and not ensemble.cell.gaussians:
+        return _split(after, history.draws, groups) or (after,)
+    return (after,)
+
+
+def retuned(model: Model, ensemble: Ensemble) -> Ensemble:
+    """After a short run under the last reference, whose step nothing has yet tried."""
+    ensemble = ensemble._replace(groups=0 * ensemble.groups)
+    history, steps = _run(ensemble.path(model), ensemble, _FIRST_WINDOW)
+    return ensemble._replace(chains=select(history.draws, -1), steps=steps)
+
+
+def _run(path: Path, ensemble: Ensemble, length: int | None = None) -> tuple[Particles, Tensor]:
+    """As many of the states `[n, N]` as memory allows, and the steps as they were tuned."""
+    length, is_early = length or ensemble.length, ensemble.windows < _EARLY
+    stride = math.ceil(CHAINS * length / path.model.sample_size(_MOST_DRAWS, 2 * path.model.dim))
+    particles, steps, kept = path.place(ensemble.chains), ensemble.steps, []
+    # Modes may differ in width, so each group has its own step.
+    averaging = torch.nn.functional.normalize(
+        (ensemble.groups[:, None] == ensemble.groups).to(steps), 1
+    )
+    steps, rate = (averaging @ steps.log()).exp(), _EARLY_RATE if is_early else _RATE
+    for remaining, leaps in zip(
+        reversed(range(length)), varied(ensemble.leaps, length), strict=True
+    ):
+        particles, chance, _ = path.move(particles, steps.new_ones(()), steps, leaps)
+        steps = (steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()).clamp(max=LONGEST_STEP)
+        kept += [particles] * (remaining % stride == 0)
+    return map_fields(lambda *parts: torch.stack(parts), *kept), steps
+
+
+def _filled(members: Tensor) -> Tensor:
+    """`[CHAINS]`: places among these, each about as often as any other."""
+    return torch.arange(CHAINS, device=members.device) % len(members)
+
+
+def _tame(history: Particles) -> Draws:
+    """`[B]`: its draws, without the few that are still on a cliff."""
+    flat = map_fields(lambda part: part.flatten(0, 1), history)
+    sizes = flat.ratio_grad.norm(dim=1)
+    return select(flat.draws, sizes <= _WILD * (1 + median(sizes, 0)))
+
+
+def _steepness(path: Path, draws: Draws) -> Tensor:
+    """The usual size of a gradient in white coordinates. Steps go as its inverse."""
+    particles = path.place(draws)
+    return median((particles.ratio_grad - particles.x).norm(dim=1), 0)
+
+
+def _split(whole: Ensemble, history: Draws, groups: Tensor) -> tuple[Ensemble, ...]:
+    """An ensemble for each group, or none if Gaussians cannot tell the groups apart."""
+    leaders, labels = groups.unique(return_inverse=True)
+    if not 1 < len(leaders) <= MOST_MODES:
+        return ()
+    members = [indices_of(groups == leader) for leader in leaders]
+    parts = [map_fields(lambda part, at=own: part[:, at].flatten(0, 1), history) for own in members]
+    gaussians = tuple(fit_gaussian(part.x, part.grad) for part in parts)
+    if (Cell(gaussians).owners(history.x) != labels).any():
+        return ()
+    return tuple(
+        whole._replace(
+            chains=select(select(history, -1), own[_filled(own)]),
+            reference=gaussians[index],
+            groups=0 * whole.groups,
+            cell=Cell(gaussians, index),
+            ancestors=whole.ancestors[own[_filled(own)]],
+            windows=_EARLY - 1,
+        )
+        for index, own in enumerate(members)
+    )
