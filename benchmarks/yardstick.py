@@ -1,11 +1,15 @@
 """How often an entry point is wrong or needlessly flagged, and its cost, on generated problems.
 
 Usage: python -m benchmarks.yardstick evidence --first 10000 --count 500 --workers 2
+
+`large` is `evidence` on problems of 30 to 1,000 dimensions.
 """
 
 import argparse
 import multiprocessing
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +17,7 @@ import torch
 
 import torchmis as tm
 from benchmarks.models.generated import CHANCES, FAR_CHANCES, Generated, generate
+from benchmarks.models.large import LARGE_CHANCES, generate_large
 
 MAX_CALLS = 1_000_000  # a fifth of the default, so that a few runs do not take most of the time
 ROWS = 16  # of one call of `evidence_each`
@@ -47,8 +52,8 @@ def outcome_of(seed: int, case: Generated, result: tm.Result, seconds: float) ->
     return Outcome(seed, case.dim, case.traits, *found, seconds)
 
 
-def by_evidence(seed: int) -> list[Outcome]:
-    case, start = generate(seed), time.perf_counter()
+def by_evidence(seed: int, source: Callable[[int], Generated] = generate) -> list[Outcome]:
+    case, start = source(seed), time.perf_counter()
     result = tm.evidence(*case.problem[:2], case.tolerance, MAX_CALLS, seed=seed, progress=False)
     return [outcome_of(seed, case, result, time.perf_counter() - start)]
 
@@ -94,6 +99,7 @@ def by_evidence_each(seed: int) -> list[Outcome]:
 
 ENTRY_POINTS = {
     "evidence": by_evidence,
+    "large": partial(by_evidence, source=generate_large),
     "evidence_each": by_evidence_each,
     "partition_function": by_partition_function,
 }
@@ -110,7 +116,10 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 def table(outcomes: list[Outcome]) -> str:
     groups = {"all": outcomes, "no gradients": [o for o in outcomes if "gradients" not in o.traits]}
-    groups |= {name: [o for o in outcomes if name in o.traits] for name in CHANCES | FAR_CHANCES}
+    groups |= {
+        name: [o for o in outcomes if name in o.traits]
+        for name in CHANCES | FAR_CHANCES | LARGE_CHANCES
+    }
     groups["d above 15"] = [outcome for outcome in outcomes if outcome.dim > 15]
     header = (
         "| Problems | Runs | Reliable and wrong | Flagged though right | Flagged and wrong "
@@ -133,7 +142,12 @@ def main():
         for some in pool.imap_unordered(ENTRY_POINTS[options.entry_point], seeds):
             print(*some, sep="\n", flush=True)
             outcomes += some
-    print(table(outcomes))
+    covered = [abs(one.error) <= 2 * one.std_error for one in outcomes if one.reliable]
+    print(
+        table(outcomes),
+        f"Two errors cover {np.mean(covered):.1%} of the reliable runs.",
+        sep="\n\n",
+    )
 
 
 if __name__ == "__main__":

@@ -17,14 +17,17 @@ from torchmis.hamiltonian.method import anneal, warm_up
 from torchmis.hamiltonian.outcome import highest_points, result_of
 from torchmis.hamiltonian.warm_up import CHAINS, MOST_MODES, Ensemble
 from torchmis.model.model import Model
+from torchmis.ops.shapes import indices_of
 from torchmis.results.result import Result
 from torchmis.running.account import LimitReachedError
 from torchmis.search import rays
 from torchmis.search.beyond import BEYOND, rays_from
 from torchmis.search.exploration import Exploration
-from torchmis.settings import ENOUGH_HITS
+from torchmis.search.multistart import saturated
+from torchmis.settings import ENOUGH_HITS, FAR_TOO_HIGH
 
 _FEW_DIMENSIONS = 20  # in which a better fit beats annealing
+_RAYS, _ON_A_RAY = 4, 64  # that are followed closely, and the points on each
 
 
 def suits_chains(model: Model, exploration: Exploration) -> bool:
@@ -56,9 +59,10 @@ def by_chains(
 
 def _starts(model: Model, exploration: Exploration) -> Tensor:
     """`[B, d]`: the heaviest modes, points of any sample, and draws of the prior for the rest."""
-    modes = exploration.modes.select(exploration.modes.smooth)
-    tops = weighty(model, modes).x[:MOST_MODES] if len(modes.x) else modes.x
-    parts = [tops.repeat(ENOUGH_HITS, 1)]
+    modes, parts = exploration.modes, []
+    if not exploration.modes_mislead:  # as the neck of a funnel would
+        tops = weighty(model, modes).x[:MOST_MODES]
+        parts.append(tops.repeat(CHAINS if saturated(model, modes) else ENOUGH_HITS, 1))
     for pilot in exploration.pilots[-1:]:
         parts.append(pilot.sample.x[pilot.sample.resampled(CHAINS)])
     # The best half: the rest would only take longer to arrive.
@@ -69,14 +73,20 @@ def _starts(model: Model, exploration: Exploration) -> Tensor:
 
 
 def _beyond(model: Model, exploration: Exploration, ensembles: list[Ensemble]) -> Tensor:
-    """New starts, if the likelihood rises along rays out of the prior. The old ones are kept."""
+    """New starts beside the old, if the density rises again on a ray out of the prior.
+
+    Only those on which the likelihood rises the most are followed closely.
+    """
     x = torch.stack([ensemble.chains.x for ensemble in ensembles], 1).flatten(0, 1)
     model = dataclasses.replace(model, forgives=True)
     origin = model.evaluate(x[:1])
     found = rays_from(model, exploration, origin, origin.x - exploration.draws.x.mean(0))
-    is_lead = rays.rises(found) & (found.log_likelihood > origin.log_likelihood)
-    is_lead[:, : rays.FIRST_RADII - 1] = False  # the chains have started from as far as that
-    heights, furthest = found.log_likelihood.where(is_lead, -math.inf).max(1)
-    risen = heights.topk(min(MOST_MODES // 2, int(heights.isfinite().sum()))).indices
-    leads = found.x[risen, furthest[risen]].repeat(ENOUGH_HITS, 1)
+    heights = found.log_likelihood.where(rays.rises(found), -math.inf).amax(1)
+    risen = heights.topk(min(_RAYS, int(heights.isfinite().sum()))).indices
+    ends = found.x[risen, found.log_density()[risen].isfinite().sum(1) - 1]
+    lines = origin.x.lerp(ends[:, None], torch.linspace(0, 1, _ON_A_RAY).to(x)[:, None])
+    log_p = model.evaluate(lines.flatten(0, 1)).log_density().view(-1, _ON_A_RAY)
+    gains, best = (log_p - log_p.cummin(1).values).nan_to_num(0, 0).max(1)
+    chosen = indices_of(gains > FAR_TOO_HIGH)
+    leads = lines[chosen, best[chosen]].repeat(ENOUGH_HITS, 1)
     return torch.cat([leads, x])[:CHAINS] if len(leads) else leads

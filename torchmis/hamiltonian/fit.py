@@ -18,8 +18,9 @@ from torchmis.ops.floats import TINY
 from torchmis.ops.portable import median
 from torchmis.settings import FEWEST_POINTS
 
-_MOST_HUBS, _SPARE = 8, 4  # and the further coordinates that are tried as hubs
+_MOST_HUBS, _SPARE = 8, 6  # and the further coordinates that are tried as hubs
 _STANDS_OUT = 1.5  # times the least sway, that a hub must have for a hierarchy to be tried
+_CLEAR = 3  # times the median sway
 _HELPS = 0.95  # the share of the misfit that it must beat, since it makes every step slower
 _TURNS, _ITERATIONS = 3, 12  # of the root against the coefficients, and of L-BFGS in each
 _MOST_NUMBERS = 2**19  # in the draws that L-BFGS sees
@@ -38,8 +39,7 @@ def fit_reference(
 ) -> Reference:
     """A hierarchy if it fits better than a Gaussian. The `last` one's hubs are tried again."""
     plain = fit_gaussian(x, grad)
-    count = min(_MOST_HUBS, x.shape[1] // 2, len(x) // FEWEST_POINTS)
-    choices = _new_hubs(plain, x, grad, count) if count else []
+    choices = _new_hubs(plain, x, grad)
     if isinstance(last, Hierarchy):
         old = last.order[: len(last.body.centre)]
         choices = [old, *(new for new in choices if set(new.tolist()) != set(old.tolist()))]
@@ -53,18 +53,22 @@ def misfit(reference: Reference, x: Tensor, log_p: Tensor) -> float:
     return float((ratio - median(ratio, 0)).abs().mean().nan_to_num(math.inf, math.inf))
 
 
-def _new_hubs(plain: Gaussian, x: Tensor, grad: Tensor, count: int) -> list[Tensor]:
-    """Of the coordinates that fit worst, those that most sway the size of the other gradients."""
+def _new_hubs(plain: Gaussian, x: Tensor, grad: Tensor) -> list[Tensor]:
+    """Of the coordinates that fit worst, those that most sway the size of the other gradients.
+
+    More draws allow more hubs, beyond those that are plain to see.
+    """
     order = median((plain.whiten(x) + plain.pull(x, grad)).abs(), 0).argsort(descending=True)
-    tried = order[: 2 * count + _SPARE]
+    tried = order[: _MOST_HUBS + _SPARE]
     rows = torch.cat([tried, order[-1:]])
     causes, effects = (
         torch.nn.functional.normalize(part - part.mean(0), dim=0)
         for part in (x[:, rows], _log_sizes(grad))
     )
     sway = (causes.mT @ effects).scatter(1, rows[:, None], 0).square().sum(1)
-    stands_out = bool(sway.max() > _STANDS_OUT * sway.min())
-    return [tried[sway[:-1].topk(count).indices]] * stands_out
+    count = max(len(x) // FEWEST_POINTS, int((sway > _CLEAR * median(sway, 0)).sum()))
+    count = min(count, _MOST_HUBS, x.shape[1] // 2) * bool(sway.max() > _STANDS_OUT * sway.min())
+    return [tried[sway[:-1].topk(count).indices]] if count else []
 
 
 def _fit_hierarchy(x: Tensor, log_p: Tensor, grad: Tensor, chosen: Tensor) -> Hierarchy:

@@ -24,7 +24,7 @@ from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
 
-_WARM_UP_SHARE = 0.5  # of the limits on calls and time
+_WARM_UP_SHARE = 0.5  # of the calls and time that are left
 _MARGIN = 1.25  # on the calls of a stage, whose trajectories have random lengths
 _FEWEST_MOVES, _FEWEST_OVERLAPPING = 32, 20  # of each chain, and paths
 _PATIENCE = 24  # times the last window, for which chains that mixed in it may still disagree
@@ -121,11 +121,11 @@ class Annealed(NamedTuple):
 
 def warm_up(model: Model, starts: Tensor, owner: str) -> list[tuple[str, Ensemble]]:
     """An ensemble for each mode that chains from `starts[B, d]` find, with a name of its own."""
-    journal, ready = model.journal, []
+    journal, ready, share = model.journal, [], model.account.share_after(_WARM_UP_SHARE)
 
     def wants_window(ensemble: Ensemble) -> bool:
         allowance = model.account.allowance()
-        with model.account.up_to(_WARM_UP_SHARE):
+        with model.account.up_to(share):
             is_affordable = _MARGIN * ensemble.window_calls < model.account.allowance()
         return is_affordable and ensemble.wants_window(model.tolerance, allowance)
 
@@ -150,8 +150,7 @@ def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
     """Each mode roughly, and then to an error that suits its share of Z."""
     modes = [ModeIntegral(*named) for named in ensembles]
     for index, mode in enumerate(modes if len(modes) > 1 else ()):
-        left = model.account.usage.calls / model.account.max_calls
-        with model.account.up_to(left + (1 - left) / (len(modes) - index)):
+        with model.account.up_to(model.account.share_after(1 / (len(modes) - index))):
             mode.advance(model, math.inf)
     shares = shares_of(modes)
     for share, mode in zip(shares, modes, strict=True):

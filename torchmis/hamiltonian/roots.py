@@ -15,6 +15,7 @@ from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import indices_of
 
 _MOST_RANK = 256
+_FEW, _PASSES = 32, 3  # directions, and the turns of those against the diagonal
 _DRAWS_EACH = 4  # for each direction; with fewer, the directions would follow the noise
 _LEAST_STRETCH = 0.03  # a log-factor, below which a direction is not worth its time
 _RIDGE = 1e-14  # of the mean eigenvalue, for directions that the points do not span
@@ -63,11 +64,12 @@ def fit_root(x: Tensor, grad: Tensor) -> Root:
     """From `[B, d]` of each. More draws allow it a higher rank."""
     rank = min(x.shape[1], _MOST_RANK, math.ceil(len(x) / _DRAWS_EACH))
     x, grad = x - x.mean(0), grad - grad.mean(0)
-    root = _with_directions(_widths(x, grad), x, grad, rank)
-    if rank < x.shape[1]:  # the long directions had widened the diagonal
-        scale = root.scale * _widths(root.whiten(x), root.pull(grad))
-        root = _with_directions(scale, x, grad, rank)
-    return root
+    scale = _widths(x, grad)
+    # A few long directions widen every coordinate, so the diagonal is fitted without them.
+    for _ in range(_PASSES if rank < len(scale) else 0):
+        root = _with_directions(scale, x, grad, min(rank, _FEW))
+        scale = scale * _widths(root.whiten(x), root.pull(grad))
+    return _with_directions(scale, x, grad, rank)
 
 
 def widened(root: Root, x: Tensor, grad: Tensor) -> Root:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.estimators.multistate import solve_multistate
 from torchmis.hamiltonian.agreement import disagreement, moments_of
-from torchmis.hamiltonian.path import Draws, Particles, varied
+from torchmis.hamiltonian.path import Draws, varied
 from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
@@ -111,7 +111,7 @@ def run_stage(model: Model, ensemble: Ensemble, chains: Draws, betas: Tensor, ro
             population = smc_step(path, population, beta, kernel).population
             ratios.append(population.particles.log_ratio)
             staying = select(population.particles, -1)
-            moments = moments + moments_of(_watched(staying, level)) / moves
+            moments = moments + moments_of(staying, level) / moves
             kept += [] if len(leaps) % stride else [(staying.point.clone(), staying.log_p)]
         weights.append(reweight(path, population, rows[-1]).log_weights)
         increments.append(torch.stack(ratios))
@@ -139,13 +139,10 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
     moves = sum(stage.moves for stage in stages)
     moments = torch.stack([stage.moments * stage.moves for stage in stages]).sum(0) / moves
     # As for any estimate, equal weights say nothing of a region too small to have been hit.
-    error = max(error, 1 / shares[0].numel())
+    # Without any overlap, log Z still lies between the two sets.
+    error = min(max(error, 1 / shares[0].numel()), float(weights.nan_to_num(0, 0, 0).std()) + 1)
     each = log_z.diff() + CHAINS * (shares.sum((0, 1)) - len(shares[0])) / overlap.clamp(min=1)
     return Ratio(float(log_z.diff()), error, float(overlap), disagreement(moments), each, stages)
-
-
-def _watched(particles: Particles, level: Tensor) -> Tensor:
-    return torch.cat([particles.x, (particles.log_ratio - level)[:, None]], 1)
 
 
 def _spreads(log_ratios: Tensor) -> Tensor:

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmis.hamiltonian.agreement import disagreement, groups_of, mass_bounds, moments_of
+from torchmis.hamiltonian.agreement import (
+    components,
+    disagreement,
+    groups_of,
+    has_stopped_rising,
+    mass_bounds,
+    moments_of,
+)
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
 from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path, varied
 from torchmis.hamiltonian.reference import Gaussian, Reference, log_normal
@@ -15,17 +22,17 @@ from torchmis.hamiltonian.roots import Root, fit_diagonal
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import indices_of, map_fields, select
-from torchmis.settings import FALSE_ALARM, SIGNIFICANT
+from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
 
 CHAINS = 32  # whose scatter gives an error bar to 13%
 MOST_MODES = 8  # that are each annealed on their own
 
 _FIRST_WINDOW, _GROWTH, _MOST_WINDOWS = 6, 4 / 3, 14  # the first in trajectories
-_EARLY = 3  # windows in which the chains are still far apart, and steps change fast
+_EARLY = 3  # windows
 _ACCEPTANCE, _EARLY_RATE, _RATE = 0.75, 3.0, 0.5  # and how fast a step follows it
 _DURATION = 2.6  # of a trajectory at full steps. With the jitter it turns a third of a circle.
 _MORE_LEAPS = 3  # that each window may take
-_MOST_DRAWS = 4096  # of a window, that are kept
+_MOST_DRAWS = 2048  # of a window, that are kept
 _WILD = 10  # times the median misfit of a gradient, beyond which it would own the fit
 _MIXING = 0.5  # the disagreement at which a window is long enough to have seen the posterior
 _COST = 3.5  # of a round, for each leap and squared misfit over squared error, as measured
@@ -55,6 +62,11 @@ class Ensemble(NamedTuple):
         start = select(start, ancestors := alive[_filled(alive)])
         steps = 1 / start.ratio_grad.norm(dim=1).clamp(min=2)
         return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
+
+    @property
+    def is_early(self) -> bool:
+        """Whether the chains are still far apart, each with a step of its own."""
+        return self.windows < _EARLY
 
     @property
     def leaps(self) -> float:
@@ -92,51 +104,54 @@ def usual_calls(tolerance: float) -> float:
 
 def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     """Run the chains and refit. Groups that stay apart become ensembles of their own."""
-    path = ensemble.path(dataclasses.replace(model, forgives=True))
-    history, steps = _run(path, ensemble)
-    log_p = history.log_ratio + log_normal(history.x)
-    first, second = history.log_p.tensor_split(2)
-    rises = second.mean(0) - first.mean(0)
-    is_level = bool(rises.mean() < SIGNIFICANT * rises.std() / math.sqrt(CHAINS))
-    is_level &= ensemble.windows >= _EARLY
-    later = slice(0 if is_level else len(log_p) // 2, None)
-    history, log_p = select(history, later), log_p[later]
+    path, is_early = ensemble.path(dataclasses.replace(model, forgives=True)), ensemble.is_early
+    history, steps = _run(path, ensemble, ensemble.length)
+    is_level = not is_early and has_stopped_rising(history.log_p)
+    history = select(history, slice(0 if is_level else len(history.x) // 2, None))
 
+    log_p = history.log_ratio + log_normal(history.x)
     low, high = mass_bounds(history.x, log_p, history.ratio_grad - history.x)
     # The best chain may only be ahead of the others, until they have all arrived.
-    alive = indices_of(high >= (low.max() if is_level else median(low, 0)))
-    history, everyone = map_fields(lambda part: part[:, alive], history), _filled(alive)
-    groups = groups_of(history.x) if ensemble.windows >= _EARLY - 1 else alive
-    watched = torch.cat(
-        [history.x, (history.log_ratio - median(history.log_ratio[-1], 0))[..., None]], 2
-    )
-    is_mixing = is_level and bool(disagreement(moments_of(watched).mean(1)).max() < _MIXING)
+    heavy = high >= (low.max() if is_level else median(low, 0))
+    draws = _tame(_of_chains(history, indices_of(heavy)))
+    reference, unseen_misfit = _refitted(ensemble, draws, is_level)
+    steps = steps * _steepness(path, draws) / _steepness(Path(model, reference, Cell()), draws)
 
-    draws = _tame(history)
-    before = misfit(ensemble.reference, draws.x, draws.log_p)
-    reference: Reference = Gaussian(draws.x.mean(0), fit_diagonal(draws.x, draws.grad))
-    if ensemble.windows >= _EARLY - 1:
-        reference = fit_reference(*draws, ensemble.reference)
-    if not misfit(reference, draws.x, draws.log_p) < before * (1 if is_level else math.inf):
-        reference = ensemble.reference
-    steps = (
-        steps[alive] * _steepness(path, draws) / _steepness(Path(model, reference, Cell()), draws)
-    )
-    after = ensemble._replace(
+    alive = indices_of(heavy | (ensemble.windows <= _EARLY))
+    history, everyone = _of_chains(history, alive), _filled(alive)
+    groups = alive if is_early else groups_of(history.point, history.grad)
+    spread = disagreement(moments_of(history, median(history.log_ratio[-1], 0)).mean(1))
+    after = Ensemble(
         chains=select(select(history.draws, -1), everyone),
         reference=reference,
-        steps=steps[everyone].clamp(max=LONGEST_STEP),
+        steps=steps[alive][everyone].clamp(max=LONGEST_STEP),
         groups=groups[everyone],
         ancestors=ensemble.ancestors[alive][everyone],
+        cell=ensemble.cell,
         windows=ensemble.windows + 1,
-        misfit=before,
-        is_mixing=is_mixing and not groups.any(),
+        misfit=unseen_misfit,
+        is_mixing=is_level and bool(spread.max() < _MIXING) and not groups.any(),
     )
     earlier = ensemble.groups[alive]
-    is_same = torch.equal(groups[:, None] == groups, earlier[:, None] == earlier)
-    if is_level and is_same and not ensemble.cell.gaussians:
-        return _split(after, history.draws, groups) or (after,)
+    lasting = components((groups[:, None] == groups) | (earlier[:, None] == earlier))
+    has_no_stragglers = is_level or bool(lasting.bincount()[lasting].min() >= ENOUGH_HITS)
+    if has_no_stragglers and ensemble.windows > _EARLY and not ensemble.cell.gaussians:
+        return _split(after, history.draws, lasting) or (after,)
     return (after,)
+
+
+def _refitted(ensemble: Ensemble, draws: Draws, is_level: bool) -> tuple[Reference, float]:
+    """The next reference, and the misfit of the last one to these draws."""
+    before = misfit(ensemble.reference, draws.x, draws.log_p)
+    if ensemble.windows < _EARLY - 1:
+        return Gaussian(draws.x.mean(0), fit_diagonal(draws.x, draws.grad)), before
+    reference = fit_reference(*draws, ensemble.reference)
+    is_better = misfit(reference, draws.x, draws.log_p) < (before if is_level else math.inf)
+    return reference if is_better else ensemble.reference, before
+
+
+def _of_chains(history: Particles, chains: Tensor) -> Particles:
+    return map_fields(lambda part: part[:, chains], history)
 
 
 def retuned(model: Model, ensemble: Ensemble) -> Ensemble:
@@ -146,16 +161,15 @@ def retuned(model: Model, ensemble: Ensemble) -> Ensemble:
     return ensemble._replace(chains=select(history.draws, -1), steps=steps)
 
 
-def _run(path: Path, ensemble: Ensemble, length: int | None = None) -> tuple[Particles, Tensor]:
+def _run(path: Path, ensemble: Ensemble, length: int) -> tuple[Particles, Tensor]:
     """As many of the states `[n, N]` as memory allows, and the steps as they were tuned."""
-    length, is_early = length or ensemble.length, ensemble.windows < _EARLY
     stride = math.ceil(CHAINS * length / path.model.sample_size(_MOST_DRAWS, 2 * path.model.dim))
     particles, steps, kept = path.place(ensemble.chains), ensemble.steps, []
     # Modes may differ in width, so each group has its own step.
     averaging = torch.nn.functional.normalize(
         (ensemble.groups[:, None] == ensemble.groups).to(steps), 1
     )
-    steps, rate = (averaging @ steps.log()).exp(), _EARLY_RATE if is_early else _RATE
+    steps, rate = (averaging @ steps.log()).exp(), _EARLY_RATE if ensemble.is_early else _RATE
     for remaining, leaps in zip(
         reversed(range(length)), varied(ensemble.leaps, length), strict=True
     ):

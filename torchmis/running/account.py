@@ -59,6 +59,13 @@ class Account:
         finally:
             self._share = before
 
+    def share_after(self, part: float) -> float:
+        """The share of the limits that the run will have reached after this part of the rest."""
+        used = max(
+            self.usage.calls / self.max_calls, (monotonic() - self._began) / self.max_seconds
+        )
+        return used + part * (1 - used)
+
     def add(self, usage: Usage, batches: int = 0, timed: bool = True) -> None:
         """Count calls. Those that are `timed` were made just now, and show the pace."""
         self.usage, self.batches = self.usage.plus(usage), self.batches + batches

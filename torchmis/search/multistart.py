@@ -65,10 +65,10 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         if (missing := _fewest(model, exploration, several) - total) > 0:
             size = missing
         else:
-            if not _saturated(model, modes):
+            if not saturated(model, modes):
                 modes = with_shared_hits(model, modes, modes.log_mass.softmax(0))
                 yield (exploration := exploration._replace(modes=modes))
-            if 2 * spent > allowed or _hopeless(model, modes, total) or _saturated(model, modes):
+            if 2 * spent > allowed or _hopeless(model, modes, total) or saturated(model, modes):
                 return
         if not len(starts.x) or spent > allowed:
             return
@@ -116,7 +116,8 @@ def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
     )
 
 
-def _saturated(model: Model, modes: LocalModes) -> bool:
+def saturated(model: Model, modes: LocalModes) -> bool:
+    """Whether every mode that matters was found often enough to suggest that none is missing."""
     return modes.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
 
 
