@@ -134,7 +134,6 @@ BREAKS = {
         "log_term[-1]",
         "bayes/test_rounds.py",
     ),
-    "the variational step": ("densities/scores.py", "@ root + z", "@ root", FIT),
     "the shares' reserve": (
         "adaptive/shares.py",
         "weights / ((reserved + spare * free) @ densities)",

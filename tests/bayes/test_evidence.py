@@ -165,7 +165,7 @@ def test_many_skewed_dimensions_use_moves(monkeypatch):
         lambda x: -(2 * x @ turn).exp().sum(1), D.Normal(zeros(210), 1), tolerance=0.1, seed=0
     )
     assert_right(result, log_z, 0.1)
-    assert result.estimator == "AnnealedSMC"
+    assert result.estimator == "BennettRatio"
 
 
 @pytest.mark.slow

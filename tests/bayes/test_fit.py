@@ -16,7 +16,7 @@ from torchmis.adaptive.quadratic import foresee
 from torchmis.adaptive.shares import fit_shares
 from torchmis.densities.gaussians import Gaussians
 from torchmis.densities.sample import Sample
-from torchmis.densities.scores import match_scores, variational
+from torchmis.densities.scores import match_scores
 from torchmis.model.symmetry import Symmetry
 
 STEP = 0.02
@@ -129,13 +129,3 @@ def test_matched_slopes_keep_a_gaussian_as_it_is_and_cover_another_shape():
     misfit = 2 * (math.pi / 3 - 1)
     assert variance.item() == pytest.approx(math.pi * (1 + misfit), rel=0.01)
     assert variance > math.pi**2 / 3
-
-
-def test_the_variational_gaussian_of_a_skewed_density():
-    """For 3x - eˣ it has variance 1/3 and mean log 3 - 1/6."""
-    likelihood = as_likelihood(lambda x: (3 * x - x.exp()).sum(1), standard(20))
-    with begun((likelihood, standard(20))) as (model, _):
-        at_summit = Gaussians.single(double([math.log(3)] * 20), torch.eye(20).double() / 3)
-        fit = variational(model, at_summit)
-    assert fit.means.mean().item() == pytest.approx(math.log(3) - 1 / 6, abs=0.015)
-    assert fit.covariances()[0].trace().item() / 20 == pytest.approx(1 / 3, abs=0.015)

@@ -124,10 +124,12 @@ def squares(size=30):
 )
 def test_skewed_latent_values_and_those_with_two_modes(problem, proposal):
     *model, log_z = problem()
-    result = tm.evidence(*model, 0.02, seed=0)
-    assert_right(result, log_z, 0.02)
-    assert result.reliable
-    assert result.structure.endswith(proposal)
+    results = [tm.evidence(*model, 0.02, seed=seed) for seed in range(3)]
+    for result in results:
+        assert_right(result, log_z, 0.02)
+        assert result.reliable
+    # A short trial chooses, so now and then another proposal wins.
+    assert sum(result.structure.endswith(proposal) for result in results) >= 2
 
 
 def test_annealing_is_unbiased_for_given_shared_values():
@@ -136,7 +138,7 @@ def test_annealing_is_unbiased_for_given_shared_values():
     each = seen * SCORES[:, None] - SCORES[:, None].exp() - SCORES[:, None] ** 2 / 2
     exact = (each.logsumexp(0) + math.log(0.025)).sum() - 31 * math.log(2 * math.pi) / 2
     with begun(counts(30)) as (model, exploration):
-        plan = find_plan(model, exploration.draws.x)._replace(
+        plan = find_plan(model, exploration.draws.x, math.inf)._replace(
             proposal=AnnealedGaussian(6, 0.7, noise(30) / 10)
         )
         shared = exploration.draws.x.new_zeros(4000, 1)
@@ -197,7 +199,7 @@ def test_looking_costs_little_where_there_is_no_structure():
     model = (lambda x: -(x @ design.T).cosh().log().sum(1), D.Normal(torch.zeros(40).double(), 1))
     with begun(model) as (model, exploration):
         before = model.account.usage.calls
-        assert find_plan(model, exploration.draws.x) is None
+        assert find_plan(model, exploration.draws.x, math.inf) is None
         assert model.account.usage.calls - before < 5 * 40
 
 

@@ -48,12 +48,7 @@ class Trace:
 
     def _add_row(self, beta: Tensor, particles: Particles, log_weights: Tensor) -> None:
         if self.rows is not None:
-            ratios = particles.log_target - particles.log_denominator + self.path.log_size
-            shares = normalise(log_weights.where(ratios.isfinite(), -math.inf))
-            mean = (shares * (ratios := ratios.nan_to_num(0, 0, 0))).sum(1)
-            variance = (shares * (ratios - mean[:, None]).square()).sum(1)
-            columns = [beta.expand_as(mean), log_weights.logsumexp(1), mean, variance]
-            self.rows.append(torch.stack(columns, 1))
+            self.rows.append(curve_row(self.path, beta, particles, log_weights))
 
     @torch.no_grad()
     def moves(self, step: int, start: Particles, moved: Moved, alive: Tensor) -> None:
@@ -67,6 +62,15 @@ class Trace:
         )
         travel = (after - before).square().mean(0) / (after - after.mean(0)).square().mean(0)
         self.columns["travel"][step] = travel.nan_to_num(0, 0).max()
+
+
+def curve_row(path: Path, beta: Tensor, particles: Particles, log_weights: Tensor) -> Tensor:
+    """`[R, 4]`: β, each replicate's log Ẑ there, and the mean and variance of its log ratio."""
+    ratios = particles.log_target - particles.log_denominator + path.log_size
+    shares = normalise(log_weights.where(ratios.isfinite(), -math.inf))
+    mean = (shares * (ratios := ratios.nan_to_num(0, 0, 0))).sum(1)
+    variance = (shares * (ratios - mean[:, None]).square()).sum(1)
+    return torch.stack([beta.expand_as(mean), log_weights.logsumexp(1), mean, variance], 1)
 
 
 def diagnose_moves(summary: Summary) -> list[Finding]:

@@ -59,12 +59,14 @@ def by_chains(
 
 def _starts(model: Model, exploration: Exploration) -> Tensor:
     """`[B, d]`: the heaviest modes, points of any sample, and draws of the prior for the rest."""
-    modes, parts = exploration.modes, []
+    modes, samples = exploration.modes, [pilot.sample for pilot in exploration.pilots[-1:]]
+    # Without a prior there is nowhere else to start.
+    count = CHAINS // 2 if len(exploration.draws.x) else CHAINS
+    parts = [sample.x[sample.resampled(count)] for sample in samples]
     if not exploration.modes_mislead:  # as the neck of a funnel would
         tops = weighty(model, modes).x[:MOST_MODES]
-        parts.append(tops.repeat(CHAINS if saturated(model, modes) else ENOUGH_HITS, 1))
-    for pilot in exploration.pilots[-1:]:
-        parts.append(pilot.sample.x[pilot.sample.resampled(CHAINS)])
+        parts.insert(0, tops.repeat(ENOUGH_HITS, 1))
+        parts += [tops.repeat(CHAINS, 1)] * saturated(model, modes)
     # The best half: the rest would only take longer to arrive.
     draws = exploration.draws
     best = draws.log_density().topk(math.ceil(len(draws.x) / 2)).indices

@@ -77,6 +77,7 @@ class Described:
             the two cannot be told apart.
         is_wide: whether `prior` is a pseudo-prior, which reaches far past the user's own.
         starts: gives coordinates `[B, d]` from which the user would have optimisations start.
+        inverse: of `present`, with the shapes that it takes, unless that keeps the prior's values.
     """
 
     log_likelihood: Callable[[Any], Any]
@@ -91,6 +92,7 @@ class Described:
     prior_part: Callable[[Any], Tensor | float | None] = lambda _: 0.0
     is_wide: bool = False
     starts: Callable[[Space], Tensor | None] = lambda _: None
+    inverse: tuple[dict[Any, torch.Size], Callable[[Any], Any]] | None = None
 
     def __repr__(self) -> str:
         names = f" of {', '.join(map(str, self.prior))}" if isinstance(self.prior, dict) else ""
@@ -158,10 +160,15 @@ def describe(log_likelihood: Any, prior: Any) -> Described:
         function = (
             log_likelihood if exact else EitherKind(_as_multinest(log_likelihood), prior.vectorized)
         )
-        return Described(_After(function, prior), cube, True, prior)
+        inverse = {"x": cube.batch_shape}, _no_inverse
+        return Described(_After(function, prior), cube, True, prior, inverse=inverse)
     if isinstance(prior, list | tuple) and prior:
         return Described(_After(log_likelihood, _stacked), dict(enumerate(prior)), exact, _stacked)
     return Described(log_likelihood, prior, exact)
+
+
+def _no_inverse(_: Any) -> None:
+    raise ValueError("draws cannot be taken back into a UnitCube; name the prior's distributions")
 
 
 class _After:

@@ -11,6 +11,7 @@ from torchmis.bayes.answer.point_null import point_null
 from torchmis.bayes.claim import claimed_model
 from torchmis.bayes.described import Described, describe
 from torchmis.bayes.earlier import in_natural_coordinates
+from torchmis.bayes.given import coordinates_of
 from torchmis.bayes.routes import solve
 from torchmis.model.limits import Aims, account_for
 from torchmis.priors.cuts import ERROR_SHARE
@@ -36,6 +37,7 @@ def evidence(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     *,
+    draws: Any = None,
     effort: float = 1.0,
     max_seconds: float | None = None,
     memory_budget: int | None = None,
@@ -53,6 +55,8 @@ def evidence(
             scalar priors or a `UnitCube` gives the likelihood one array.
         tolerance: the standard error of log Z to reach.
         max_calls: the most points at which to evaluate the likelihood; five million by default.
+        draws: posterior draws to start from, in any form that `evidence_from_draws` takes. They
+            need not be exact, and other modes are still looked for.
         effort: scales the search for modes, and nothing else.
         max_seconds: the time after which to return what there is.
 
@@ -67,6 +71,7 @@ def evidence(
     described = describe(log_likelihood, prior)
     aims = aims._replace(reach=_WITHIN_A_PSEUDO_PRIOR if described.is_wide else 1.0)
     space = read_prior(described.prior, described.exact)
+    given = None if draws is None or not space.dim else coordinates_of(draws, described, space)
     budget = Budget.of(memory_budget, space.device)
     cut, likelihood = described.cut, described.log_likelihood
     likelihood = likelihood if cut is None else cut.within(likelihood)
@@ -87,6 +92,6 @@ def evidence(
                 return known.fingerprint(known.sample(_KNOWN_DRAWS))
 
         model = claimed_model(run, aims, space, "evidence", "prior", fingerprint)
-        result = solve(model, PRIOR_DRAWS, partial(begin, model, described.starts(space)))
+        result = solve(model, PRIOR_DRAWS, partial(begin, model, described.starts(space), given))
         result = result if cut is None else cut.renormalised(result, *mass)
         return function.with_blobs(described.presented(result))

@@ -37,7 +37,7 @@ def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:
 
 def _by_its_route(model: Model, traits: Traits, exploration: Exploration) -> Result:
     """The first result that is reliable, or else the best."""
-    results = []
+    results = list[Result]()
     for result in _routes(with_traits(model, traits), exploration):
         # An estimate is seldom far too high, even one that is not reliable.
         results.append(
@@ -80,7 +80,7 @@ def _over_shared(marginal: Marginal) -> Result:
     """The adaptive route for a hierarchy's shared values. The latent ones are drawn with them."""
     plan, checkpoint = marginal.plan, marginal.journal.run.checkpoint
     marginal.account.cost = plan.cost
-    checkpoint.scope = f"shared values {plan.frame.layout.shared.tolist()}: "
+    checkpoint.scope += f"shared values {plan.frame.layout.shared.tolist()}: "
     traits, exploration = first_step(
         marginal, "draws of the shared values", partial(begin, marginal)
     )

@@ -43,7 +43,7 @@ def fit_reference(
     if isinstance(last, Hierarchy):
         old = last.order[: len(last.body.centre)]
         choices = [old, *(new for new in choices if set(new.tolist()) != set(old.tolist()))]
-    fits = [plain, *(_fit_hierarchy(x, log_p, grad, hubs) for hubs in choices)]
+    fits: list[Reference] = [plain, *(_fit_hierarchy(x, log_p, grad, hubs) for hubs in choices)]
     return min(fits, key=lambda fit: misfit(fit, x, log_p) * (_HELPS if fit is plain else 1))
 
 

@@ -152,9 +152,10 @@ def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
     for index, mode in enumerate(modes if len(modes) > 1 else ()):
         with model.account.up_to(model.account.share_after(1 / (len(modes) - index))):
             mode.advance(model, math.inf)
-    shares = shares_of(modes)
-    for share, mode in zip(shares, modes, strict=True):
-        mode.advance(model, model.tolerance / math.sqrt(max(share, FALSE_ALARM**2)))
+    # Each mode's variance in Z is then in proportion to its share.
+    tolerances = [model.tolerance / math.sqrt(max(one, FALSE_ALARM**2)) for one in shares_of(modes)]
+    for tolerance, mode in zip(tolerances, modes, strict=True):
+        mode.advance(model, tolerance)
     done = [mode for mode in modes if mode.ratio is not None]
     findings = [] if len(done) == len(modes) else [stopped_early("a mode was never weighed")]
     # Backward weights are too high, if anything, so they show which modes cannot matter.
@@ -162,6 +163,12 @@ def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
     total = float(torch.tensor([mode.ratio.log_z for mode in done if mode.ratio]).logsumexp(0))
     for high, mode in zip(highs, done, strict=True):
         findings += mode.findings() if high > total + math.log(model.tolerance / 2) else []
+    pairs = zip(tolerances, modes, strict=True)
+    if (more := sum(max(0, mode.calls_to(error)) for error, mode in pairs)) > 0:
+        total_calls = float(f"{model.account.usage.calls + more:.2g}")
+        findings.append(
+            Finding(f"It would take about {total_calls:,.0f} calls in all.", failed=False)
+        )
     return Annealed(done, list(dict.fromkeys(findings)))
 
 

@@ -127,7 +127,7 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
     total = sum(stage.moves for stage in stages)
     while sum(stage.moves for stage in stages[1:]) >= (1 - _BURN_IN) * total:
         stages = stages[1:]
-    weights = torch.stack([torch.cat([stage[way] for stage in stages]) for way in (1, 2)])
+    weights = torch.cat([torch.stack([stage.forward, stage.backward]) for stage in stages], 1)
     table = torch.nn.functional.pad(weights.view(-1, 1), (1, 0))
     states = (torch.arange(len(table), device=table.device) >= len(table) // 2).long()
     log_z = solve_multistate(lambda: [(table, states)], table.new_full((2,), len(table) / 2)).log_z

@@ -21,7 +21,7 @@ def far_peaks(joint: Joint, shared: Tensor, w: Tensor) -> tuple[bool, bool]:
     is_far = has_turned & ((peak - frame.centre).abs() > _BEYOND_THE_DRAWS * frame.spread)
     if not is_far.any():
         return False, False
-    found = find_peaks(joint, shared, frame.latent(shared, peak.where(is_far, near)), PATIENT)
+    found = find_peaks(joint, shared, frame.latent(peak.where(is_far, near)), PATIENT)
     far = frame.points(shared, found.w)
     has_moved = ((far - near).abs() > frame.spread)[0] & (found.iterations <= PATIENT.iterations)
     is_outside = has_moved & ((far - frame.centre).abs() > _BEYOND_THE_PROFILES * frame.spread)[0]

@@ -46,7 +46,7 @@ def map_fields(fn: Callable[..., Tensor], first: Fields, *others: Fields) -> Fie
     return rebuild(*(None if column[0] is None else fn(*column) for column in columns))
 
 
-def select(fields: Fields, rows: Tensor | slice) -> Fields:
+def select(fields: Fields, rows: Tensor | slice | int) -> Fields:
     """These rows of every field. A mask is read once, since each reading waits for the device."""
     rows = indices_of(rows) if isinstance(rows, Tensor) and rows.dtype == torch.bool else rows
     return map_fields(lambda part: part[rows], fields)

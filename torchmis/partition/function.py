@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmis.ops.checks import positive_number
-from torchmis.partition.audit import is_a_prior
+from torchmis.partition.continuous import is_a_prior
 from torchmis.partition.forwards import Job
 from torchmis.partition.inputs import checked_draws, checked_start
 from torchmis.partition.method import solve

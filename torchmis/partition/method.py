@@ -7,16 +7,20 @@ from torch import Tensor
 
 from torchmis.estimators.findings import Finding
 from torchmis.ops.shapes import align, first_entry
-from torchmis.partition.audit import by_evidence, in_its_place, reconciled
+from torchmis.partition.continuous import by_evidence, reconciled
 from torchmis.partition.forwards import Annealing, Job
+from torchmis.partition.inputs import require_cover
 from torchmis.partition.phases import unreached_phases
-from torchmis.partition.reverse import Forward, bounds_from
+from torchmis.partition.reverse import Forward, bounds_from, reverse_curve
 from torchmis.proposals.mixture import Mixture
 from torchmis.results.result import Result
+from torchmis.settings import FEWEST_POINTS, SIGNIFICANT
 
 _SLOWER = 3  # the factor on the steps of another attempt
 _DRAWN_REPLICATES = 8
-_AUDIT_SHARE, _MOST_AUDITED = 0.25, 0.75  # of the annealing's calls, and of all that are left
+_CURVE_CALLS, _CURVE_VARIANCE = 60_000, 150  # the least that a curve may take, and of one call
+_CURVE_SHARE = 0.2  # of the calls before it, that it may take in any case
+_ROUGH_CURVE = 10  # tolerances
 _ROUGHER = 4  # the factor by which a phase is weighed in fewer steps
 _LOST_PHASE = (
     "Annealing backwards from {} finds a phase that the run missed, as at a first-order "
@@ -26,23 +30,40 @@ _LOST_PHASE = (
 
 
 def solve(job: Job) -> Result:
-    """By annealing. A continuous target goes to `evidence` first, before the calls run out."""
+    """By `evidence` where that is open and reliable, and else by annealing."""
+    other, is_begun = by_evidence(job), any(job.run.checkpoint.endings("annealing"))
+    if other is not None and other.reliable and job.draws is None and not is_begun:
+        with job.run.pilot("cover"):
+            require_cover(job.start, job.run.function, first_entry(other.resample(FEWEST_POINTS)))
+        if (result := _with_curve(job, other)) is not None:
+            return result
     annealing = Annealing.surveyed(job, job.start, job.run.function.on_replicates, "annealing")
     annealing.require_cover()
-    if job.prior is None:
-        return _annealed(annealing)[0]
-    run, forecast = job.run, annealing.calls_for(annealing.steps_for(job.tolerance))
-    other = by_evidence(job, "audit", _AUDIT_SHARE * forecast, _MOST_AUDITED * run.allowance())
-    is_hopeless = run.checkpoint.once(
-        "hopeless", lambda: forecast > _ROUGHER * run.account.allowance()
-    )
-    if other is not None and other.reliable and is_hopeless and job.draws is None:
-        return in_its_place(job, other, f"would take about {forecast:.1g} calls")
     result, missing = _annealed(annealing)
-    if other is not None and not (result.reliable or other.reliable):
-        again = by_evidence(job, "second audit", run.account.spent, run.allowance())
-        other = again if again is not None and again.reliable else other
-    return reconciled(job, result, missing, other)
+    return result if other is None else reconciled(job, result, missing, other)
+
+
+def _with_curve(job: Job, result: Result) -> Result | None:
+    """From a short annealing, which checks it too. It is `None` if that finds more mass."""
+    run, account = job.run, job.run.account
+    wanted = max(_CURVE_CALLS, _CURVE_VARIANCE / job.tolerance**2, _CURVE_SHARE * account.spent)
+    with account.for_calls(min(wanted, account.calls_left() / 2)):
+        annealing = Annealing.surveyed(job, job.start, run.function.on_replicates, "curve")
+        forward = annealing.run(annealing.steps_for(job.tolerance), job.tolerance, 0)
+    short, curve = forward.result, forward.result.curve
+    shortfall, error = result.log_z - short.log_z, math.hypot(result.std_error, short.std_error)
+    if -shortfall > (SIGNIFICANT + 1) * error:
+        return None
+    if curve is not None and short.reliable and shortfall < SIGNIFICANT * error:
+        curve = curve.ending_at(result.log_z, result.std_error)
+    elif curve is not None:
+        with run.pilot("curve, backwards"):
+            curve = curve.joined(reverse_curve(forward, result, _DRAWN_REPLICATES))
+    is_rough = curve is not None and curve.std_error.max() > _ROUGH_CURVE * job.tolerance
+    text = "The curve is far rougher than log_z. A smaller tolerance gives it more calls."
+    return result.with_findings(
+        [Finding(text, failed=False)] * int(is_rough), curve=curve, trace=short.trace
+    )
 
 
 def _annealed(annealing: Annealing) -> tuple[Result, float]:

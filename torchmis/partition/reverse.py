@@ -6,6 +6,8 @@ the forward run reaches too seldom to have measured.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -18,8 +20,11 @@ from torchmis.annealing.modified import ModifiedAIS
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.smc import Population, reweight, smc_step
+from torchmis.annealing.trace import curve_row
 from torchmis.estimators.base import Task
 from torchmis.ops.logspace import effective_size, zero_if_undefined
+from torchmis.ops.shapes import first_entry
+from torchmis.results.curve import Curve
 from torchmis.results.result import Result
 
 _DEVIATIONS, _BOUND_ERRORS = 4.0, 3.0
@@ -53,19 +58,41 @@ def placed(path: Path, x: Tensor) -> Particles:
 
 def reverse_log_weights(forward: Forward, path: Path, particles: Particles) -> Tensor:
     """`[R, N]`: each chain's log-weight, on the scale of log Z."""
-    plan, curve = forward.plan, forward.result.curve
+    curve = forward.result.curve
     assert curve is not None
+    ((_, population),) = deque(_way_back(forward.plan, path, particles), maxlen=1)
+    # No chain can see, from inside the target's support, what share of the start lies there.
+    log_share = curve.log_z[1] - curve.temperatures[1] * curve.mean[1]
+    return zero_if_undefined(log_share - population.log_weights)
+
+
+def reverse_curve(forward: Forward, result: Result, replicates: int) -> Curve:
+    """At the forward curve's temperatures, from the samples and the log Z of a better result."""
+    curve = forward.result.curve
+    assert curve is not None
+    path, knots = forward.path(replicates), set(curve.temperatures.tolist())
+    x = first_entry(result.resample(replicates * forward.task.num_samples)).to(path.draws.x)
+    offset = result.log_z - math.log(forward.task.num_samples)
+    rows = [
+        curve_row(path, beta, population.particles, population.log_weights + offset)
+        for beta, population in _way_back(forward.plan, path, placed(path, x.view_as(path.draws.x)))
+        if float(beta) in knots
+    ]
+    back = Curve.pooled(torch.stack(rows[::-1], 1))
+    return back._replace(std_error=(back.std_error.square() + result.std_error**2).sqrt())
+
+
+def _way_back(plan: Plan, path: Path, particles: Particles) -> Iterator[tuple[Tensor, Population]]:
+    """The population at each temperature, from 1 down to 0."""
     log_tempered = path.log_weight(particles, plan.temperatures[-1])
     population = Population(particles, torch.zeros_like(log_tempered), log_tempered)
+    yield plan.temperatures[-1], population
     for beta, metric in zip(plan.temperatures[1:-1].flip(0), reversed(plan.metrics), strict=True):
         kernel = partial(
             plan.move, ParticleDensity(path, beta), metric=metric, steps=plan.move.steps
         )
-        population = smc_step(path, population, beta, kernel).population
-    log_weights = reweight(path, population, plan.temperatures[0]).log_weights
-    # No chain can see, from inside the target's support, what share of the start lies there.
-    log_share = curve.log_z[1] - curve.temperatures[1] * curve.mean[1]
-    return zero_if_undefined(log_share - log_weights)
+        yield beta, (population := smc_step(path, population, beta, kernel).population)
+    yield plan.temperatures[0], reweight(path, population, plan.temperatures[0])
 
 
 def bounds_from(forward: Forward, draws: Tensor, replicates: int) -> tuple[float, float, float]:

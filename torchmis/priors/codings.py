@@ -21,6 +21,7 @@ _USABLE = 0.9  # of a dtype's exponents, which leaves the user's arithmetic some
 _TRIED_SCORES = (-4, 4, 17)  # from, to and how many, at which quantiles must be in order
 # What failed draws are set to: so far out that no coding decodes it.
 _NOWHERE = 1e6
+_FARTHEST, _BISECTIONS = math.asinh(_NOWHERE), 50
 
 
 class Coding:
@@ -51,6 +52,17 @@ class Coding:
     def sample(self, like: Tensor) -> Tensor:
         """Draws of u with the shape, dtype and device of `like`."""
         raise NotImplementedError
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The coordinates of `x`, by bisection, if each entry rises with one of its own."""
+        low, high = (
+            x.new_full((len(x), *self.latent_shape), end) for end in (-_FARTHEST, _FARTHEST)
+        )
+        for _ in range(_BISECTIONS * bool(low.numel())):
+            middle = (low + high) / 2
+            is_short = self.decode(middle.sinh())[0] < x
+            low, high = middle.where(is_short, low), high.where(is_short, middle)
+        return high.sinh()
 
     def to_natural(self, u: Tensor) -> Tensor:
         """The natural coordinates of `u`."""
@@ -84,7 +96,6 @@ class Bijection(Coding):
         return x, log_jacobian.masked_fill(~faithful, -math.inf)
 
     def encode(self, x: Tensor) -> Tensor:
-        """The coordinates of `x`."""
         return self.transform.inv(x).nan_to_num(_NOWHERE, _NOWHERE, -_NOWHERE)
 
 
@@ -149,6 +160,12 @@ class _Gaussian(_Exact):
         else:
             x = law.loc + (factor @ u[..., None])[..., 0]
         return x, -(_total(u.square()) + self.shape.numel() * math.log(2 * math.pi)) / 2
+
+    def encode(self, x: Tensor) -> Tensor:
+        if self.natural is not None:
+            return super().encode(x)
+        factor, away = self.law._unbroadcasted_scale_tril, (x - self.law.loc)[..., None]
+        return torch.linalg.solve_triangular(factor, away, upper=False)[..., 0]
 
     def sample(self, like: Tensor) -> Tensor:
         return torch.randn_like(like)
@@ -215,6 +232,10 @@ class LogRatio(_Exact):
         x = (log_x[..., 0] if self.scalar else log_x).exp()
         return x, _total((self.concentration * log_x).sum(-1) - log_beta)
 
+    def encode(self, x: Tensor) -> Tensor:
+        log_parts = (torch.stack([x, 1 - x], -1) if self.scalar else x).clamp(min=TINY).log()
+        return log_parts[..., :-1] - log_parts[..., -1:]
+
     def sample(self, like: Tensor) -> Tensor:
         log_parts = log_gamma_draws(self.concentration.expand(*like.shape[:-1], -1))
         return log_parts[..., :-1] - log_parts[..., -1:]
@@ -241,6 +262,9 @@ class Pushforward(Coding):
     def decode(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x, log_prob = self.base.decode(u)
         return self.transform(interior(x, self.base.support, x.dtype)), log_prob
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.base.encode(self.transform.inv(x))
 
     def sample(self, like: Tensor) -> Tensor:
         return self.base.sample(like)

@@ -37,7 +37,14 @@ class Increasing(Coding):
         # The base may decrease.
         return x.sort(-1).values, log_density + flatten_from(u[..., 1:], 1).sum(1) + log_orders
 
+    def encode(self, x: Tensor) -> Tensor:
+        return _gaps(self.base.encode(x).reshape(x.shape))
+
     def sample(self, like: Tensor) -> Tensor:
         draws = self.base.sample(like.view(len(like), *self.base.latent_shape))
-        rising = draws.reshape(like.shape).sort(-1).values
-        return torch.cat([rising[..., :1], rising.diff().log()], -1)
+        return _gaps(draws.reshape(like.shape))
+
+
+def _gaps(coordinates: Tensor) -> Tensor:
+    rising = coordinates.sort(-1).values
+    return torch.cat([rising[..., :1], rising.diff().log()], -1)

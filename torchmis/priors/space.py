@@ -94,6 +94,21 @@ class Space:
         values = given if self.named else given[self.parameters[0].name]
         return values, zero_if_undefined(log_base)
 
+    def encode(self, values: dict[Any, Tensor]) -> Tensor:
+        """The standard coordinates of these values. A parameter with none needs no entry."""
+        exact: dict[str, Tensor] = {}
+        parts, size = [], len(next(iter(values.values())))
+        for parameter, width in zip(self.parameters, self.sizes, strict=True):
+            coding, name = parameter.coding(exact), parameter.name
+            u = (
+                coding.encode(values[name])
+                if width
+                else torch.empty(size, 0, dtype=torch.float64, device=self.device)
+            )
+            exact[name] = coding.given(coding.decode(u)[0], torch.float64)
+            parts.append(flatten_from(u, 1))
+        return torch.cat(parts, 1)
+
     def convert(self, x: Tensor, other: "Space") -> Tensor:
         """The points `x[B, dim]` in the coordinates of `other`."""
         if self.natural is other.natural or not len(x):

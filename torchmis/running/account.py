@@ -59,6 +59,15 @@ class Account:
         finally:
             self._share = before
 
+    @contextlib.contextmanager
+    def for_calls(self, calls: float) -> Iterator[None]:
+        """Inside, the run may make only so many more."""
+        before, self.max_calls = self.max_calls, self.usage.calls + int(calls)
+        try:
+            yield
+        finally:
+            self.max_calls = before
+
     def share_after(self, part: float) -> float:
         """The share of the limits that the run will have reached after this part of the rest."""
         used = max(

@@ -51,6 +51,8 @@ class UserFunction:
         self.dtype: torch.dtype | None = None
         self.witnesses: Witnesses | None = None
         """Set by a checkpoint, which recognises this function by them."""
+        self.divisor: Callable[[Any], Tensor] | None = None
+        """A log-density that is taken off every value, which makes a target a likelihood."""
         self.box = box_of(fn)
         self._has_worked = False
         self._calls = self._failures = 0
@@ -155,7 +157,7 @@ class UserFunction:
         nans = values.isnan() if self.nan == "zero" else None
         values = values if nans is None else values.masked_fill(nans, -math.inf)
         outside_graph(self._note, map_batch(Tensor.detach, x), values.detach(), nans, lenient)
-        return values.double()
+        return values.double() if self.divisor is None else values.double() - self.divisor(x)
 
     def _note(self, x: Batch, values: Tensor, nans: Tensor | None, lenient: bool) -> None:
         if nans is not None:

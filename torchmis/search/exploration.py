@@ -14,7 +14,7 @@ from torchmis.model.symmetry import Symmetry
 from torchmis.search.local_modes import LocalModes
 from torchmis.settings import FAR_TOO_HIGH
 
-TEMPERING = "tempering"
+TEMPERING, GIVEN = "tempering", "the given draws"
 
 
 class PilotSample(NamedTuple):
@@ -74,8 +74,9 @@ class Exploration(NamedTuple):
 
     @property
     def is_unsampled(self) -> bool:
-        """Whether there are draws from the prior to start from, and no sample of the posterior."""
-        return len(self.draws.x) > 0 and not (self.pilots or self.is_tempered)
+        """Whether there are draws from the prior to start from, and no sample but the user's."""
+        has_sample = any(pilot.source != GIVEN for pilot in self.pilots)
+        return len(self.draws.x) > 0 and not (has_sample or self.is_tempered)
 
     @property
     def tempered(self) -> PilotSample | None:

@@ -13,7 +13,7 @@ from torchmis.model.model import Model, Points, Traits, floor_below
 from torchmis.model.probe import probe
 from torchmis.ops.shapes import indices_of, select
 from torchmis.running.account import LimitReachedError
-from torchmis.search.exploration import Exploration, PilotSample
+from torchmis.search.exploration import GIVEN, Exploration, PilotSample
 from torchmis.settings import FEWEST_POINTS
 
 _FAR = 8.0  # deviations of the draws, which is beyond any bound that the target itself sets
@@ -40,7 +40,7 @@ def begin_at(model: Model, x: Tensor, kernels: Any) -> tuple[Traits, Exploration
     guess = Gaussians(log_mass, kernels.mean[chosen], kernels.scale_tril[chosen])
     # The target is not evaluated at the draws. To the fit they are all equally high.
     sample = Sample.of(x, -log_jacobian).thinned(model.sample_size(len(x), model.dim))
-    pilots = (PilotSample("the given draws", sample),)
+    pilots = (PilotSample(GIVEN, sample),)
     return traits, Exploration.blank(model)._replace(pilots=pilots, guesses=(guess,))
 
 

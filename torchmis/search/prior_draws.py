@@ -1,15 +1,19 @@
 """Draws from the prior, which every search starts from."""
 
+import contextlib
 import dataclasses
 import math
 
+import torch
 from torch import Tensor
 
+from torchmis.densities.sample import Sample
 from torchmis.model.model import Model, Traits
 from torchmis.model.probe import probe
 from torchmis.ops.shapes import concatenated, map_fields, select
 from torchmis.running.account import LimitReachedError
-from torchmis.search.exploration import Exploration
+from torchmis.search.exploration import GIVEN, Exploration, PilotSample
+from torchmis.search.optimise import LEADS
 
 PRIOR_DRAWS = "draws from the prior"
 
@@ -23,8 +27,13 @@ _FEWEST_ALIVE, _MOST_DRAWS = (
 )  # starts for the optimisations, and the draws to look for them in
 
 
-def begin(model: Model, starts: Tensor | None = None) -> tuple[Traits, Exploration]:
-    """Draw until enough points have a likelihood above 0, and probe the model at them."""
+def begin(
+    model: Model, starts: Tensor | None = None, given: Tensor | None = None
+) -> tuple[Traits, Exploration]:
+    """Draw until enough points have a likelihood above 0, and probe the model at them.
+
+    `starts` are for optimisations, and `given` are the user's draws of the posterior.
+    """
     exploration, traits = Exploration.blank(model), model.traits
     size = min(math.ceil(_FIRST_DRAWS * model.effort), int(_SHARE * model.account.calls_left()))
     try:
@@ -45,7 +54,25 @@ def begin(model: Model, starts: Tensor | None = None) -> tuple[Traits, Explorati
     x = model.space.convert(exploration.draws.x, angular.space)
     draws = exploration.draws._replace(x=x, log_prior=angular.log_prior(x) if len(x) else x[:, 0])
     starts = None if starts is None else model.space.convert(starts, angular.space)
-    return traits, exploration._replace(draws=draws, starts=starts)
+    exploration = exploration._replace(draws=draws, starts=starts)
+    if given is not None:
+        with contextlib.suppress(LimitReachedError):
+            exploration = _with_given(
+                angular, exploration, model.space.convert(given, angular.space)
+            )
+    return traits, exploration
+
+
+def _with_given(model: Model, exploration: Exploration, x: Tensor) -> Exploration:
+    """They are a sample to fit to, and some are optimised from, in case one has its own mode."""
+    order = torch.randperm(len(x), device=x.device)
+    points = model.evaluate(x[order[: max(1, int(_SHARE * model.account.calls_left()))]])
+    if not len((points := select(points, points.log_density().isfinite())).x):
+        raise ValueError(
+            "the posterior density is 0 at all of draws, so they are not of this model"
+        )
+    pilot = PilotSample(GIVEN, Sample.of(points.x, points.log_likelihood))
+    return exploration._replace(pilots=(pilot,), starts=points.x[:LEADS])
 
 
 def with_traits(model: Model, traits: Traits) -> Model:

@@ -1,27 +1,23 @@
 """Reading posterior draws in any of their forms."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from torchmis.frontends.draws.tools import from_other_tools
 from torchmis.ops.checks import kind_of, one_of
 from torchmis.ops.shapes import flatten_from
 from torchmis.priors.codings import Bijection, interior
 from torchmis.priors.space import Parameter, Space
-from torchmis.proposals.smoothing import checked_draws
 from torchmis.proposals.support import elementwise
+from torchmis.running.samplers import as_numbers, from_other_tools
 
 _LAYOUTS = ("draw", "chain,draw", "draw,chain")
 _ROUNDING, _PRINTED = 1e-7, 3e-5  # the second for samplers that print six digits
 _MOST_ROWS = 2000
-_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
 class GivenDraws(NamedTuple):
@@ -49,7 +45,7 @@ def read_draws(
         }
         draws = _picked(draws, _names(variables))
     entries = {
-        name: _tensor(name, part) for name, part in (draws if named else {"x": draws}).items()
+        name: as_numbers(name, part) for name, part in (draws if named else {"x": draws}).items()
     }
     if not entries or any(values.ndim == 0 for values in entries.values()):
         raise ValueError("draws must hold at least one parameter, each with a row for every draw")
@@ -109,25 +105,6 @@ def _picked(draws: Any, names: list[Any]) -> dict[str, Any]:
     if unknown := [name for name in names if name not in draws]:
         raise ValueError(f"variables names {unknown}, but draws has only {list(draws)}")
     return {name: draws[name] for name in names}
-
-
-def _tensor(name: str, values: Any) -> Tensor:
-    try:
-        if not isinstance(values, Tensor):
-            values = torch.tensor(
-                np.array(values, dtype=getattr(values, "dtype", np.float64)), device="cpu"
-            )
-    except (TypeError, ValueError) as error:
-        cells = np.array(values, dtype=object).flat
-        odd = next((cell for cell in cells if not _NUMBER.fullmatch(str(cell))), values)
-        raise TypeError(
-            f"draws must be arrays of numbers, but {name!r} holds {odd!r:.60}. Mend that, or leave "
-            "it out with variables="
-        ) from error
-    try:
-        return checked_draws(values)
-    except ValueError as error:
-        raise ValueError(f"{error} in {name!r}") from error
 
 
 def _event_rank(support: Any) -> int:

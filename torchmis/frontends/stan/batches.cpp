@@ -81,3 +81,18 @@ EXPORTED void constrain(const stan_model *model, size_t count, double *points, i
     Row(values + row * found.size(), found.size()) = found;
   }
 }
+
+// The inverse, from the parameters alone. A row that breaks a constraint stays as it was.
+EXPORTED void unconstrain(const stan_model *model, size_t count, size_t width, double *values,
+                          double *points) {
+  Eigen::VectorXd given, x;
+  for (size_t row = 0; row < count; row++) {
+    given = Row(values + row * width, width);
+    try {
+      model->unconstrain_array(given, x, nullptr);
+      Row(points + row * x.size(), x.size()) = x;
+    } catch (const std::exception &error) {
+      text = error.what();
+    }
+  }
+}

@@ -136,7 +136,8 @@ def _whole(program: Program, reach: Tensor) -> Described:
     def present(values: Values) -> Values:
         return program.values(_flat(program, values))
 
-    return dataclasses.replace(_over_pseudo_prior(program, reach), present=present)
+    inverse = {name: at.shape for name, at in program.own.items()}, program.coordinates
+    return dataclasses.replace(_over_pseudo_prior(program, reach), present=present, inverse=inverse)
 
 
 def _alone(prior: Program, reach: Tensor) -> Described:

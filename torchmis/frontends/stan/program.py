@@ -29,6 +29,7 @@ _SIGNATURES = {
     "names": (c_char_p, c_void_p, c_int),
     "log_density": (c_int, c_void_p, c_size_t, c_void_p, c_void_p, c_void_p),
     "constrain": (None, c_void_p, c_size_t, c_void_p, c_int, c_uint, c_void_p),
+    "unconstrain": (None, c_void_p, c_size_t, c_size_t, c_void_p, c_void_p),
 }
 _LARGEST_DERIVED = 256  # numbers in a quantity that the samples keep
 _PIECE_NUMBERS = 2**22
@@ -112,6 +113,18 @@ class Program:
             self.library.constrain(self.model, len(points), *arguments)
             parts.append({name: table[:, at] for name, at in columns.items()})
         return {name: torch.cat([part[name] for part in parts]) for name in columns}
+
+    def coordinates(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The inverse of `values`, for those rows that meet the constraints."""
+        size, width = len(next(iter(values.values()))), sum(at.numel() for at in self.own.values())
+        table = torch.empty(size, width, dtype=torch.float64, device="cpu")
+        for name, columns in self.own.items():
+            table[:, columns] = values[name]
+        x = table.new_full((size, sum(self.sizes.values())), math.nan)
+        self.library.unconstrain(self.model, size, width, table.data_ptr(), x.data_ptr())
+        if not len(x := x[x.isfinite().all(1)]):
+            raise ValueError(f"draws do not suit the Stan program: {self.latest_message}")
+        return dict(zip(self.sizes, x.split(list(self.sizes.values()), 1), strict=True))
 
     def _evaluate(self, x: np.ndarray, wants_grads: bool) -> list[np.ndarray]:
         x, values, grads = np.ascontiguousarray(x), np.empty(len(x)), np.zeros(x.shape)

@@ -9,14 +9,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchmis.ops.text import read_text
+from torchmis.proposals.smoothing import checked_draws
 from torchmis.running.tables import Cells, read_table
 
 _BOOKKEEPING = re.compile(r".*__|Unnamed: \d+|")
 _COUNTERS = re.compile(r"\.?(chain|draw|iteration)")  # which may also name parameters
 _COSMOLOGY = re.compile(r"weight|minuslog(post|prior).*|chi2(__.*)?|.*\*")  # of Cobaya and GetDist
 _INDEXED = re.compile(r"(.+?)(?:\[([\d, ]+)\]|\.(\d+(?:\.\d+)*))")
+_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 _MOST_COPIES = 4  # of a weighted draw, on average
 
 
@@ -52,6 +56,26 @@ def from_other_tools(draws: Any) -> Read:
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return _from_tables([read_table(Path(path), _getdist_names(Path(path))) for path in paths])
     return Read(draws, None)
+
+
+def as_numbers(name: str, values: Any) -> Tensor:
+    """One entry of the draws, checked."""
+    try:
+        if not isinstance(values, Tensor):
+            values = torch.tensor(
+                np.array(values, dtype=getattr(values, "dtype", np.float64)), device="cpu"
+            )
+    except (TypeError, ValueError) as error:
+        cells = np.array(values, dtype=object).flat
+        odd = next((cell for cell in cells if not _NUMBER.fullmatch(str(cell))), values)
+        raise TypeError(
+            f"draws must be arrays of numbers, but {name!r} holds {odd!r:.60}. Mend that, or leave "
+            "it out with variables="
+        ) from error
+    try:
+        return checked_draws(values)
+    except ValueError as error:
+        raise ValueError(f"{error} in {name!r}") from error
 
 
 def _from_emcee(sampler: Any) -> Any:
