@@ -158,7 +158,7 @@ def funnel():
 def test_the_reference_straightens_a_funnel(funnel):
     x, log_p, reference, gaussian = funnel
     assert isinstance(reference, Hierarchy)
-    assert misfit(reference, x, log_p) < misfit(gaussian, x, log_p) / 20
+    assert misfit(reference, x, log_p).spread < misfit(gaussian, x, log_p).spread / 20
     assert (log_p - log_density(reference, x)).mean() == pytest.approx(
         math.log(2 * math.sqrt(math.tau)), abs=0.05
     )

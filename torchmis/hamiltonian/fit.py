@@ -1,6 +1,7 @@
 """Fitting a reference to draws `[B, d]` by their gradients, which say far more than they do."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,11 +22,23 @@ from torchmis.settings import FEWEST_POINTS
 _MOST_HUBS, _SPARE = 8, 6  # and the further coordinates that are tried as hubs
 _STANDS_OUT = 1.5  # times the least sway, that a hub must have for a hierarchy to be tried
 _CLEAR = 3  # times the median sway
-_HELPS = 0.95  # the share of the misfit that it must beat, since it makes every step slower
+_HELPS = 0.05  # the share of the spread that it must gain, since it makes every step slower
 _TURNS, _ITERATIONS = 3, 12  # of the root against the coefficients, and of L-BFGS in each
 _MOST_NUMBERS = 2**19  # in the draws that L-BFGS sees
 _LOG_NOISE = 4.4  # four deviations of the log of a normal's size
 _RIDGE, _SMOOTHING = 1e-6, 0.1  # of a regression, and of the absolute value in the loss
+
+
+class Misfit(NamedTuple):
+    """The median and the mean absolute deviation of log(target / reference)."""
+
+    level: float
+    spread: float
+
+    @property
+    def total(self) -> float:
+        """By which references are compared. Only the level shows mass that one wastes elsewhere."""
+        return self.level + self.spread
 
 
 def fit_gaussian(x: Tensor, grad: Tensor) -> Gaussian:
@@ -44,13 +57,20 @@ def fit_reference(
         old = last.order[: len(last.body.centre)]
         choices = [old, *(new for new in choices if set(new.tolist()) != set(old.tolist()))]
     fits: list[Reference] = [plain, *(_fit_hierarchy(x, log_p, grad, hubs) for hubs in choices)]
-    return min(fits, key=lambda fit: misfit(fit, x, log_p) * (_HELPS if fit is plain else 1))
+    misfits = [misfit(fit, x, log_p) for fit in fits]
+    costs = [
+        one.total - _HELPS * one.spread * (fit is plain)
+        for fit, one in zip(fits, misfits, strict=True)
+    ]
+    return fits[costs.index(min(costs))]
 
 
-def misfit(reference: Reference, x: Tensor, log_p: Tensor) -> float:
-    """The mean absolute deviation of log(target / reference)."""
+def misfit(reference: Reference, x: Tensor, log_p: Tensor) -> Misfit:
+    """To draws of the target."""
     ratio = log_p - log_density(reference, x)
-    return float((ratio - median(ratio, 0)).abs().mean().nan_to_num(math.inf, math.inf))
+    level = median(ratio, 0)
+    found = torch.stack([level, (ratio - level).abs().mean()])
+    return Misfit(*found.nan_to_num(math.inf, math.inf).tolist())
 
 
 def _new_hubs(plain: Gaussian, x: Tensor, grad: Tensor) -> list[Tensor]:

@@ -121,6 +121,8 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     history, everyone = _of_chains(history, alive), _filled(alive)
     groups = alive if is_early else groups_of(history.point, history.grad)
     spread = disagreement(moments_of(history, median(history.log_ratio[-1], 0)).mean(1))
+    # A straggler that has only just joined the rest is still in the fit.
+    is_one_group = bool(heavy.all()) and not (groups.any() or ensemble.groups.any())
     after = Ensemble(
         chains=select(select(history.draws, -1), everyone),
         reference=reference,
@@ -130,7 +132,7 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
         cell=ensemble.cell,
         windows=ensemble.windows + 1,
         misfit=unseen_misfit,
-        is_mixing=is_level and bool(spread.max() < _MIXING) and not groups.any(),
+        is_mixing=is_level and is_one_group and bool(spread.max() < _MIXING),
     )
     earlier = ensemble.groups[alive]
     lasting = components((groups[:, None] == groups) | (earlier[:, None] == earlier))
@@ -144,10 +146,10 @@ def _refitted(ensemble: Ensemble, draws: Draws, is_level: bool) -> tuple[Referen
     """The next reference, and the misfit of the last one to these draws."""
     before = misfit(ensemble.reference, draws.x, draws.log_p)
     if ensemble.windows < _EARLY - 1:
-        return Gaussian(draws.x.mean(0), fit_diagonal(draws.x, draws.grad)), before
+        return Gaussian(draws.x.mean(0), fit_diagonal(draws.x, draws.grad)), before.spread
     reference = fit_reference(*draws, ensemble.reference)
-    is_better = misfit(reference, draws.x, draws.log_p) < (before if is_level else math.inf)
-    return reference if is_better else ensemble.reference, before
+    is_worse = is_level and misfit(reference, draws.x, draws.log_p).total > before.total
+    return ensemble.reference if is_worse else reference, before.spread
 
 
 def _of_chains(history: Particles, chains: Tensor) -> Particles:
