@@ -198,6 +198,23 @@ def ising(bench):
     return row._replace(text=f"exact log Z = {lattice.log_z():.4f}; {row.text}")
 
 
+def chains(bench):
+    """Logistic regression, in too many dimensions for any route but the Hamiltonian one."""
+    rows, dim = (200, 310) if bench.quick else (5000, 500)
+
+    def make(device):
+        torch.manual_seed(0)
+        design = (torch.randn(rows, dim) / dim**0.5).to(device)
+        prior = Normal(torch.zeros(dim, device=device), 1)
+
+        def log_likelihood(x):
+            return nn.functional.logsigmoid(x @ design.mT).sum(1)
+
+        return partial(tm.evidence, log_likelihood, prior, 0.1, seed=0, progress=False)
+
+    return plain_row(bench, make)
+
+
 GROUPS = {
     "balance": {
         f"balance, d = {dim}, {str(dtype).removeprefix('torch.')}": partial(balance, dim, dtype)
@@ -207,5 +224,6 @@ GROUPS = {
     "mala": {"ModifiedAIS with MALA": mala},
     "training": {"a training step": training},
     "each": {"evidence_each, a decoder": decoder},
+    "chains": {"evidence, by Hamiltonian chains": chains},
     "ising": {"Ising": ising},
 }

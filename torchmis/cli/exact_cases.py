@@ -108,6 +108,16 @@ def _evidence(name: str, device: torch.device) -> Outcome:
     return Outcome.of(tm.evidence(log_likelihood, prior, seed=0), log_z, device)
 
 
+def _by_chains(device: torch.device, dim: int = 310) -> Outcome:
+    """A logistic likelihood for each coordinate, after a reflection. By symmetry each gives 1/2."""
+    prior = Normal(_on(device, [0.0] * dim), 1)
+
+    def log_likelihood(x: Tensor) -> Tensor:
+        return torch.nn.functional.logsigmoid(x - 2 * x.mean(1, keepdim=True)).sum(1)
+
+    return Outcome.of(tm.evidence(log_likelihood, prior, 0.05, seed=0), -dim * math.log(2), device)
+
+
 def _black_box(device: torch.device) -> Outcome:
     box = tm.BlackBox(lambda x: -((x - 1) ** 2).sum(1) / 2, vectorized=True)
     result = tm.evidence(box, Normal(_on(device, [0, 0, 0]), 1), seed=0)
@@ -159,6 +169,7 @@ CASES = {
     "evidence": Case(partial(_evidence, "normal")),
     "evidence-modes": Case(partial(_evidence, "modes")),
     "evidence-hierarchy": Case(partial(_evidence, "hierarchy")),
+    "evidence-chains": Case(_by_chains),
     "evidence-black-box": Case(_black_box),
     "partition-ising": Case(_ising, True),
     "partition-continuous": Case(_continuous),

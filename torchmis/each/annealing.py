@@ -1,5 +1,6 @@
 """Annealing for many targets at once, where rounds cannot fit the posterior.
 
+It starts from the prior, or from a density fitted to each target, which evens out their widths.
 One small pilot on a few targets places the temperatures for all. Each target's particles are in
 two halves, and each half is the other's pilot: it shapes and sizes the other's Hamiltonian steps.
 Steps that a half fitted to itself would raise log Z by several errors.
@@ -20,12 +21,14 @@ from torchmis.annealing.schedules import equally_long
 from torchmis.annealing.smc import Population, smc_step
 from torchmis.densities.gaussians import cholesky
 from torchmis.each.audit import audited
+from torchmis.each.references import References, fit_references
 from torchmis.each.replicates import Replicates, RowDesign, replicate_rows
 from torchmis.each.targets import Estimates, Targets
 from torchmis.ops.compiling import as_input, compiled, is_wanted
 from torchmis.ops.gradients import finite_or_zero, gradient, tracked
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import choose, map_fields
+from torchmis.ops.shapes import choose, map_fields, select
+from torchmis.running.account import LimitReachedError
 
 ISLANDS, PARTICLES = 8, 16  # of one pass, and of each island
 _LEAPFROG_STEPS, _JITTER = 3, 0.25  # of a step, and the deviation of the log of its size
@@ -44,6 +47,7 @@ class Schedule(NamedTuple):
 
     knots: list[float]
     lengths: list[float]
+    has_references: bool = False  # or else it starts from the prior
 
     def temperatures(self, tolerance: float) -> list[float]:
         """Equally long steps, so many that one pass should reach the tolerance."""
@@ -55,6 +59,8 @@ class Schedule(NamedTuple):
 
 
 class _State(NamedTuple):
+    """With a reference, that takes the prior's place, and the likelihood makes up for it."""
+
     x: Tensor  # [G, n, d]
     log_prior: Tensor
     log_likelihood: Tensor
@@ -75,16 +81,23 @@ class _PriorToPosterior:
 class _Annealing:
     """Two rows of particles for each target, in islands that are resampled apart."""
 
-    def __init__(self, targets: Targets, which: Tensor, islands: int) -> None:
+    def __init__(
+        self, targets: Targets, which: Tensor, islands: int, references: References | None
+    ) -> None:
         self.targets, self.which = targets, which.repeat_interleave(2)
+        self.references = references and map_fields(
+            lambda part: part.repeat_interleave(2, 0), references
+        )
         x = targets.from_prior(2 * len(which), islands * PARTICLES // 2)
+        self.basis = targets.traits.spread.expand_as(x[:, 0]).diag_embed()
+        if self.references is not None:
+            x, self.basis = self.references.sample(x.shape[1]), self.references.roots
         equal = torch.full_like(x[..., 0], -math.log(PARTICLES))
         self.beta, self.population = (
             x.new_zeros(()),
-            Population.of(_visit(targets, self.which, x), equal),
+            Population.of(_visit(targets, self.which, self.references, x), equal),
         )
         self.step = torch.full_like(x[:, :1, :1], _FIRST_STEP * targets.dim ** (-1 / 4))
-        self.basis = targets.traits.spread.expand_as(x[:, 0]).diag_embed()
 
     def spread(self, beta: Tensor) -> float:
         """Of the incremental log-weights within a typical target."""
@@ -116,30 +129,38 @@ class _Annealing:
 
     def _move(self, old: _State) -> Moved:
         metric = self._metric(old)
-        beta, which = self.beta, self.which
+        beta, which, references = self.beta, self.which, self.references
         if is_wanted():
             old, which = map_fields(lambda part: as_input(part, 0, 1), old), as_input(which, 0)
             metric = Metric(as_input(metric.scale, 0, 1), metric.support, as_input(metric.basis, 0))
-        new, chance = compiled(_moved, self.targets, which, old, beta, metric)
+            references = references and map_fields(lambda part: as_input(part, 0), references)
+        new, chance = compiled(_moved, self.targets, which, references, old, beta, metric)
         alive = old.log_likelihood.isfinite()
         rate = ((chance * alive).sum(1) / alive.sum(1)).nan_to_num(_ACCEPTANCE)
         self.step = self.step * ((rate + _swapped(rate)) / 2 - _ACCEPTANCE).exp()[:, None, None]
         return Moved(new, chance)
 
 
-def _visit(targets: Targets, which: Tensor, x: Tensor) -> _State:
+def _visit(targets: Targets, which: Tensor, references: References | None, x: Tensor) -> _State:
     with torch.enable_grad():
         x = tracked(x.detach())
         _, *densities = targets.evaluate(which, x)
+        if references is not None:
+            densities = [log_q := references.log_prob(x), densities[0] + densities[1] - log_q]
         grads = [gradient(finite_or_zero(part), x) for part in densities]
     return _State(x.detach(), *(part.detach() for part in densities), *grads)
 
 
 def _moved(
-    targets: Targets, which: Tensor, old: _State, beta: Tensor, metric: Metric
+    targets: Targets,
+    which: Tensor,
+    references: References | None,
+    old: _State,
+    beta: Tensor,
+    metric: Metric,
 ) -> tuple[_State, Tensor]:
     """After one Hamiltonian step, and its chance of being accepted."""
-    visit = partial(_visit, targets, which)
+    visit = partial(_visit, targets, which, references)
     new, lost = velocity_verlet(
         old, visit, lambda at: at.prior_grad + beta * at.grad, metric, _LEAPFROG_STEPS
     )
@@ -154,12 +175,13 @@ def _swapped(halves: Tensor) -> Tensor:
 
 def bytes_each(dim: int, row_bytes: int) -> int:
     """In the largest tensors of one target's first pass. A gradient keeps each point's data too."""
-    return ISLANDS * PARTICLES * (8 * len(_State._fields) * dim + row_bytes) + 2 * 8 * dim**2
+    return ISLANDS * PARTICLES * (8 * len(_State._fields) * dim + row_bytes) + 8 * 8 * dim**2
 
 
-def survey(targets: Targets, which: Tensor) -> Schedule:
+def survey(targets: Targets, which: Tensor, has_references: bool) -> Schedule:
     """From a few islands of each of the targets `which`."""
-    annealing, knots, lengths = _Annealing(targets, which, _PILOT_ISLANDS), [0.0], [0.0]
+    references = fit_references(targets, which) if has_references else None
+    annealing, knots, lengths = _Annealing(targets, which, _PILOT_ISLANDS, references), [0.0], [0.0]
     calls = len(which) * _PILOT_ISLANDS * PARTICLES * _LEAPFROG_STEPS  # of one step
     affordable = (targets.account.max_calls - targets.account.spent) / calls - 1
     for beta in knots_for(annealing, most=affordable):
@@ -168,16 +190,21 @@ def survey(targets: Targets, which: Tensor) -> Schedule:
         if knots[-1] == 1 or not targets.account.affords(calls):
             break
         annealing.advance(knots[-1])
-    return Schedule([*knots[:-1], 1.0], lengths)
+    return Schedule([*knots[:-1], 1.0], lengths, has_references)
 
 
 def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Estimates:
     """For the targets `which`. Each island is a replicate."""
     temperatures = schedule.temperatures(targets.tolerance)
+    references = fit_references(targets, which) if schedule.has_references else None
 
     def islands(going: Tensor, count: int) -> Replicates:
-        annealing = _Annealing(targets, which[going], count)
+        annealing = _Annealing(
+            targets, which[going], count, references and select(references, going)
+        )
         for beta in temperatures[1:]:
+            if targets.account.seconds_left() <= 0:
+                raise LimitReachedError("max_seconds")
             annealing.advance(beta)
         population, shape = annealing.population, (len(going), count, PARTICLES)
         errors = population.lone_error(PARTICLES).view(shape[:2])

@@ -21,6 +21,7 @@ from torchmis.settings import SIGNIFICANT
 
 _TRIED, _SURVEYED, _AUDITED = 16, 4, 2  # rows
 _ROUNDS_UP_TO = {True: 10, False: 24}  # dimensions, with gradients and without
+_LONGEST_PATH = 2.0  # for each root of a dimension, from references that fit
 _DEVIATIONS = SIGNIFICANT + 1  # a false alarm would slow every row
 
 
@@ -78,9 +79,17 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
             found
         ):
             return Choice("rounds", None, targets.account.spent, smooth)
-    if smooth and targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
-        schedule = annealing.survey(targets, everyone[:_SURVEYED])
-        found = annealing.by_annealing(targets, schedule, everyone[:_AUDITED])
-        if (found.reliable.any() or found.log_z.isnan().all()) and passes(found):
+    # A reference covers one mode, so rows with several must start from the prior.
+    for has_references in (True, False) if smooth else ():
+        if not targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
+            break
+        schedule = annealing.survey(targets, everyone[:_SURVEYED], has_references)
+        if has_references and schedule.lengths[-1] > _LONGEST_PATH * math.sqrt(targets.dim):
+            continue
+        found = annealing.by_annealing(
+            targets, schedule, everyone if has_references else everyone[:_AUDITED]
+        )
+        is_sound = 2 * found.reliable.sum() >= found.log_z.isfinite().sum()
+        if is_sound and passes(found):
             return Choice("annealing", schedule, targets.account.spent, smooth)
     return Choice("evidence", None, targets.account.spent)

@@ -27,8 +27,8 @@ def least_calls(dim: int) -> int:
     return _DRAWS + 4 * _starts_for(dim) * (dim + 1)
 
 
-def local_modes(targets: Targets, owners: Tensor, x: Tensor) -> tuple[Points, Tensor, Tensor]:
-    """Where optimisations from `x[B, d]` end, their log-masses, and which fell short of a top."""
+def optimised(targets: Targets, owners: Tensor, x: Tensor) -> tuple[BFGSState, Tensor]:
+    """Where optimisations from `x[B, d]` end, and the places of those that ran out of steps."""
     roots = targets.traits.spread.diag().expand(len(owners), -1, -1)
     steps = torch.full_like(owners, _SHORTEST, dtype=x.dtype)
     ends = BFGSState.at(*_measure(targets, owners, roots, steps, x), roots)
@@ -45,6 +45,12 @@ def local_modes(targets: Targets, owners: Tensor, x: Tensor) -> tuple[Points, Te
         measure = functools.partial(_measure, targets, owners[going], state.roots, steps)
         state = line_search(state, measure, targets.traits.spread)
         ends = map_fields(lambda old, new, at=going: old.index_put((at,), new), ends, state)
+    return ends, going
+
+
+def local_modes(targets: Targets, owners: Tensor, x: Tensor) -> tuple[Points, Tensor, Tensor]:
+    """The same ends, their log-masses, and which fell short of a top."""
+    ends, going = optimised(targets, owners, x)
     widths = torch.linalg.svdvals(ends.roots / targets.traits.spread[:, None])
     log_mass = ends.log_p + ends.roots.slogdet().logabsdet + targets.dim * math.log(math.tau) / 2
     # On a thin ridge BFGS takes its own short steps for convergence.

@@ -13,6 +13,7 @@ from torchmis.ops.counting import systematic_indices
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import pick_particles, select
 from torchmis.results.error_bar import log_mean_and_error, replicates_needed
+from torchmis.running.account import LimitReachedError
 
 _MOST_ROUNDS = 512  # after which a target keeps the error that it has
 
@@ -46,7 +47,10 @@ def replicate_rows(targets: Targets, which: Tensor, design: RowDesign) -> Estima
         calls = design.calls * count * len(going) + least_calls(targets.dim) * len(targets.rows)
         if not len(going) or not targets.account.affords(calls):
             break
-        x, log_weights, errors = design.draw(going, count)
+        try:
+            x, log_weights, errors = design.draw(going, count)
+        except LimitReachedError:
+            break
         x = _kept_after(found.x[going], log_z, x.flatten(1, 2), log_weights.flatten(1))
         log_z = torch.cat([log_z, log_weights.logsumexp(2)], 1)
         lone_error = torch.cat([lone_error, errors], 1)

@@ -84,6 +84,14 @@ def widened(root: Root, x: Tensor, grad: Tensor) -> Root:
     return Root(root.scale * usual ** (1 / 4), root.directions, root.stretches * factors)
 
 
+def balancing(x: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """The axes and deviations of the geometric mean, from centred `[..., B, d]` of each."""
+    half, inverse = _powers(grad.mT @ grad, 1 / 2, -1 / 2)
+    (middle,) = _powers(half @ (x.mT @ x) @ half, 1 / 2)
+    values, vectors = torch.linalg.eigh((inverse @ middle @ inverse).nan_to_num(0, 0, 0))
+    return vectors, values.clamp(min=_RIDGE).sqrt()
+
+
 def _widths(x: Tensor, grad: Tensor) -> Tensor:
     return (x.norm(dim=0).clamp(min=TINY) / grad.norm(dim=0).clamp(min=TINY)).sqrt()
 
@@ -94,16 +102,12 @@ def _with_directions(scale: Tensor, x: Tensor, grad: Tensor, rank: int) -> Root:
     basis = torch.randn_like(scale.expand(rank, -1)).mT
     for _ in range(_POWER_STEPS):
         basis = torch.linalg.qr(z.mT @ (z @ basis) - g.mT @ (g @ basis)).Q
-    z, g = z @ basis, g @ basis
-    half, inverse = _powers(g.mT @ g, 1 / 2, -1 / 2)
-    (middle,) = _powers(half @ (z.mT @ z) @ half, 1 / 2)
-    values, vectors = torch.linalg.eigh((inverse @ middle @ inverse).nan_to_num(0, 0, 0))
-    stretches = values.clamp(min=_RIDGE).sqrt()
+    vectors, stretches = balancing(z @ basis, g @ basis)
     kept = indices_of(stretches.log().abs() > _LEAST_STRETCH)
     return Root(scale, basis @ vectors[:, kept], stretches[kept])
 
 
 def _powers(matrix: Tensor, *exponents: float) -> list[Tensor]:
     values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    values = values.clamp(min=0) + _RIDGE * values.mean() + TINY
-    return [vectors * values**exponent @ vectors.mT for exponent in exponents]
+    values = values.clamp(min=0) + _RIDGE * values.mean(-1, keepdim=True) + TINY
+    return [vectors * values[..., None, :] ** exponent @ vectors.mT for exponent in exponents]

@@ -31,6 +31,7 @@ _FIRST_WINDOW, _GROWTH, _MOST_WINDOWS = 6, 4 / 3, 14  # the first in trajectorie
 _EARLY = 3  # windows
 _ACCEPTANCE, _EARLY_RATE, _RATE = 0.75, 3.0, 0.5  # and how fast a step follows it
 _DURATION = 2.6  # of a trajectory at full steps. With the jitter it turns a third of a circle.
+_MEMORY = 10  # trajectories, beyond which they are made longer
 _MORE_LEAPS = 3  # that each window may take
 _MOST_DRAWS = 2048  # of a window, that are kept
 _WILD = 10  # times the median misfit of a gradient, beyond which it would own the fit
@@ -52,6 +53,7 @@ class Ensemble(NamedTuple):
     windows: int = 0
     misfit: float = math.inf  # of the reference before this one, on draws that it had not seen
     is_mixing: bool = False
+    duration: float = _DURATION
 
     @classmethod
     def at(cls, model: Model, x: Tensor) -> "Ensemble":
@@ -71,7 +73,7 @@ class Ensemble(NamedTuple):
     @property
     def leaps(self) -> float:
         """In a trajectory, on average."""
-        return min(_DURATION / float(median(self.steps, 0)), _MORE_LEAPS * (self.windows + 1))
+        return min(self.duration / float(median(self.steps, 0)), _MORE_LEAPS * (self.windows + 1))
 
     @property
     def length(self) -> int:
@@ -132,6 +134,7 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
         cell=ensemble.cell,
         windows=ensemble.windows + 1,
         misfit=unseen_misfit,
+        duration=_next_duration(ensemble, float(spread.max())) if is_level else ensemble.duration,
         is_mixing=is_level and is_one_group and bool(spread.max() < _MIXING),
     )
     earlier = ensemble.groups[alive]
@@ -140,6 +143,12 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     if has_no_stragglers and ensemble.windows > _EARLY and not ensemble.cell.gaussians:
         return _split(after, history.draws, lasting) or (after,)
     return (after,)
+
+
+def _next_duration(ensemble: Ensemble, disagreement: float) -> float:
+    """Along a long direction chains diffuse, so their memory falls with the square of this."""
+    factor = math.sqrt(disagreement * ensemble.length / _MEMORY)
+    return max(_DURATION, ensemble.duration * min(factor, _GROWTH))
 
 
 def _refitted(ensemble: Ensemble, draws: Draws, is_level: bool) -> tuple[Reference, float]:
