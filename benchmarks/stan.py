@@ -52,8 +52,7 @@ def bridge(log_density, x, generator):
     fitted, held = np.array_split(x, 2)
     normal = stats.multivariate_normal(fitted.mean(0), np.cov(fitted.T))
     own, other = (
-        log_density(torch.from_numpy(at.copy())).numpy() - normal.logpdf(at)
-        for at in (held, normal.rvs(len(held), generator))
+        log_density(at) - normal.logpdf(at) for at in (held, normal.rvs(len(held), generator))
     )
     log_z = np.median(own)
     for _ in range(1000):
@@ -75,7 +74,9 @@ def with_nuts(name, seed):
         fit = model.sample(num_chains=4, save_warmup=True)
     draws = {key: fit[key][:, 4000:] for key in fit}  # the chains are interleaved
     x = unconstrained(draws, program.sizes)
-    log_z = bridge(program.log_density, x, np.random.default_rng(seed))
+    log_z = bridge(
+        lambda at: program.log_density(torch.tensor(at)).numpy(), x, np.random.default_rng(seed)
+    )
     half_a_prior = math.log(2) * (prior_data is not None)  # which a user would put right by hand
     return log_z + half_a_prior, fit["n_leapfrog__"].sum() + len(x), time.perf_counter() - start
 

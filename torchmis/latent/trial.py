@@ -53,7 +53,9 @@ def find_plan(model: Model, draws: Tensor, most_calls: float) -> LatentPlan | No
     # Links may be absent at one point, so look again at the posterior.
     pilot = find_pilot(model, frames[0])
     layouts = layouts_at(model, prior, pilot.x, frames[0].layout.shared)
-    return _tried(model, _framed(prior, layouts[0]), pilot, draws) if pays(layouts) else None
+    if not pays(layouts):
+        return None
+    return _tried(model, _framed(prior, layouts[0]), pilot, draws, most_calls)
 
 
 def _framed(prior: Frame, layout: Layout) -> Frame:
@@ -61,8 +63,13 @@ def _framed(prior: Frame, layout: Layout) -> Frame:
     return prior._replace(layout=layout, widths=signs)
 
 
-def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> LatentPlan:
-    """The proposal that needs the fewest calls, for shared values near the pilot's."""
+def _tried(
+    model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor, most_calls: float
+) -> LatentPlan | None:
+    """The proposal that needs the fewest calls, for shared values near the pilot's.
+
+    Chains cannot cross between the modes of latent values, so then any cost is worth paying.
+    """
     (x, top, root, shared), at = pilot, pilot.x[:1, frame.layout.shared]
     first = find_peaks(Joint(model, frame), at, frame.latent(x[1:]), PATIENT)
     widths = (first.factor.log_volumes[0].exp() / math.sqrt(2 * math.pi)).clamp(max=1)
@@ -85,12 +92,14 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
     if is_out_of_reach:
         return best
 
+    def cost(plan: LatentPlan) -> float:
+        return plan.proposal.cost(frame) + frame.cost * float(peaks.iterations.double().mean())
+
     def calls(plan: LatentPlan) -> float:
         growth = math.exp(min(plan.variance, -LEAST_LOG))
-        cost = plan.proposal.cost(frame) + frame.cost * float(peaks.iterations.double().mean())
         # Profiles across the prior serve the searches too.
         draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
-        return cost * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
+        return cost(plan) * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
 
     for proposal in _proposals(joint, shared, peaks, several):
         plan = laplace._replace(proposal=proposal)
@@ -108,7 +117,7 @@ def _tried(model: Model, frame: Frame, pilot: SharedPeak, draws: Tensor) -> Late
             correction=line.fitted(shared, errors + variance / 2), variance=variance
         )
         best = plan if calls(plan) < calls(best) else best
-    return best
+    return best if several or cost(best) * _POINTS * len(root) + calls(best) < most_calls else None
 
 
 def _proposals(
