@@ -75,7 +75,7 @@ def _starts(model: Model, exploration: Exploration) -> Tensor:
 
 
 def _beyond(model: Model, exploration: Exploration, ensembles: list[Ensemble]) -> Tensor:
-    """New starts beside the old, if the density rises again on a ray out of the prior.
+    """New starts beside the old, if the density rises after a valley on a ray out of the prior.
 
     Only those on which the likelihood rises the most are followed closely.
     """
@@ -88,7 +88,8 @@ def _beyond(model: Model, exploration: Exploration, ensembles: list[Ensemble]) -
     ends = found.x[risen, found.log_density()[risen].isfinite().sum(1) - 1]
     lines = origin.x.lerp(ends[:, None], torch.linspace(0, 1, _ON_A_RAY).to(x)[:, None])
     log_p = model.evaluate(lines.flatten(0, 1)).log_density().view(-1, _ON_A_RAY)
-    gains, best = (log_p - log_p.cummin(1).values).nan_to_num(0, 0).max(1)
-    chosen = indices_of(gains > FAR_TOO_HIGH)
-    leads = lines[chosen, best[chosen]].repeat(ENOUGH_HITS, 1)
+    ahead, places = (part.flip(1) for part in log_p.flip(1).cummax(1))
+    depths, valleys = (ahead.minimum(log_p.cummax(1).values) - log_p).nan_to_num(0, 0).max(1)
+    chosen = indices_of(depths > FAR_TOO_HIGH)
+    leads = lines[chosen, -1 - places[chosen, valleys[chosen]]].repeat(ENOUGH_HITS, 1)
     return torch.cat([leads, x])[:CHAINS] if len(leads) else leads

@@ -16,13 +16,14 @@ def run_method(
     that looks the cheaper.
     """
     attempts, history, proposal = Attempts(model), None, None
+    is_whole = model.width == model.dim  # a marginal's shape says nothing of the rival's cost
     while True:
         exploration, history = attempts.explore(exploration, history)
-        if has_rival and (exploration.modes_mislead or attempts.failures > 1):
+        if has_rival and ((is_whole and exploration.modes_mislead) or attempts.failures > 1):
             yield exploration
             has_rival = False
         exploration, history = attempts.sample(exploration, history)
-        proposal, history = attempts.fit(exploration, history, proposal, has_rival)
+        proposal, history = attempts.fit(exploration, history, proposal, has_rival and is_whole)
         if proposal.is_hopeless:
             yield exploration
             has_rival = False

@@ -54,20 +54,30 @@ def _routes(model: Model, exploration: Exploration) -> Iterator[Result]:
     """The result of each route that suits the model, in the order of their forecast costs."""
     structure, has_rival = find_structure(model, exploration), suits_chains(model, exploration)
     if isinstance(structure, LatentPlan):
-        yield _over_shared(Marginal.over(model, structure))
-        yield from by_chains(model, exploration) if has_rival else ()
+        steps = _over_shared(Marginal.over(model, structure), exploration, has_rival)
     elif model.dim > _LARGE and (has_rival or structure is not None):
         known = [structure] if structure is not None else []
         found = list(by_chains(model, exploration, known) if has_rival else ())
         yield from found or [_from_the_prior(model, known or [_NO_ROOM])]
+        return
     else:
-        for step in run_method(model, exploration, has_rival):
-            if isinstance(step, Exploration):
-                has_rival = False
-                yield from by_chains(model, step)
-            else:
-                yield _reported(model, step)
-                yield from by_chains(model, step.exploration) if has_rival else ()
+        steps = _over_all(model, exploration, has_rival)
+    for step in steps:
+        if isinstance(step, Result):
+            yield step
+        elif has_rival:
+            has_rival = False
+            yield from by_chains(model, step)
+
+
+def _over_all(
+    model: Model, exploration: Exploration, has_rival: bool
+) -> Iterator[Result | Exploration]:
+    """The adaptive route's result. Each exploration is an offer to the chains."""
+    for step in run_method(model, exploration, has_rival):
+        yield from (
+            [step] if isinstance(step, Exploration) else [_reported(model, step), step.exploration]
+        )
 
 
 def _reported(model: Model, outcome: Outcome) -> Result:
@@ -76,21 +86,25 @@ def _reported(model: Model, outcome: Outcome) -> Result:
     return with_outskirts(result, model, exploration, estimate) if model.space.has_prior else result
 
 
-def _over_shared(marginal: Marginal) -> Result:
-    """The adaptive route for a hierarchy's shared values. The latent ones are drawn with them."""
-    plan, checkpoint = marginal.plan, marginal.journal.run.checkpoint
-    marginal.account.cost = plan.cost
-    checkpoint.scope += f"shared values {plan.frame.layout.shared.tolist()}: "
+def _over_shared(
+    marginal: Marginal, whole: Exploration, has_rival: bool
+) -> Iterator[Result | Exploration]:
+    """The same for a hierarchy's shared values. The latent ones are drawn with them."""
+    plan, checkpoint, account = marginal.plan, marginal.journal.run.checkpoint, marginal.account
+    outside = account.cost, checkpoint.scope
+    inside = plan.cost, f"{checkpoint.scope}shared values {plan.frame.layout.shared.tolist()}: "
+    account.cost, checkpoint.scope = inside
     traits, exploration = first_step(
         marginal, "draws of the shared values", partial(begin, marginal)
     )
-    *_, outcome = run_method(with_traits(marginal, traits), exploration)
-    assert isinstance(outcome, Outcome)
-    marginal.account.cost = 1
-    result = report(marginal.whole, outcome.estimate.result, outcome.findings, outcome.modes)
-    return dataclasses.replace(
-        result, structure="; ".join(filter(None, (str(marginal), result.structure)))
-    )
+    for step in run_method(with_traits(marginal, traits), exploration, has_rival):
+        account.cost, checkpoint.scope = outside
+        if isinstance(step, Outcome):
+            result = report(marginal.whole, step.estimate.result, step.findings, step.modes)
+            structure = "; ".join(filter(None, (str(marginal), result.structure)))
+            yield dataclasses.replace(result, structure=structure)
+        yield whole
+        account.cost, checkpoint.scope = inside
 
 
 def _from_the_prior(model: Model, findings: list[Finding]) -> Result:

@@ -1,4 +1,4 @@
-"""A Student density for each of many targets, from which annealing is short however narrow they are."""
+"""A Student density for each of many targets, from which annealing is short whatever its width."""
 
 import math
 from typing import NamedTuple
