@@ -40,6 +40,8 @@ from torchmis.results.many import Results
 from torchmis.results.result import Result
 from torchmis.running.blackbox import BlackBox
 from torchmis.running.estimate import estimate
+from torchmis.states.function import mbar
+from torchmis.states.result import States
 
 if TYPE_CHECKING:
     from torchmis.training.module import EstimationModule
@@ -77,6 +79,7 @@ __all__ = [
     "Result",
     "Results",
     "StandardAIS",
+    "States",
     "UnitCube",
     "WeightedMIS",
     "bayes_factor",
@@ -90,6 +93,7 @@ __all__ = [
     "from_pymc",
     "from_pyro",
     "from_stan",
+    "mbar",
     "partition_function",
 ]
 

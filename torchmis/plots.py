@@ -17,6 +17,7 @@ from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.results.many import Results
 from torchmis.results.result import Result
 from torchmis.running.function import UserFunction
+from torchmis.states.result import States
 
 __all__ = [
     "comparison",
@@ -27,6 +28,7 @@ __all__ = [
     "proposal",
     "schedule",
     "sensitivity",
+    "states",
 ]
 
 _BLUE, _ORANGE = "#1f77b4", "#e6801a"
@@ -129,6 +131,22 @@ def curve(result: Result) -> Any:
     for panel, (name, values) in zip(axes, lines.items(), strict=True):
         panel.plot(beta, values, color=_BLUE)
         panel.set(xlabel="β", ylabel=name)
+    return figure
+
+
+def states(result: States) -> Any:
+    """The overlap between the states of `mbar`, and log Z with ±2 errors. Rings are unreliable."""
+    log_z, error, reliable, overlap = (
+        part.numpy(force=True)
+        for part in (result.log_z, result.std_error, result.reliable, result.overlap)
+    )
+    figure, ((left, right),) = _grid(1, 2, 4, 3.2)
+    figure.colorbar(left.imshow(overlap, cmap="Blues", vmin=0), label="overlap")
+    left.set(xlabel="state", ylabel="state")
+    places = np.arange(len(log_z))
+    right.errorbar(places, log_z, np.where(reliable, 2 * error, 0), fmt=".", color=_BLUE)
+    right.scatter(places[~reliable], log_z[~reliable], **_RING)
+    right.set(xlabel="state", ylabel="log Z")
     return figure
 
 

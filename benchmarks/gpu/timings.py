@@ -8,6 +8,7 @@ import statistics
 import time
 import warnings
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch.distributions import Bernoulli, Normal
 
 import torchmis as tm
 from benchmarks.estimators import SAMPLES, SIZE, make_means, ours
+from benchmarks.models.states import Oscillators
 from torchmis.cli.check import timed
 from torchmis.cli.isolation import Row
 from torchmis.ops.fused import fused_log_sum, kernel_for
@@ -215,6 +217,24 @@ def chains(bench):
     return plain_row(bench, make)
 
 
+def many_states(bench):
+    """Only the last state's log Z is compared."""
+    count, each = (20, 500) if bench.quick else (100, 5000)
+    states = Oscillators.along_a_line(count)
+    x = states.draw([each] * count, 0.9, seed=0)
+
+    def make(device):
+        own, draws = Oscillators(*(part.to(device) for part in states)), x.to(device)
+
+        def call():
+            found = tm.mbar(own, [each] * count, draws, progress=False)
+            return SimpleNamespace(log_z=found.log_z[-1], std_error=found.std_error[-1])
+
+        return call
+
+    return plain_row(bench, make)
+
+
 GROUPS = {
     "balance": {
         f"balance, d = {dim}, {str(dtype).removeprefix('torch.')}": partial(balance, dim, dtype)
@@ -225,5 +245,6 @@ GROUPS = {
     "training": {"a training step": training},
     "each": {"evidence_each, a decoder": decoder},
     "chains": {"evidence, by Hamiltonian chains": chains},
+    "mbar": {"mbar": many_states},
     "ising": {"Ising": ising},
 }

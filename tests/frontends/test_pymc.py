@@ -223,3 +223,13 @@ def test_named_tensors_are_refused():
         pm.Normal("y", dims.Normal("x").values, observed=1.0)
     with pytest.raises(ValueError, match=r"'x'.*pymc\.dims"):
         tm.from_pymc(model)
+
+
+def test_a_logistic_model_whose_wide_prior_underflows_as_written():
+    x, y = np.linspace(-30, 30, 20), np.arange(20) % 3 == 0
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("slope", 0, 10) * x, observed=y)
+    slopes = np.linspace(-1, 1, 4001)
+    each = -np.logaddexp(0, -slopes[:, None] * x * (2 * y - 1)).sum(1)
+    log_z = np.log((np.exp(each) * stats.norm.pdf(slopes, 0, 10)).sum() * 0.0005)
+    assert_right(tm.evidence(tm.from_pymc(model), seed=0), log_z, 0.01)

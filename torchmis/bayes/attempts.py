@@ -13,6 +13,7 @@ from torchmis.adaptive.tempering import temper
 from torchmis.audit.review import check, learn
 from torchmis.bayes.answer.modes import Modes, find_modes
 from torchmis.estimators.findings import Finding, allowance_of, failures
+from torchmis.hamiltonian.warm_up import usual_calls
 from torchmis.model.model import Model
 from torchmis.search.exploration import TEMPERING, Exploration
 from torchmis.search.multistart import stuck
@@ -133,6 +134,12 @@ class Attempts:
         model.journal.close()
         early_stops = exploration.findings + stuck(model, exploration)
         return Outcome(estimate, findings + early_stops[:1], modes, exploration)
+
+    @property
+    def are_dear(self) -> bool:
+        """Whether two have failed, or one has and they have cost what the chains usually do."""
+        is_spent = self.model.account.usage.calls > usual_calls(self.model.tolerance)
+        return self.failures + is_spent > 1
 
     @property
     def _next(self) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Beta, Categorical, Gamma, HalfCauchy, Independent, Normal, Uniform
 
 import torchmis as tm
+from torchmis.ops.seeding import seeded
 from torchmis.problems import bayesian, discrete, learning, running_example
 
 
@@ -118,6 +119,15 @@ def _by_chains(device: torch.device, dim: int = 310) -> Outcome:
     return Outcome.of(tm.evidence(log_likelihood, prior, 0.05, seed=0), -dim * math.log(2), device)
 
 
+def _states(device: torch.device) -> Outcome:
+    widths = _on(device, [1.0, 1.5, 2.0, 1.2])
+    with seeded(0, device):
+        x = (widths[:3, None] * torch.randn_like(widths[:3, None].expand(-1, 2000))).flatten()
+    found = tm.mbar(lambda at: -((at[:, None] / widths) ** 2) / 2, [2000, 2000, 2000, 0], x)
+    error = float(found.log_z[2]) - math.log(2)
+    return Outcome(error, float(found.std_error[2]), bool(found.reliable.all()))
+
+
 def _black_box(device: torch.device) -> Outcome:
     box = tm.BlackBox(lambda x: -((x - 1) ** 2).sum(1) / 2, vectorized=True)
     result = tm.evidence(box, Normal(_on(device, [0, 0, 0]), 1), seed=0)
@@ -171,6 +181,7 @@ CASES = {
     "evidence-hierarchy": Case(partial(_evidence, "hierarchy")),
     "evidence-chains": Case(_by_chains),
     "evidence-black-box": Case(_black_box),
+    "mbar": Case(_states),
     "partition-ising": Case(_ising, True),
     "partition-continuous": Case(_continuous),
     "each-rounds": Case(partial(_each, 2), True),

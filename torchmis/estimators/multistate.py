@@ -16,18 +16,19 @@ from torchmis.ops.floats import ROUNDING
 Tiles = Callable[[], Iterable[tuple[Tensor, Tensor]]]
 """One pass over the draws: their log-densities `[B, K]`, and the state that each came from."""
 
+NEGLIGIBLE = -300.0
+"""A log-share. Products of smaller ones are subnormal, and slow."""
+
 _MOST_PASSES = 200
 _CONVERGED = 1e-8  # Newton's decrement, which is the squared distance left in standard errors
 _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-12, 1e-3, 8
-_NEGLIGIBLE = -300.0  # a log-share; products of smaller ones are subnormal, and slow
 _TRUST = 4  # the power of its divergence by which a pair of states counts less in the first guess
 
 
 class Solution(NamedTuple):
-    """Only differences of `log_z[K]` mean anything. The Hessian is the objective's."""
+    """Only differences of `log_z[K]` mean anything."""
 
     log_z: Tensor
-    hessian: Tensor
     converged: bool
 
 
@@ -48,7 +49,7 @@ def solve_multistate(tiles: Tiles, counts: Tensor) -> Solution:
 
     for _ in range(_MOST_PASSES):
         if -here.gradient @ (last := step(_LEAST_DAMPING)) < _CONVERGED:
-            return Solution(log_z + last, here.hessian, True)
+            return Solution(log_z + last, True)
         there = _sums(tiles, counts, trial := log_z + step(damping))
         # Near the end rounding hides the objective's fall, but not the gradient's.
         is_level = there.objective < here.objective + ROUNDING * abs(here.objective)
@@ -58,14 +59,14 @@ def solve_multistate(tiles: Tiles, counts: Tensor) -> Solution:
             log_z, here, damping = trial, there, max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
         else:
             damping = max(damping * _DAMPING_FACTOR, math.sqrt(damping * _FIRST_DAMPING))
-    return Solution(log_z, here.hessian, False)
+    return Solution(log_z, False)
 
 
 def shares_of(log_densities: Tensor, log_scales: Tensor) -> tuple[Tensor, Tensor]:
     """Each state's share `[B, K]` of the mixture Σₖ scaleₖ γₖ at each draw, and its log `[B]`."""
     terms = log_densities + log_scales
     top = terms.amax(1, keepdim=True)
-    totals = terms.sub_(top).clamp_(min=_NEGLIGIBLE).exp_().sum(1, keepdim=True)
+    totals = terms.sub_(top).clamp_(min=NEGLIGIBLE).exp_().sum(1, keepdim=True)
     return terms.div_(totals), (top + totals.log())[:, 0]
 
 

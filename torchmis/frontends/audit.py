@@ -53,7 +53,7 @@ def audited(translate: Callable[[frozenset[str]], Translation]) -> Described:
             with seeded(0, torch.device("cpu")), torch.no_grad():
                 described = with_pseudo_priors(translation.described)
                 values = _draws(described, translation.points)
-                misread = set() if values is None else _disagreements(translation, values)
+                misread = set() if values is None else _disagreements(translation, values, True)
         except MisreadError as error:
             misread = {error.name}
         if not misread:
@@ -79,7 +79,9 @@ def _draws(described: Described, size: int) -> Any:
     return {name: part[kept] for name, part in values.items()} if kept.any() else None
 
 
-def _disagreements(translation: Translation, values: Values) -> set[str]:
+def _disagreements(
+    translation: Translation, values: Values, of_the_prior: bool = False
+) -> set[str]:
     described, misread = translation.described, set()
     for name, own in translation.own(values).items():
         if name == DATA:
@@ -96,6 +98,8 @@ def _disagreements(translation: Translation, values: Values) -> set[str]:
         # At the edges of floats, two right formulas can part ways.
         ordinary = ours.abs().minimum(own.abs()) < _HUGE
         one_is_zero = ordinary & (ours.isneginf() != own.isneginf())
+        if of_the_prior and name == DATA:  # as written, a logistic function underflows out there
+            one_is_zero &= ours.isneginf()
         if (differs & ours.isfinite() & ordinary).any() or one_is_zero.double().mean() > 0.5:
             misread.add(name)
     return misread

@@ -13,7 +13,7 @@ PathLike = str | os.PathLike[str]
 
 PATH_TYPES = str | os.PathLike
 
-VERSIONS = {"result": 5, "results": 1, "checkpoint": 4, "learned": 1}
+VERSIONS = {"result": 5, "results": 1, "checkpoint": 4, "learned": 1, "states": 1}
 
 
 def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:

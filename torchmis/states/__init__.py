@@ -1,0 +1,1 @@
+"""`mbar`: the constants of many densities, from draws of each."""
