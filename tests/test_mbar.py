@@ -210,7 +210,7 @@ def real_tables():
         "water": (gmx.load_water_particle_with_total_energy().data["AllStates"], -11.680),
     }
     for files, published in sets.values():
-        yield concat([extract_u_nk(file, T=300) for file in files]), published
+        yield concat([extract_u_nk(file, T=300, filter=False) for file in files]), published
 
 
 @pytest.mark.slow

@@ -75,9 +75,9 @@ def _over_all(
 ) -> Iterator[Result | Exploration]:
     """The adaptive route's result. Each exploration is an offer to the chains."""
     for step in run_method(model, exploration, has_rival):
-        yield from (
-            [step] if isinstance(step, Exploration) else [_reported(model, step), step.exploration]
-        )
+        if isinstance(step, Outcome):
+            yield _reported(model, step)
+        yield step.exploration if isinstance(step, Outcome) else step
 
 
 def _reported(model: Model, outcome: Outcome) -> Result:

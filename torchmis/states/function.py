@@ -1,6 +1,7 @@
 """The entry point for a user who has draws from several unnormalised densities."""
 
 import contextlib
+import dataclasses
 import math
 from typing import Any
 
@@ -65,7 +66,7 @@ def mbar(
         if torch.is_grad_enabled() and table.tile(slice(0, 1)).requires_grad:
             means = weights.mean_log_densities()
             moving = (means - means[0]) - (means - means[0]).detach()
-            result = States(**vars(result) | {"log_z": result.log_z + moving})
+            result = dataclasses.replace(result, log_z=result.log_z + moving)
     return result
 
 
