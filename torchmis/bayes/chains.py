@@ -63,6 +63,8 @@ def _starts(model: Model, exploration: Exploration) -> Tensor:
     # Without a prior there is nowhere else to start.
     count = CHAINS // 2 if len(exploration.draws.x) else CHAINS
     parts = [sample.x[sample.resampled(count)] for sample in samples]
+    if exploration.starts is not None:
+        parts.insert(0, exploration.starts[:MOST_MODES].repeat(ENOUGH_HITS, 1))
     if not exploration.modes_mislead:  # as the neck of a funnel would
         tops = weighty(model, modes).x[:MOST_MODES]
         parts.insert(0, tops.repeat(ENOUGH_HITS, 1))

@@ -1,10 +1,14 @@
 """Choosing a route: over a hierarchy's shared values, adaptive sampling, or Hamiltonian chains."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from torch import Tensor
+
 from torchmis.adaptive.integrate import integrate
+from torchmis.adaptive.laplace import weighty
 from torchmis.adaptive.proposal import Proposal
 from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.answer.outskirts import with_outskirts
@@ -14,11 +18,13 @@ from torchmis.bayes.chains import by_chains, suits_chains
 from torchmis.bayes.method import run_method
 from torchmis.bayes.stored import Start, finished_result, first_step, keep_result
 from torchmis.estimators.findings import Finding, stopped_early
+from torchmis.hamiltonian.warm_up import MOST_MODES
 from torchmis.latent.marginal import Marginal
 from torchmis.latent.plan import LatentPlan
 from torchmis.latent.structure import find_structure
 from torchmis.model.model import Model, Traits
 from torchmis.results.result import Result
+from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration
 from torchmis.search.prior_draws import begin, with_traits
 from torchmis.settings import SIGNIFICANT
@@ -103,8 +109,20 @@ def _over_shared(
             result = report(marginal.whole, step.estimate.result, step.findings, step.modes)
             structure = "; ".join(filter(None, (str(marginal), result.structure)))
             yield dataclasses.replace(result, structure=structure)
-        yield whole
+        if has_rival:
+            found = step.exploration if isinstance(step, Outcome) else step
+            work = partial(_tops, with_traits(marginal, traits), found)
+            yield whole._replace(starts=marginal.journal.step("tops of the shared values", work))
+        has_rival = False
         account.cost, checkpoint.scope = inside
+
+
+def _tops(marginal: Model, exploration: Exploration) -> Tensor | None:
+    """Whole points at the modes of the shared values, so that the chains know of them all."""
+    with contextlib.suppress(LimitReachedError):
+        if len(exploration.modes.x):
+            return marginal.completed(weighty(marginal, exploration.modes).x[:MOST_MODES])
+    return None
 
 
 def _from_the_prior(model: Model, findings: list[Finding]) -> Result:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -98,7 +99,10 @@ class Joint:
         columns = grads[:, :1] - grads[:, 1:]
         if span is not None:
             columns = torch.tensordot(columns.flatten(1) @ span.reader, span.columns, 1)
-        return log_p[:: len(offsets)], grads[:, 0], columns
+        log_p = log_p.view(len(w), -1)
+        # A Gaussian so narrow that a step lands on zero density would look flat, and so weigh much.
+        is_lost = log_p.isneginf().any(1) & self.frame.linear
+        return log_p[:, 0].masked_fill(is_lost, -math.inf), grads[:, 0], columns
 
     def _table(self, shared: Tensor, w: Tensor, beta: float | None) -> tuple[Tensor, Tensor]:
         model, x = self.model, self.frame.points(shared, w)

@@ -7,7 +7,7 @@ parameters {
   real<lower=0> skill_sd, slope_sd, hardness_sd;
   real level;
   vector[columns_] skill;
-  vector<lower=0>[rows_] slope;
+  vector[rows_] log_slope;
   vector[rows_] hardness;
 }
 model {
@@ -16,7 +16,7 @@ model {
   hardness_sd ~ cauchy(0, 2);
   level ~ normal(0, 5);
   skill ~ normal(0, skill_sd);
-  slope ~ lognormal(0, slope_sd);
+  log_slope ~ normal(0, slope_sd);
   hardness ~ normal(level, hardness_sd);
-  for (i in 1:rows_) y[i] ~ bernoulli_logit(slope[i] * (skill - hardness[i]));
+  for (i in 1:rows_) y[i] ~ bernoulli_logit(exp(log_slope[i]) * (skill - hardness[i]));
 }
