@@ -124,6 +124,7 @@ def test_more_modes_than_chains_are_flagged():
     assert warns_of(result, "chains disagree")
 
 
+@pytest.mark.slow
 def test_a_hard_constraint():
     *model, log_z = hidden(but_the_first(lambda u: torch.where(u > 0.3, 0 * u, -math.inf)))
     result = tm.evidence(*model, 0.05, seed=0)
@@ -131,6 +132,7 @@ def test_a_hard_constraint():
     assert_right(result, log_z, 0.05)
 
 
+@pytest.mark.slow
 def test_a_mode_far_beyond_the_prior():
     likelihood, prior, log_z = hidden(counts)
     readings = D.StudentT(torch.tensor(4.0).double(), 11, 0.05)

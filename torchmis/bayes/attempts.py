@@ -60,7 +60,7 @@ class Attempts:
         self, exploration: Exploration, history: History | None
     ) -> tuple[Exploration, History | None]:
         """By tempering, if the local modes are no guide to the mass."""
-        if exploration.is_unsampled and (exploration.modes_mislead or exploration.modes.abound):
+        if exploration.is_unsampled and exploration.modes_are_no_guide:
             return self._temper(exploration)
         return exploration, history
 

@@ -19,7 +19,7 @@ def run_method(
     is_whole = model.width == model.dim  # a marginal's shape says nothing of the rival's cost
     while True:
         exploration, history = attempts.explore(exploration, history)
-        if has_rival and ((is_whole and exploration.modes_mislead) or attempts.are_dear):
+        if has_rival and ((is_whole and exploration.modes_are_no_guide) or attempts.are_dear):
             yield exploration
             has_rival = False
         exploration, history = attempts.sample(exploration, history)

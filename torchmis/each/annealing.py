@@ -21,7 +21,7 @@ from torchmis.annealing.schedules import equally_long
 from torchmis.annealing.smc import Population, smc_step
 from torchmis.densities.gaussians import cholesky
 from torchmis.each.audit import audited
-from torchmis.each.references import References, fit_references
+from torchmis.each.references import References, fit_references, reference_calls
 from torchmis.each.replicates import Replicates, RowDesign, replicate_rows
 from torchmis.each.targets import Estimates, Targets
 from torchmis.ops.compiling import as_input, compiled, is_wanted
@@ -196,6 +196,10 @@ def survey(targets: Targets, which: Tensor, has_references: bool) -> Schedule:
 def by_annealing(targets: Targets, schedule: Schedule, which: Tensor) -> Estimates:
     """For the targets `which`. Each island is a replicate."""
     temperatures = schedule.temperatures(targets.tolerance)
+    if not targets.account.affords(
+        len(which) * (reference_calls(targets.dim) + ISLANDS * PARTICLES)
+    ):
+        return select(targets.nothing(), which)
     references = fit_references(targets, which) if schedule.has_references else None
 
     def islands(going: Tensor, count: int) -> Replicates:

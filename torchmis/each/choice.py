@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmis.each import annealing
+from torchmis.each.audit import least_calls
 from torchmis.each.block import Setting
 from torchmis.each.rounds import by_rounds
 from torchmis.each.targets import Estimates
@@ -81,7 +82,8 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
             return Choice("rounds", None, targets.account.spent, smooth)
     # A reference covers one mode, so rows with several must start from the prior.
     for has_references in (True, False) if smooth else ():
-        if not targets.account.affords(annealing.ISLANDS * annealing.PARTICLES * _SURVEYED):
+        each = annealing.ISLANDS * annealing.PARTICLES + least_calls(targets.dim)
+        if not targets.account.affords(each * _SURVEYED):
             break
         schedule = annealing.survey(targets, everyone[:_SURVEYED], has_references)
         if has_references and schedule.lengths[-1] > _LONGEST_PATH * math.sqrt(targets.dim):

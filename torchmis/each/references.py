@@ -42,14 +42,27 @@ class References(NamedTuple):
         return log_peak - self.log_volumes - power * (distances / _FREEDOM).log1p()
 
 
+def reference_calls(dim: int) -> int:
+    """For one target, besides its optimisation, which minds the limits itself."""
+    return _PRIOR_DRAWS + 1 + 2 * _ROUNDS * _pairs(dim)
+
+
+def _pairs(dim: int) -> int:
+    return max(_FEWEST_PAIRS, _PAIRS_EACH * dim)
+
+
 def fit_references(targets: Targets, which: Tensor) -> References:
     """From a local mode of each, by matching gradients at its own draws (Cai et al. 2024)."""
     draws = targets.evaluate(which, targets.from_prior(len(which), _PRIOR_DRAWS))
     best = pick_particles(draws.x, draws.log_density().argmax(1, keepdim=True))
-    ends, _ = optimised(targets, which, best[:, 0])
+    account = targets.account
+    with account.for_calls(
+        account.max_calls - account.spent - len(which) * reference_calls(targets.dim)
+    ):
+        ends, _ = optimised(targets, which, best[:, 0])
     means, roots = ends.x[:, None], ends.roots
     for _ in range(_ROUNDS):
-        z = torch.randn_like(means.expand(-1, max(_FEWEST_PAIRS, _PAIRS_EACH * targets.dim), -1))
+        z = torch.randn_like(means.expand(-1, _pairs(targets.dim), -1))
         z = torch.cat([z, -z], 1)
         with torch.enable_grad():
             x = (means + z @ roots.mT).requires_grad_()

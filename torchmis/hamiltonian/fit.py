@@ -47,6 +47,7 @@ def fit_gaussian(x: Tensor, grad: Tensor) -> Gaussian:
     return Gaussian(x.mean(0) + root.colour(root.pull(grad.mean(0))), widened(root, x, grad))
 
 
+@torch.no_grad()
 def fit_reference(
     x: Tensor, log_p: Tensor, grad: Tensor, last: Reference | None = None
 ) -> Reference:

@@ -90,9 +90,9 @@ class ModeIntegral:
         assert self.ratio is not None
         ratio, ensemble = self.ratio, self.ensemble
         done = sum(stage.moves for stage in ratio.stages)
-        if not ensemble.is_mixing:
-            return ensemble.length - done
         to_agree = done * float(ratio.disagreements.max()) / AGREED
+        if to_agree > done and ensemble.is_hopeless:
+            return ensemble.length - done
         to_overlap = done * _FEWEST_OVERLAPPING / max(ratio.overlap, 1)
         patience = _PATIENCE * ensemble.length
         if done > patience and max(to_agree, to_overlap) > done:

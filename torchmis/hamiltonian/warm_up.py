@@ -36,6 +36,7 @@ _MORE_LEAPS = 3  # that each window may take
 _MOST_DRAWS = 2048  # of a window, that are kept
 _WILD = 10  # times the median misfit of a gradient, beyond which it would own the fit
 _MIXING = 0.5  # the disagreement at which a window is long enough to have seen the posterior
+_STUCK, _MOST_STUCK = 0.95, 3  # a disagreement, and the windows of it that end the warm-up
 _COST = 3.5  # of a round, for each leap and squared misfit over squared error, as measured
 _WINDOW_SHARE = 0.04  # of the rounds' calls. All the windows together take four times that.
 _USUAL_CALLS, _USUAL_VARIANCE = 100_000, 400  # for the chains to agree, and of one call
@@ -54,6 +55,7 @@ class Ensemble(NamedTuple):
     misfit: float = math.inf  # of the reference before this one, on draws that it had not seen
     is_mixing: bool = False
     duration: float = _DURATION
+    stuck: int = 0  # windows in a row in which some coordinate hardly moved
 
     @classmethod
     def at(cls, model: Model, x: Tensor) -> "Ensemble":
@@ -69,6 +71,11 @@ class Ensemble(NamedTuple):
     def is_early(self) -> bool:
         """Whether the chains are still far apart, each with a step of its own."""
         return self.windows < _EARLY
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the chains keep to modes that cannot be parted, or never come to mix."""
+        return self.stuck >= _MOST_STUCK or (self.windows >= _MOST_WINDOWS and not self.is_mixing)
 
     @property
     def leaps(self) -> float:
@@ -92,7 +99,9 @@ class Ensemble(NamedTuple):
     def wants_window(self, tolerance: float, allowance: int) -> bool:
         """Until the chains mix, and then while a window is cheap beside what it may save."""
         is_cheap = self.window_calls < _WINDOW_SHARE * min(self.forecast(tolerance), allowance)
-        return self.windows < _MOST_WINDOWS and (is_cheap or not self.is_mixing)
+        if self.is_mixing:
+            return is_cheap and self.windows < _MOST_WINDOWS
+        return not self.is_hopeless
 
     def path(self, model: Model) -> Path:
         """From its reference."""
@@ -134,6 +143,7 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
         cell=ensemble.cell,
         windows=ensemble.windows + 1,
         misfit=unseen_misfit,
+        stuck=(ensemble.stuck + 1) * (is_level and bool(spread.max() > _STUCK)),
         duration=_next_duration(ensemble, float(spread.max())) if is_level else ensemble.duration,
         is_mixing=is_level and is_one_group and bool(spread.max() < _MIXING),
     )
@@ -226,6 +236,7 @@ def _split(whole: Ensemble, history: Draws, groups: Tensor) -> tuple[Ensemble, .
             cell=Cell(gaussians, index),
             ancestors=whole.ancestors[own[_filled(own)]],
             windows=_EARLY - 1,
+            stuck=0,
         )
         for index, own in enumerate(members)
     )

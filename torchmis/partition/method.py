@@ -47,7 +47,7 @@ def _with_curve(job: Job, result: Result) -> Result | None:
     """From a short annealing, which checks it too. It is `None` if that finds more mass."""
     run, account = job.run, job.run.account
     wanted = max(_CURVE_CALLS, _CURVE_VARIANCE / job.tolerance**2, _CURVE_SHARE * account.spent)
-    with account.for_calls(min(wanted, account.calls_left() / 2)):
+    with account.for_calls(min(wanted, account.calls_left() // 2)):
         annealing = Annealing.surveyed(job, job.start, run.function.on_replicates, "curve")
         forward = annealing.run(annealing.steps_for(job.tolerance), job.tolerance, 0)
     short, curve = forward.result, forward.result.curve

@@ -62,7 +62,7 @@ class Account:
     @contextlib.contextmanager
     def for_calls(self, calls: float) -> Iterator[None]:
         """Inside, the run may make only so many more."""
-        before, self.max_calls = self.max_calls, self.usage.calls + int(calls)
+        before, self.max_calls = self.max_calls, self.usage.calls + calls
         try:
             yield
         finally:

@@ -103,6 +103,11 @@ class Exploration(NamedTuple):
         return self._replace(unfinished=(*self.unfinished, name))
 
     @property
+    def modes_are_no_guide(self) -> bool:
+        """Whether they mislead, or are too many to list, as on a ring."""
+        return self.modes_mislead or self.modes.abound
+
+    @property
     def modes_mislead(self) -> bool:
         """Whether the mass is elsewhere: at discontinuities, on plateaus, or in a funnel."""
         modes = self.modes
