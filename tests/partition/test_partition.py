@@ -108,6 +108,20 @@ def test_a_continuous_target(smooth):
     assert_right(result, 2, 0.1)
 
 
+def test_the_curve_of_a_funnel_is_within_its_errors():
+    def target(x):
+        widths = (x[:, :1] / 2).exp()
+        return D.Normal(0, 3).log_prob(x[:, 0]) + D.Normal(0, widths).log_prob(x[:, 1:]).sum(1)
+
+    result = tm.partition_function(target, D.Normal(torch.zeros(10).double(), 1), seed=0)
+    assert_right(result, 0, 0.05)
+    v, beta = torch.linspace(-30, 30, 6001).double(), result.curve.temperatures[:, None]
+    top = (1 - beta) * D.Normal(0, 1).log_prob(v) + beta * D.Normal(0, 3).log_prob(v)
+    each = -(beta * v + (1 - beta + beta * (-v).exp()).log()) / 2
+    exact = (top + 9 * each).logsumexp(1) + math.log(0.01)
+    assert ((result.curve.log_z - exact).abs() <= 4 * result.curve.std_error + 1e-6).all()
+
+
 @pytest.mark.parametrize("size", [3, 2000])
 def test_a_pool_on_the_data_as_the_start(size):
     model = BoltzmannMachine(16, 4, 0.8)
@@ -146,14 +160,14 @@ def test_a_transition_that_is_not_crossed_is_flagged():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("log_mass", [1, -9])
-def test_a_lost_phase_is_made_up_for_only_if_it_matters(log_mass):
+def test_a_phase_that_annealing_loses_is_in_the_result_and_its_curve(log_mass):
     def target(x):
         slab, spike = (D.Normal(0.0, width).log_prob(x).sum(1) for width in (1.0, 0.1))
         return slab.logaddexp(spike + log_mass)
 
     result = tm.partition_function(target, D.Normal(torch.zeros(20), 1.5), 0.1, seed=0)
     assert result.reliable
-    assert warns_of(result, "estimate of `evidence`") == (result.curve is None) == (log_mass > 0)
+    assert float(result.curve.log_z[-1]) == pytest.approx(result.log_z)
     assert_right(result, math.log1p(math.exp(log_mass)), 0.1)
 
 

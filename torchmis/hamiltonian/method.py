@@ -75,10 +75,7 @@ class ModeIntegral:
         if ratio.overlap < _FEWEST_OVERLAPPING:
             gap = ratio.stages[-1].gap
             found.append(f"Annealing forwards and backwards leaves a gap of {gap:.2g} in log Z")
-        forward = torch.cat([stage.forward for stage in ratio.stages])
-        highest = max(float(stage.backward.max()) for stage in ratio.stages)
-        # Their sum has a mean of about 1 if the chains have been everywhere.
-        if (forward[forward > highest] - ratio.log_z).exp().sum() > 1 / FALSE_ALARM:
+        if ratio.has_outliers:
             found.append("Annealing forwards finds mass that the Hamiltonian chains never reach")
         findings = [Finding(f"{text}. Raise the limits, or reparameterise.") for text in found]
         if (hits := len(self.ensemble.ancestors.unique())) < ENOUGH_HITS:
@@ -94,6 +91,8 @@ class ModeIntegral:
         if to_agree > done and ensemble.is_hopeless:
             return ensemble.length - done
         to_overlap = done * _FEWEST_OVERLAPPING / max(ratio.overlap, 1)
+        # Chance outliers end in the burn-in, and missed mass comes again.
+        to_agree = max(to_agree, 2 * done * ratio.has_outliers)
         patience = _PATIENCE * ensemble.length
         if done > patience and max(to_agree, to_overlap) > done:
             return 0

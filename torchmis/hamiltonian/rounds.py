@@ -21,6 +21,7 @@ from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import map_fields, select
+from torchmis.settings import FALSE_ALARM
 
 _FIRST_TEMPERATURES, _MOST_TEMPERATURES = 4, 1024
 _WIDEST_GAP = 2.0  # between the two medians; it is also the variance of a log-weight
@@ -65,6 +66,13 @@ class Ratio(NamedTuple):
     disagreements: Tensor  # [d + 1]
     each: Tensor  # [N], the estimate of each chain, to first order
     stages: Sequence[Stage]
+
+    @property
+    def has_outliers(self) -> bool:
+        """Forward weights above all the backward ones add up to about 1, unless mass was missed."""
+        forward = torch.cat([stage.forward for stage in self.stages])
+        highest = max(float(stage.backward.max()) for stage in self.stages)
+        return bool((forward[forward > highest] - self.log_z).exp().sum() > 1 / FALSE_ALARM)
 
 
 def next_temperatures(stages: Sequence[Stage], ensemble: Ensemble) -> Tensor:

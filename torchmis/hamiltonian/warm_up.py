@@ -28,7 +28,7 @@ CHAINS = 32  # whose scatter gives an error bar to 13%
 MOST_MODES = 8  # that are each annealed on their own
 
 _FIRST_WINDOW, _GROWTH, _MOST_WINDOWS = 6, 4 / 3, 14  # the first in trajectories
-_EARLY = 3  # windows
+_EARLY, _LATE = 3, 7  # windows
 _ACCEPTANCE, _EARLY_RATE, _RATE = 0.75, 3.0, 0.5  # and how fast a step follows it
 _DURATION = 2.6  # of a trajectory at full steps. With the jitter it turns a third of a circle.
 _MEMORY = 10  # trajectories, beyond which they are made longer
@@ -149,8 +149,10 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     )
     earlier = ensemble.groups[alive]
     lasting = components((groups[:, None] == groups) | (earlier[:, None] == earlier))
-    has_no_stragglers = is_level or bool(lasting.bincount()[lasting].min() >= ENOUGH_HITS)
-    if has_no_stragglers and ensemble.windows > _EARLY and not ensemble.cell.gaussians:
+    # A chain or two may only be slow, so they get longer to join the rest.
+    is_late = is_level and (ensemble.windows >= _LATE or after.stuck >= _MOST_STUCK)
+    is_clear = is_late or bool(lasting.bincount()[lasting].min() >= ENOUGH_HITS)
+    if is_clear and ensemble.windows > _EARLY and not ensemble.cell.gaussians:
         return _split(after, history.draws, lasting) or (after,)
     return (after,)
 
