@@ -7,7 +7,7 @@ import torch
 from torch import distributions as D
 
 import torchmis as tm
-from tests.support import assert_identical, assert_right, warns_of
+from tests.support import ROOT, assert_identical, assert_right, torchrun, warns_of
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
 from torchmis.hamiltonian.reference import Hierarchy, log_density
 
@@ -174,3 +174,20 @@ def test_the_reference_s_volume_and_gradient_are_those_of_its_map(funnel):
     torch.testing.assert_close(reference.whiten(x), z)
     (expected,) = torch.autograd.grad(x.sin().sum() + log_volume, z)
     torch.testing.assert_close(reference.pull(x, x.cos()), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_calls", [4000, 100_000])
+def test_two_processes_give_the_result_of_one(tmp_path, max_calls):
+    code = f"hidden(counts)[:2], 0.05, {max_calls}, seed=0)"
+    (tmp_path / "run.py").write_text(
+        f"import sys; sys.path.insert(0, {str(ROOT)!r})\nimport torchmis as tm\n"
+        f"from tests.bayes.test_chains import counts, hidden\ntm.evidence(*{code}.save('result.pt')"
+    )
+    done = torchrun("run.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    expected, found = (
+        tm.evidence(*hidden(counts)[:2], 0.05, max_calls, seed=0),
+        tm.Result.load(tmp_path / "result.pt"),
+    )
+    assert (found.num_calls, found.log_z) == (expected.num_calls, pytest.approx(expected.log_z))
