@@ -233,3 +233,13 @@ def test_a_logistic_model_whose_wide_prior_underflows_as_written():
     each = -np.logaddexp(0, -slopes[:, None] * x * (2 * y - 1)).sum(1)
     log_z = np.log((np.exp(each) * stats.norm.pdf(slopes, 0, 10)).sum() * 0.0005)
     assert_right(tm.evidence(tm.from_pymc(model), seed=0), log_z, 0.01)
+
+
+def test_its_own_draws_are_a_start():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale", 1)
+        pm.LKJCorr("correlation", n=3, eta=2)
+        pm.Normal("y", pm.Normal("effect", 0, scale), 1, observed=0.5)
+    first = tm.evidence(tm.from_pymc(model), tolerance=0.02, seed=0)
+    again = tm.evidence(tm.from_pymc(model), tolerance=0.02, seed=1, draws=first.to_arviz(200))
+    assert abs(again.log_z - first.log_z) < 4 * math.hypot(first.std_error, again.std_error)

@@ -134,3 +134,18 @@ def test_programs_as_the_manual_writes_them(name, data_models):
     assert_right(result, known[name]() if name in known else libraries.log_z(name), 0.01)
     assert result.reliable
     assert name != "radon" or "170 latent" in result.structure
+
+
+@pytest.mark.slow
+def test_draws_are_taken_back_to_the_program_s_coordinates(program):
+    model = tm.from_stan(program, DATA)
+    first = tm.evidence(model, tolerance=0.05, seed=0)
+    draws = first.resample(300, seed=0)
+    shapes, inverse = model.inverse
+    back = model.present(inverse({name: draws[name] for name in shapes}))
+    torch.testing.assert_close(back["table"], draws["table"])
+    torch.testing.assert_close(back["size"], draws["size"])
+    again = tm.evidence(model, tolerance=0.05, seed=1, draws=draws)
+    assert abs(again.log_z - first.log_z) < 4 * math.hypot(first.std_error, again.std_error)
+    with pytest.raises(ValueError, match="draws do not suit"):
+        tm.evidence(model, draws=draws | {"size": -draws["size"]})

@@ -8,28 +8,28 @@ import torch
 from torch import Tensor
 
 from torchmis.bayes.described import Described
+from torchmis.ops.seeding import seeded
 from torchmis.ops.shapes import flatten_from, shown
 from torchmis.priors.space import Space
+from torchmis.running.checkpoint import are_same
 from torchmis.running.samplers import as_numbers, from_other_tools
 
 _MOST_DRAWS = 1024  # each costs a call
 _PRINTED = 1e-3  # relative: how near a draw must be to a value that the prior allows
 
 
-def coordinates_of(draws: Any, described: Described, space: Space) -> Tensor:
+def coordinates_of(draws: Any, described: Described, space: Space) -> Tensor | None:
     """`[S, d]`, for evenly spaced ones. The model knows every shape, so no layout is needed."""
-    own = {
-        of.name: of.example.shape
-        for of, size in zip(space.parameters, space.sizes, strict=True)
-        if size
-    }
-    shapes, inverse = described.inverse or (own, lambda values: values)
+    shapes, inverse = described.inverse or (_shown_as_they_are(described, space), lambda same: same)
+    if not shapes:
+        return None
     values = _by_name(from_other_tools(draws).draws, shapes, space.named)
     step = math.ceil(len(next(iter(values.values()))) / _MOST_DRAWS)
     values = inverse(
         {name: part[::step].to(space.device, torch.float64) for name, part in values.items()}
     )
-    decoded = space.decode(x := space.encode(values))[0]
+    with seeded(0, space.device):
+        decoded = space.decode(x := space.encode(values))[0]
     for name, given in values.items():
         found = (decoded[name] if isinstance(decoded, dict) else decoded).double()
         is_near = flatten_from((found - given).abs() <= _PRINTED * (1 + given.abs()), 1).all(1)
@@ -39,6 +39,17 @@ def coordinates_of(draws: Any, described: Described, space: Space) -> Tensor:
                 f"{shown(given[~is_near][0])}"
             )
     return x
+
+
+def _shown_as_they_are(described: Described, space: Space) -> dict[Any, torch.Size]:
+    """Their shapes. A front end may hold a parameter in another form, whose draws are no use."""
+    with seeded(0, space.device), torch.no_grad():
+        values = space.decode(space.sample(2))[0]
+        seen = described.present(values)
+    free = [of for of, size in zip(space.parameters, space.sizes, strict=True) if size]
+    if isinstance(seen, dict) and isinstance(values, dict):
+        free = [of for of in free if are_same(seen.get(of.name), values[of.name])]
+    return {of.name: of.example.shape for of in free}
 
 
 def _by_name(draws: Any, shapes: Mapping[Any, torch.Size], named: bool) -> dict[Any, Tensor]:

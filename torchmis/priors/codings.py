@@ -58,7 +58,7 @@ class Coding:
         low, high = (
             x.new_full((len(x), *self.latent_shape), end) for end in (-_FARTHEST, _FARTHEST)
         )
-        for _ in range(_BISECTIONS * bool(low.numel())):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             is_short = self.decode(middle.sinh())[0] < x
             low, high = middle.where(is_short, low), high.where(is_short, middle)

@@ -95,15 +95,16 @@ class Space:
         return values, zero_if_undefined(log_base)
 
     def encode(self, values: dict[Any, Tensor]) -> Tensor:
-        """The standard coordinates of these values. A parameter with none needs no entry."""
+        """The standard coordinates of these values. A parameter with none is drawn."""
         exact: dict[str, Tensor] = {}
-        parts, size = [], len(next(iter(values.values())))
-        for parameter, width in zip(self.parameters, self.sizes, strict=True):
+        parts, first = [], next(iter(values.values()))
+        for parameter in self.parameters:
             coding, name = parameter.coding(exact), parameter.name
+            like = first.new_empty(len(first), *parameter.example.latent_shape)
             u = (
                 coding.encode(values[name])
-                if width
-                else torch.empty(size, 0, dtype=torch.float64, device=self.device)
+                if name in values and like.numel()
+                else coding.sample(like)
             )
             exact[name] = coding.given(coding.decode(u)[0], torch.float64)
             parts.append(flatten_from(u, 1))
