@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 from torchmis.annealing.discrete import DiscreteGibbs
 from torchmis.annealing.gibbs import CollapsedGibbs
+from torchmis.annealing.langevin import Langevin
 from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
 from torchmis.annealing.moves import HMC, MALA, RandomWalk
 from torchmis.annealing.schedules import AdaptiveSchedule, LearnedSchedule
 from torchmis.annealing.standard import StandardAIS
+from torchmis.annealing.transition import Transition
 from torchmis.bayes.answer.factor import bayes_factor, compare
 from torchmis.bayes.described import UnitCube
 from torchmis.bayes.evidence import evidence
@@ -42,6 +44,7 @@ from torchmis.running.blackbox import BlackBox
 from torchmis.running.estimate import estimate
 from torchmis.states.function import mbar
 from torchmis.states.result import States
+from torchmis.training.function import log_z
 
 if TYPE_CHECKING:
     from torchmis.training.module import EstimationModule
@@ -67,6 +70,7 @@ __all__ = [
     "GeneralFramework",
     "ImportanceSampling",
     "JointProposal",
+    "Langevin",
     "LearnableMixture",
     "LearnedSchedule",
     "MaximumHeuristic",
@@ -80,6 +84,7 @@ __all__ = [
     "Results",
     "StandardAIS",
     "States",
+    "Transition",
     "UnitCube",
     "WeightedMIS",
     "bayes_factor",
@@ -93,6 +98,7 @@ __all__ = [
     "from_pymc",
     "from_pyro",
     "from_stan",
+    "log_z",
     "mbar",
     "partition_function",
 ]

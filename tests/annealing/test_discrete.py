@@ -76,7 +76,7 @@ def test_exact_draws_stay_exact(name, jumps):
     chances, path = target(states).softmax(0), estimator.draw_path(task, 1, plan)
     first = states[chances.multinomial(20_000, True)][None]
     metric = Metric(0.7 if kind is Redraws else 0.2, start.support)
-    moved = move(ParticleDensity(path, ONE), path.start(ONE, first), metric, 7).particles.x
+    moved = move.run(ParticleDensity(path, ONE), path.start(ONE, first), metric, 7).particles.x
     assert (moved != first).flatten(2).any(2).double().mean() > 0.5
     assert_follows(moved[0], states, chances)
 
@@ -94,7 +94,7 @@ def test_joint_moves(name):
     first[torch.arange(20_000), torch.randint(2, (20_000,))] = states[
         chances.multinomial(20_000, True)
     ]
-    moved = plan.move(
+    moved = plan.move.run(
         JointDensity(path, ONE), path.start(ONE, first), Metric(0.3, start.support), 7
     )
     assert_follows(moved.particles.x[:, 0], states, chances + start.log_prob(states).sum(1).exp())

@@ -36,7 +36,7 @@ def test_particle_moves(move):
     start = exact_draws(SIZE, 1)
     path = path_at(torch.zeros(SIZE, 1, dtype=torch.long), start, move)
     metric = Metric(move.step_size, constraints.real)
-    moved = move(ParticleDensity(path, ONE), path.start(ONE), metric, move.steps).particles.x
+    moved = move.run(ParticleDensity(path, ONE), path.start(ONE), metric, move.steps).particles.x
     assert (moved != start).double().mean() > 0.7
     assert_follows(moved, TARGET)
 
@@ -53,7 +53,7 @@ def test_joint_moves(move):
     )
     path = path_at(labels, start, move)
     metric = Metric(move.step_size or 1.0, constraints.real)
-    moved = move(JointDensity(path, ONE), path.start(ONE), metric, move.steps).particles.x
+    moved = move.run(JointDensity(path, ONE), path.start(ONE), metric, move.steps).particles.x
     assert (moved != start).double().mean() > 0.7
     marginal = stats.kstest(
         moved[:, 0], lambda x: (TARGET.cdf(x) + 2 * stats.norm(0.1, 0.3).cdf(x)) / 3

@@ -13,8 +13,12 @@ class ParticleDensity:
 
     moves_as_one = False
 
-    def __init__(self, path: Path, beta: Tensor) -> None:
-        self.path, self.beta = path, beta
+    def __init__(
+        self, path: Path, beta: Tensor, step: int = 0, place: Tensor | None = None
+    ) -> None:
+        """`place` runs from 0 to 1 over the temperatures with moves, and `step` counts them."""
+        self.path, self.beta, self.step = path, beta, step
+        self.place = beta if place is None else place
 
     def visit(self, current: Particles, x: Tensor) -> Particles:
         """Evaluate proposed points."""

@@ -6,8 +6,9 @@ from torch import Tensor
 from torchmis.annealing.chain import Chain
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Move, Proposer, metropolis
+from torchmis.annealing.moves import Move, Proposer, RandomWalk, metropolis
 from torchmis.annealing.path import Particles
+from torchmis.estimators.base import Task
 from torchmis.ops.logspace import log_sum_exp
 from torchmis.ops.shapes import choose
 
@@ -21,6 +22,9 @@ class CollapsedGibbs(Move):
     @property
     def tuned(self) -> bool:
         return False
+
+    def stand_in(self, task: Task) -> Move:
+        return RandomWalk()
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"

@@ -17,6 +17,11 @@ class Metric(NamedTuple):
     support: Constraint
     basis: Tensor | None = None  # [d, d], a Cholesky factor
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step may go in any direction."""
+        return not self.support.is_discrete and not self._on_simplex()
+
     def noise_like(self, x: Tensor) -> Tensor:
         """Standard normal noise. It is drawn in float32, which is several times faster."""
         noise = torch.randn(x.shape, dtype=torch.float32, device=x.device)
@@ -24,7 +29,7 @@ class Metric(NamedTuple):
 
     def step(self, x: Tensor, velocity: Tensor) -> Tensor:
         """x + A·velocity. Opposite velocities undo each other, on a lattice too."""
-        if self.basis is None and not self.support.is_discrete and not self._on_simplex():
+        if self.basis is None and self.is_plain:
             if isinstance(self.scale, Tensor):
                 return x.addcmul(velocity, self.scale)
             return x.add(velocity, alpha=self.scale)

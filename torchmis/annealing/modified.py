@@ -4,18 +4,18 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmis.annealing import gibbs
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Move, Moved
+from torchmis.annealing.moves import Moved
 from torchmis.annealing.path import Particles
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.annealing.trace import Trace
+from torchmis.annealing.transition import Transition
 from torchmis.estimators.base import Task, Weighted, Weighting
 from torchmis.estimators.findings import Finding, Summary
 from torchmis.ops import checks
@@ -33,7 +33,8 @@ class ModifiedAIS(Annealed):
         weighting: `BalanceHeuristic()` by default, or any other but `Combined`.
         schedule: T for equal steps, the temperatures from 0 to 1, or a schedule object.
         path: `"geometric"` or `"semi-geometric"`.
-        move: `MALA`, `HMC`, or by default `RandomWalk()`, and `DiscreteGibbs()` for its points.
+        move: `MALA`, `HMC`, `Langevin` or your own `Transition`. By default `RandomWalk()`, and
+            `DiscreteGibbs()` for its points.
         move_labels: also redraw each particle's label at each temperature. Needs a `Mixture`.
         surrogate: how many Gaussians, such as 16, stand in for the denominator during the moves,
             which then cost that much a point in place of K_eff. It is still unbiased. Needs a
@@ -47,7 +48,7 @@ class ModifiedAIS(Annealed):
         weighting: Weighting | None = None,
         schedule: Any = 21,
         path: str = "geometric",
-        move: Move | None = None,
+        move: Transition | None = None,
         *,
         move_labels: bool = False,
         surrogate: int | None = None,
@@ -90,21 +91,22 @@ class ModifiedAIS(Annealed):
         # Resampling and label moves have no gradient, so training leaves them out.
         exact = not torch.is_grad_enabled()
 
-        def kernel(beta: Tensor, metric: Metric, particles: Particles) -> Moved:
-            density = ParticleDensity(path, beta)
+        def kernel(density: ParticleDensity, metric: Metric, particles: Particles) -> Moved:
             if self.move_labels and exact:
                 particles = gibbs.move_labels(density, particles)
-            return plan.move(density, particles, metric, plan.move.steps)
+            return plan.move.run(density, particles, metric, plan.move.steps)
 
         particles, score = path.start(betas[0]), None
         population = Population.of(particles, torch.full_like(particles.log_own, -path.log_size))
         trace = Trace(plan.temperatures, path, particles, path.geometric and not plan.surrogate)
-        for index, (beta, metric) in enumerate(zip(betas[:-1], metrics, strict=True)):
-            move = partial(kernel, beta, metric)
-            step = smc_step(path, population, beta, move, self.resample_below * exact)
+        for index, (density, metric) in enumerate(zip(plan.densities(path), metrics, strict=True)):
+            move = partial(kernel, density, metric)
+            step = smc_step(path, population, density.beta, move, self.resample_below * exact)
             population = step.population
             trace.weights(index, step.reweighted.particles, step.reweighted.log_weights)
             trace.moves(index, step.resampled, step.moved, population.log_weights.isfinite())
+            if not plan.move.is_ours and step.moved.log_increments is not None:
+                trace.losses(step.before_move, step.moved.log_increments)
             if step.moved.score is not None:
                 score = step.moved.score + (0 if score is None else score)
 
@@ -134,7 +136,7 @@ class AnnealedSMC(ModifiedAIS):
         weighting: Weighting | None = None,
         schedule: Any = 21,
         path: str = "geometric",
-        move: Move | None = None,
+        move: Transition | None = None,
         resample_below: float = 0.5,
         *,
         move_labels: bool = False,

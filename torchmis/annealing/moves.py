@@ -1,4 +1,4 @@
-"""Metropolis moves. A new one needs only `propose`."""
+"""The built-in transitions. A new Metropolis move needs only `propose`."""
 
 import itertools
 from collections.abc import Callable
@@ -12,9 +12,10 @@ from torchmis.annealing.chain import Chain, for_graphs
 from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.path import Particles
+from torchmis.annealing.transition import Density, Transition
 from torchmis.estimators.base import Task
 from torchmis.ops import checks
-from torchmis.ops.compiling import compiled, is_wanted
+from torchmis.ops.compiling import compiled, is_learning, is_wanted
 from torchmis.ops.logspace import zero_if_undefined
 from torchmis.ops.shapes import align, choose, map_fields
 
@@ -30,18 +31,20 @@ State = TypeVar("State", bound=Any)  # with points `x`
 Proposed = tuple[Particles, Tensor | None] | tuple[Particles, Tensor, Tensor]
 """Particles, the log Hastings ratio or `None`, and the log-probability of any discrete choice."""
 Proposer = Callable[[ParticleDensity, Particles, Metric], Proposed]
+Step = Callable[[Tensor, Density], Any]
 
 
 class Moved(NamedTuple):
-    """The outcome of one or more Metropolis steps."""
+    """The outcome of one or more steps."""
 
     particles: Any  # of the kind that it was given
     acceptance: Tensor  # [R, N] or [R, 1], the mean probability of accepting
     score: Tensor | None = None  # the log-probability of the decisions, when learning
+    log_increments: Tensor | None = None  # of the weights, if the density was not left invariant
 
 
-class Move(nn.Module):
-    """A Markov kernel, applied `steps` times at each temperature.
+class Move(Transition):
+    """A transition that pilots can tune, applied `steps` times at each temperature.
 
     Args:
         steps: how many times.
@@ -54,6 +57,9 @@ class Move(nn.Module):
     """
 
     needs_gradient = False
+    is_weighted = False
+    """Whether it returns a log ratio."""
+    is_ours = True
     calls = 1
     """The evaluations that one step takes."""
     ideal_acceptance = 0.3
@@ -82,19 +88,23 @@ class Move(nn.Module):
         """The move to make on this task. Finding that out takes calls only if it `may_probe`."""
         return self
 
+    def stand_in(self, task: Task) -> "Move":
+        """The Metropolis move with which pilots walk the path."""
+        return self
+
     def adjusted(self, metrics: list[Metric], device: torch.device) -> list[Metric]:
         """The metrics of a path with their learned factors, which are linear between knots."""
         if self.log_factors is None or not metrics:
             return metrics
-        # `interpolate` has no deterministic gradient on CUDA.
         knots = self.log_factors.to(device)
-        places, own = (
-            torch.linspace(0, _KNOTS - 1, count, dtype=knots.dtype, device=device)
-            for count in (len(metrics), _KNOTS)
-        )
-        logs = (1 - (places[:, None] - own).abs()).clamp(min=0) @ knots
+        logs = between_knots(knots, evenly(len(metrics), device))
         pairs = zip(metrics, logs.exp(), strict=True)
         return [metric._replace(scale=metric.scale * factor) for metric, factor in pairs]
+
+    def step_sizes(self, metrics: list[Metric], device: torch.device) -> Tensor:
+        """At each temperature, as a geometric mean over the coordinates."""
+        scales = (torch.as_tensor(one.scale) for one in self.adjusted(metrics, device))
+        return torch.stack([scale.log().mean().exp() for scale in scales])
 
     @property
     def tuned(self) -> bool:
@@ -112,28 +122,40 @@ class Move(nn.Module):
         """What proposes a path's step number `turn`, for a move that has several ways."""
         return self.propose
 
-    def forward(
+    def on_turn(self, turn: int) -> Step:
+        """`forward`, for that step."""
+        return partial(self.forward, propose=self.proposer(turn))
+
+    def forward(self, x: Tensor, density: Density, propose: Proposer | None = None) -> Tensor:
+        """One Metropolis step."""
+        metric = density.metric if density.is_ours else self._own_metric(x, density.metric)
+        chain = self.step(propose or self.propose, density.of, density.chain_at(x), metric)
+        return density.points_of(chain)
+
+    def run(
         self, density: ParticleDensity, particles: Particles, metric: Metric, steps: int
     ) -> Moved:
+        """So many steps. With `compile=True` each is one graph."""
         log_prob = density.log_prob(particles)
-        if self.tuned:
+        if self.tuned and not self.is_weighted:
             # Varied step sizes serve modes and labels of different widths, and break cycles.
             spread = torch.empty_like(log_prob, dtype=density.path.draws.components.dtype)
             spread = align(spread.uniform_(*_STEP_RANGE).exp_(), particles.x)
             metric = metric._replace(scale=metric.scale * spread)
         chain = Chain(particles, log_prob, torch.zeros_like(log_prob), torch.zeros_like(log_prob))
-        turns = list(itertools.islice(density.path.turns, steps))
+        turns, total = list(itertools.islice(density.path.turns, steps)), None
         if is_wanted():
             chain, metric = for_graphs(density.path, chain, metric, is_first=not turns[0])
         for turn in turns:
-            chain = compiled(type(self).step, self, self.proposer(turn), density, chain, metric)
+            chain, gain = compiled(_take, self.on_turn(turn), density, chain, metric, self.is_ours)
+            total = total if gain is None else gain + (0 if total is None else total)
         score = chain.score if chain.score.requires_grad else None
-        return Moved(chain.particles, chain.acceptance / steps, score)
+        return Moved(chain.particles, chain.acceptance / steps, score, total)
 
     def step(
         self, propose: Proposer, density: ParticleDensity, chain: Chain, metric: Metric
     ) -> Chain:
-        """Propose, evaluate and decide. With `compile=True` this is one graph."""
+        """Propose, evaluate and decide."""
         proposed, log_hastings, *log_choice = propose(density, chain.particles, metric)
         log_prob, score = density.log_prob(proposed), chain.score
         log_ratio = log_prob - chain.log_prob
@@ -148,6 +170,12 @@ class Move(nn.Module):
             chain.acceptance + probability,
             score,
         )
+
+    def _own_metric(self, x: Tensor, outer: Metric) -> Metric:
+        if self.step_size is None:
+            raise ValueError(f"inside another Transition, {type(self).__name__} needs a step_size")
+        basis = None if self.basis is None else self.basis.to(x)
+        return Metric(self.step_size, outer.support, basis)
 
 
 class RandomWalk(Move):
@@ -220,6 +248,32 @@ class MALA(HMC):
         learn: bool = False,
     ) -> None:
         super().__init__(steps, 1, step_size, covariance, learn=learn)
+
+
+def _take(
+    step: Step, of: ParticleDensity, chain: Chain, metric: Metric, is_ours: bool
+) -> tuple[Chain, Tensor | None]:
+    """The chain after one step, and what that adds to the log-weights."""
+    density = Density(of, chain, metric, is_ours)
+    found = step(density.points_of(chain), density)
+    if not isinstance(found, tuple):
+        return density.chain_at(found), None
+    after, log_ratio = density.chain_at(found[0]), found[1].view_as(chain.log_prob)
+    log_ratio = log_ratio if is_learning() else log_ratio.detach()
+    return after, zero_if_undefined(after.log_prob - chain.log_prob + log_ratio)
+
+
+def evenly(count: int, device: torch.device) -> Tensor:
+    """So many places along a path."""
+    return torch.linspace(0, 1, count, dtype=torch.float64, device=device)
+
+
+def between_knots(table: Tensor, places: Tensor) -> Tensor:
+    """Linear between the rows of `table`, which lie evenly from 0 to 1."""
+    # `interpolate` has no deterministic gradient on CUDA.
+    knots = torch.arange(len(table), device=table.device)
+    shares = (1 - (places[..., None] * (len(table) - 1) - knots).abs()).clamp(min=0)
+    return torch.tensordot(shares.to(table.dtype), table, 1)
 
 
 def metropolis(log_ratio: Tensor) -> tuple[Tensor, Tensor]:

@@ -40,6 +40,7 @@ class Particles(NamedTuple):
     own_grad: Tensor | None
     log_denominator: Tensor
     denominator_grad: Tensor | None
+    momentum: Tensor | None = None  # [R, N, d], for a move that keeps part of it
 
     @property
     def points(self) -> LabelledPoints:
@@ -95,7 +96,8 @@ class Path:
     def relabel(self, particles: Particles, slots: Tensor, beta: Tensor) -> Particles:
         """The same points under other labels."""
         kept = (particles.log_target, particles.target_grad)
-        return Particles(particles.x, slots, *kept, *self._proposal_part(particles.x, slots, beta))
+        changed = self._proposal_part(particles.x, slots, beta)
+        return Particles(particles.x, slots, *kept, *changed, particles.momentum)
 
     def retemper(self, particles: Particles, beta: Tensor) -> Particles:
         """The same particles, ready for another temperature."""

@@ -111,7 +111,7 @@ class Pilot:
     def _move(self, density: ParticleDensity, particles: Particles) -> Moved:
         """It tunes the metric as it goes, if the move asks for that."""
         if not self.move.tuned:
-            return self.move(density, particles, self.metric, self.steps)
+            return self.move.run(density, particles, self.metric, self.steps)
         alive = density.log_prob(particles).isfinite()
         share = alive / alive.sum().clamp(min=1)
         on_sites = self.move.largest_share is not None
@@ -129,7 +129,7 @@ class Pilot:
             particles, self.widths = compiled(_probed, density, *arguments)
         for _ in range(self.steps + on_sites * self.probes):
             before = particles.x
-            particles, acceptance, _ = self.move(density, particles, self._scaled(), 1)
+            particles, acceptance, *_ = self.move.run(density, particles, self._scaled(), 1)
             error = acceptance - self.move.ideal_acceptance
             if discrete:
                 # Steps that round to nothing are always accepted. Keep their share moderate.

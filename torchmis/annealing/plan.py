@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.annealing.densities import ParticleDensity
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Move
+from torchmis.annealing.moves import Move, evenly
+from torchmis.annealing.path import Path
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.ops.shapes import align, flatten_from
 
@@ -19,6 +21,12 @@ class Plan(NamedTuple):
     metrics: list[Metric]  # for β₁ … β_(T−1)
     move: Move  # as it suits the task
     surrogate: Surrogate | None = None
+
+    def densities(self, path: Path) -> list[ParticleDensity]:
+        """At the temperatures that have moves."""
+        betas = self.temperatures[1:-1]
+        pairs = enumerate(zip(betas, evenly(len(betas), betas.device), strict=True))
+        return [ParticleDensity(path, beta, step, place) for step, (beta, place) in pairs]
 
     def metrics_at(self, temperatures: Tensor, differentiable: bool = False) -> list[Metric]:
         """Metrics for other temperatures, with the scales interpolated between logarithms.

@@ -19,7 +19,7 @@ from torchmis.ops.logspace import effective_size, independent_error, normalise, 
 from torchmis.ops.shapes import map_fields, pick_particles
 
 Kernel = Callable[[Any], Moved]
-"""From particles to particles, leaving the density at the step's temperature invariant."""
+"""From particles to particles, under the density at the step's temperature."""
 
 
 class TemperedPath(Protocol):
@@ -63,6 +63,7 @@ class Step(NamedTuple):
     population: Population
     reweighted: Population
     resampled: Any  # the particles
+    before_move: Tensor  # their log-weights
     moved: Moved
 
 
@@ -87,9 +88,10 @@ def smc_step(
         particles = map_fields(lambda field: pick_particles(field, survivors), particles)
         ancestors = survivors if ancestors is None else ancestors.gather(1, survivors)
     moved = kernel(particles)
+    gained = log_weights if moved.log_increments is None else log_weights + moved.log_increments
     log_tempered = path.log_weight(moved.particles, beta)
-    after = Population(moved.particles, log_weights, log_tempered, ancestors)
-    return Step(after, reweighted, particles, moved)
+    after = Population(moved.particles, gained, log_tempered, ancestors)
+    return Step(after, reweighted, particles, log_weights, moved)
 
 
 def reweight(path: TemperedPath, population: Population, beta: Any) -> Population:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchmis.annealing.base import Annealed
 from torchmis.annealing.densities import JointDensity
 from torchmis.annealing.gibbs import CollapsedGibbs
+from torchmis.annealing.moves import Move
 from torchmis.annealing.plan import Plan
 from torchmis.annealing.trace import Trace
 from torchmis.estimators.base import Task, Weighted
@@ -27,6 +28,11 @@ class StandardAIS(Annealed):
     """
 
     def prepare(self, task: Task) -> Plan:
+        if not isinstance(self.move, Move) or self.move.is_weighted:
+            raise TypeError(
+                f"StandardAIS moves all N points as one, which move={type(self.move).__name__} "
+                "cannot. Use ModifiedAIS"
+            )
         if isinstance(self.move, CollapsedGibbs) and not isinstance(task.proposal, Mixture):
             raise TypeError(
                 "CollapsedGibbs needs a Mixture, because it redraws x for a given label, but "
@@ -52,7 +58,7 @@ class StandardAIS(Annealed):
         for step, metric in enumerate(move.adjusted(plan.metrics, plan.temperatures.device)):
             trace.weights(step, particles, _shared_out(log_z, terms))
             density = JointDensity(path, betas[step])
-            moved = move(density, particles, metric, move.steps)
+            moved = move.run(density, particles, metric, move.steps)
             trace.moves(step, particles, moved, log_z.isfinite())
 
             particles = path.retemper(moved.particles, betas[step + 1])

@@ -25,6 +25,7 @@ class Trace:
         steps, self.path = len(temperatures) - 1, path
         self.knots = {math.ceil(steps * knot / _KNOTS) - 1 for knot in range(1, _KNOTS + 1)} | {0}
         self.rows: list[Tensor] | None = None
+        self.lost: Tensor | None = None
         if has_curve and not torch.is_grad_enabled():
             self.rows = []
             self._add_row(temperatures[0], start, torch.full_like(start.log_own, -path.log_size))
@@ -36,8 +37,15 @@ class Trace:
 
     @property
     def audits(self) -> dict[str, Tensor]:
-        """`[R, M, 4]`, of which `Curve` is made."""
-        return {} if self.rows is None else {"curve": torch.stack(self.rows, 1)}
+        """`[R, M, 4]`, of which `Curve` is made, and the shares `[R]` that were lost."""
+        lost = {} if self.lost is None else {"lost": self.lost}
+        return lost if self.rows is None else lost | {"curve": torch.stack(self.rows, 1)}
+
+    @torch.no_grad()
+    def losses(self, log_weights: Tensor, log_increments: Tensor) -> None:
+        """Record the share of the weight that a step took to where the density is 0."""
+        lost = (normalise(log_weights) * log_increments.isneginf()).sum(1)
+        self.lost = lost if self.lost is None else self.lost + lost
 
     @torch.no_grad()
     def weights(self, step: int, particles: Particles, log_weights: Tensor) -> None:
@@ -75,6 +83,13 @@ def curve_row(path: Path, beta: Tensor, particles: Particles, log_weights: Tenso
 
 def diagnose_moves(summary: Summary) -> list[Finding]:
     """Stuck moves waste the run without biasing it, so the weights decide if it is reliable."""
+    # What leaves the support forwards most likely does so backwards, and that is a bias.
+    if "lost" in summary.audits and (lost := summary.audits["lost"].mean()) > summary.std_error / 2:
+        text = (
+            "The Transition steps to where the density is 0, so log_z may be too low by "
+            f"{lost:.2g}. Keep its steps inside the support, both ways."
+        )
+        return [Finding(text)]
     acceptance, travel = (summary.trace[name][:-1].numpy() for name in ("acceptance", "travel"))
     stuck = int((acceptance < _STUCK_ACCEPTANCE).sum())
     if stuck > len(acceptance) // 4:

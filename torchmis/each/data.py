@@ -30,7 +30,7 @@ class Data(NamedTuple):
     is_tuple: bool
 
     @classmethod
-    def of(cls, data: Any, device: torch.device) -> "Data":
+    def of(cls, data: Any, device: torch.device | None) -> "Data":
         """From a tensor or an array, or a dict or tuple of them."""
         is_named = isinstance(data, Mapping) or hasattr(data, "columns")
         keys, is_tuple = tuple(data.keys()) if is_named else None, isinstance(data, tuple)
@@ -55,6 +55,10 @@ class Data(NamedTuple):
         """Of all columns."""
         return sum(part[0].numel() * part.itemsize for part in self.columns)
 
+    def rows(self, index: Tensor | slice) -> Any:
+        """In their container."""
+        return _contained([part[index] for part in self.columns], self.keys, self.is_tuple)
+
     def has_nan(self) -> Tensor:
         """`[size]`."""
         return torch.stack([flatten_from(part.isnan(), 1).any(1) for part in self.columns]).any(0)
@@ -63,11 +67,17 @@ class Data(NamedTuple):
         """By which a checkpoint knows them."""
         found = hashlib.sha256()
         for part in self.columns:
-            found.update(part.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+            found.update(part.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
         return found.hexdigest()
 
 
-def _column(name: str, values: Any, device: torch.device) -> Tensor:
+def _contained(columns: list[Any], keys: tuple[Any, ...] | None, is_tuple: bool) -> Any:
+    if keys is not None:
+        return dict(zip(keys, columns, strict=True))
+    return tuple(columns) if is_tuple else columns[0]
+
+
+def _column(name: str, values: Any, device: torch.device | None) -> Tensor:
     try:
         if not isinstance(values, Tensor):
             array: Any = np.ma.asarray(values)
@@ -75,7 +85,7 @@ def _column(name: str, values: Any, device: torch.device) -> Tensor:
             values = np.array(
                 array, array.dtype.newbyteorder("="), order="C"
             )  # as FITS files are not
-        column = torch.as_tensor(values, device=device).detach()
+        column = torch.as_tensor(values, device=device)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from error
     if not column.ndim:
@@ -94,8 +104,7 @@ class _Unpacked:
 
     def __call__(self, packed: dict[Any, Any]) -> Any:
         columns = [part for (side, _), part in packed.items() if side == "rows"]
-        rows: Any = tuple(columns) if self.is_tuple else columns[0]
-        rows = rows if self.keys is None else dict(zip(self.keys, columns, strict=True))
+        rows = _contained(columns, self.keys, self.is_tuple)
         points = {key: part for (side, key), part in packed.items() if side == "points"}
         found = self.fn(points.get(None, points), rows)
         return _packed(found) if self.is_gradient else found
@@ -120,6 +129,7 @@ class SharedModel:
 
     def bind(self, data: Data) -> None:
         """Take these rows."""
+        data = data._replace(columns=[part.detach() for part in data.columns])
         self.data, unpacked = data, _Unpacked(self.given, data.keys, data.is_tuple)
         self.fn: Callable[[Any], Any] = unpacked
         if isinstance(box := self.given, BlackBox):

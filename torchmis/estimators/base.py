@@ -26,6 +26,7 @@ class Task:
     proposal: Proposal
     num_samples: int
     sobol: bool = False  # whether each replicate is a scrambled Sobol set
+    checks_move: bool = True  # whether a pilot tests a user's transition
 
     def draw(self, replicates: int, labels: Tensor | None = None) -> Draws:
         """Labelled points, for `labels[R, N]` if those are given."""
@@ -74,6 +75,9 @@ class Estimator(nn.Module):
     def refresh(self, task: Task, plan: Any) -> Any:
         """A plan for parameters that have changed a little, if that is cheaper than `prepare`."""
         return self.prepare(task)
+
+    def start_learning(self, task: Task, afresh: bool = False) -> None:
+        """Set any parameters that start from a pilot run, unless that was done."""
 
     def resume(self, plan: Any, trace: dict[str, Tensor]) -> Any:
         """The plan for replicates that join stored ones, whose pilot may have run elsewhere."""

@@ -196,7 +196,7 @@ def _run(path: Path, ensemble: Ensemble, length: int) -> tuple[Particles, Tensor
     for remaining, leaps in zip(
         reversed(range(length)), varied(ensemble.leaps, length), strict=True
     ):
-        particles, chance, _ = path.move(particles, steps.new_ones(()), steps, leaps)
+        particles, chance, *_ = path.move(particles, steps.new_ones(()), steps, leaps)
         steps = (steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()).clamp(max=LONGEST_STEP)
         kept += [particles] * (remaining % stride == 0)
     return map_fields(lambda *parts: torch.stack(parts), *kept), steps

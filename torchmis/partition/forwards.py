@@ -1,5 +1,6 @@
 """`AnnealedSMC` from one start, with its move, its steps and its replicates chosen for it."""
 
+import copy
 import dataclasses
 import math
 from functools import partial
@@ -9,18 +10,19 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchmis.annealing.custom import usual_move
 from torchmis.annealing.densities import ParticleDensity
-from torchmis.annealing.discrete import DiscreteGibbs, Redraws
+from torchmis.annealing.discrete import Redraws
 from torchmis.annealing.jumps import RedrawsAndJumps
-from torchmis.annealing.modified import AnnealedSMC
-from torchmis.annealing.moves import HMC, Move, RandomWalk
+from torchmis.annealing.modified import AnnealedSMC, ModifiedAIS
+from torchmis.annealing.moves import HMC
 from torchmis.annealing.pilot import TUNING_STEPS, Pilot
 from torchmis.annealing.plan import Plan
+from torchmis.annealing.transition import Transition
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import LogTarget, Task
 from torchmis.estimators.rao_blackwell import RaoBlackwell
 from torchmis.ops.compiling import Compiler
-from torchmis.ops.gradients import has_gradient
 from torchmis.ops.shapes import moved
 from torchmis.partition import inputs, phases
 from torchmis.partition.reverse import Forward, placed
@@ -41,6 +43,7 @@ _JUMPS_PAY = 0.05  # the share of them that is accepted
 _FEWEST_STEPS, _LEAPFROG_STEPS = 16, 4
 _MOST_MORE = 256  # the factor on the particles under a hard constraint
 _MOST_SLOWER = 8  # the factor on the steps of a run that starts again
+_CHECKED_CALLS = 60_000  # about the most that the test of a user's move takes
 _ADVICE = "Raise max_calls, or use a start that is nearer the target."
 
 
@@ -52,6 +55,7 @@ class Job(NamedTuple):
     tolerance: float
     draws: Tensor | None
     prior: Distribution | None  # the start, if `evidence` can take it
+    move: Transition | None
 
 
 class Annealing(NamedTuple):
@@ -60,7 +64,7 @@ class Annealing(NamedTuple):
     job: Job
     name: str
     task: Task
-    estimator: AnnealedSMC
+    estimator: ModifiedAIS
     survey: Survey
 
     @property
@@ -80,7 +84,7 @@ class Annealing(NamedTuple):
             # Only the whole pool in the denominator gives the curve of the start as it was passed.
             is_small = 1 < start.num_components <= PARTICLES
             weighting = RaoBlackwell() if is_small else BalanceHeuristic()
-            estimator = AnnealedSMC(weighting, 1, move=_move_for(task))
+            estimator = AnnealedSMC(weighting, 1, move=usual_move(task, HMC(1, _LEAPFROG_STEPS)))
             estimator.fewest_points = PARTICLES * _REPLICATES
             plan = estimator.untuned(task, may_probe=6 * start.event_shape.numel() < allowed)
             found = _survey(job.run, name, task, estimator, plan, allowed)
@@ -117,6 +121,24 @@ class Annealing(NamedTuple):
                 plan = plan._replace(move=move)
                 found = _survey(job.run, name, self.task, self.estimator, plan, calls)
         return self._replace(survey=found)
+
+    def with_move(self, transition: Transition) -> "Annealing":
+        """Surveyed again with the user's own move."""
+        job, name, weighting = self.job, f"{self.name}, own move", self.estimator.weighting
+        with job.run.pilot(name):
+            plan = ModifiedAIS(weighting, 1, move=transition).untuned(self.task)
+            plan = plan._replace(move=copy.copy(plan.move))
+            plan.move.steps = 1  # since a change of temperature costs no call
+            # A step with a weight may be made for another path, where resampling would mislead.
+            kind = ModifiedAIS if plan.move.is_weighted else AnnealedSMC
+            estimator = kind(weighting, 1, move=transition)
+            estimator.fewest_points = self.estimator.fewest_points
+            if job.run.allowance() > 2 * _CHECKED_CALLS * plan.move.calls:
+                spaced = self.survey.with_steps(_FEWEST_STEPS)
+                estimator.check_move(self.task, spaced._replace(move=plan.move))
+            calls = _PILOT_SHARE * job.run.account.calls_left()
+            found = _survey(job.run, name, self.task, estimator, plan, calls)
+        return self._replace(estimator=estimator, survey=found)
 
     def require_cover(self) -> None:
         """See `inputs.require_cover`."""
@@ -171,7 +193,7 @@ class Annealing(NamedTuple):
 
 
 def _survey(
-    run: Run, name: str, task: Task, estimator: AnnealedSMC, plan: Plan, calls: float
+    run: Run, name: str, task: Task, estimator: ModifiedAIS, plan: Plan, calls: float
 ) -> Survey:
     """The checkpoint keeps it, since it may be most of a short run."""
     metric, name = estimator.initial_metric(task), f"{name}, survey"
@@ -182,7 +204,8 @@ def _survey(
     cost = knot_cost(plan.move, task.proposal.pool.components.event_shape)
     size = int(max(2, min(_PILOT_PARTICLES, calls / (FEWEST_KNOTS + 1) / cost)))
     path = estimator.draw_path(dataclasses.replace(task, num_samples=size), 1, plan)
-    pilot = Pilot(path, plan.move, metric, TUNING_STEPS)
+    move = plan.move.stand_in(task) if plan.move.tuned else plan.move
+    pilot = Pilot(path, move, metric, TUNING_STEPS)
     if (share := float(pilot.particles.log_target.isfinite().double().mean())) < 1 / 2:
         hits, share = inputs.hits_of(task, size, calls / 2)
         pilot.particles = placed(path, hits[None])
@@ -191,14 +214,3 @@ def _survey(
     run.account.add(usage := run.function.take_usage())
     run.checkpoint.record(name, lambda: moved(found.to_state(), "cpu") | {"usage": tuple(usage)})
     return found
-
-
-def _move_for(task: Task) -> Move:
-    """One step at each temperature, since a change of temperature costs no call."""
-    components = task.proposal.pool.components
-    if components.sites is not None:
-        return DiscreteGibbs(1)
-    x = task.proposal.draw(1, 2).x
-    task.target(x)  # an ordinary failure should not be taken for a lack of gradients
-    smooth = not components.support.is_discrete and has_gradient(task.target, x)
-    return HMC(1, _LEAPFROG_STEPS) if smooth else RandomWalk(1)

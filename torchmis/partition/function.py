@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchmis.annealing.base import checked_move
+from torchmis.annealing.transition import Transition
 from torchmis.ops.checks import positive_number
 from torchmis.partition.continuous import is_a_prior
 from torchmis.partition.forwards import Job
@@ -16,6 +18,7 @@ from torchmis.proposals.convert import ProposalLike
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.account import Account
+from torchmis.running.estimate import known_by
 from torchmis.running.function import UserFunction
 from torchmis.running.independence import TRIED_ROWS
 from torchmis.running.law import law_of
@@ -30,6 +33,7 @@ def partition_function(
     start: ProposalLike,
     tolerance: float = 0.05,
     *,
+    move: Transition | None = None,
     target_draws: Any = None,
     max_calls: int | None = None,
     max_seconds: float | None = None,
@@ -48,6 +52,7 @@ def partition_function(
         start: the distribution to anneal from: continuous, Bernoulli, categorical or one-hot, or
             a `Mixture` of those. Its support must hold the target's.
         tolerance: the standard error of log Z to reach.
+        move: a `Transition` to anneal with, in place of the one that it would choose.
         target_draws: exact draws of the target, `[B, *event_shape]`, which give `Result.bounds`.
         max_calls: the most evaluations of `log_target`; 20 million by default.
         max_seconds: the time that the run is sized to keep within.
@@ -59,7 +64,7 @@ def partition_function(
     >>> abs(result.log_z - 20 * math.log(1 + math.e)) < 4 * result.std_error, result.reliable
     (True, True)
     """
-    tolerance = positive_number("tolerance", tolerance)
+    tolerance, move = positive_number("tolerance", tolerance), checked_move(move)
     account = Account.of(max_calls, max_seconds, _FEWEST_CALLS, _DEFAULT_MAX_CALLS)
     with torch.inference_mode(False), torch.no_grad(), without_autocast():
         pool = checked_start(start)
@@ -79,10 +84,11 @@ def partition_function(
                 "max_calls": account.max_calls,
                 "compile": compile or None,
             }
+            settings |= {} if move is None else known_by("move", move)
         run.claim(lambda: settings, law_of(pool, "start"))
         run.require_independent_rows(lambda: pool.sample((TRIED_ROWS,)))
         prior = start if isinstance(start, Distribution) else pool
-        result = solve(Job(run, pool, tolerance, draws, prior if is_a_prior(prior) else None))
+        result = solve(Job(run, pool, tolerance, draws, prior if is_a_prior(prior) else None, move))
         findings, usage = account.shortfall(result.std_error, tolerance), account.usage
         result = result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
         return function.with_blobs(result)

@@ -32,7 +32,8 @@ _LOST_PHASE = (
 def solve(job: Job) -> Result:
     """By `evidence` where that is open and reliable, and else by annealing."""
     other, is_begun = by_evidence(job), any(job.run.checkpoint.endings("annealing"))
-    if other is not None and other.reliable and job.draws is None and not is_begun:
+    needs_annealing = is_begun or job.draws is not None or job.move is not None
+    if other is not None and other.reliable and not needs_annealing:
         with job.run.pilot("cover"):
             require_cover(job.start, job.run.function, first_entry(other.resample(FEWEST_POINTS)))
         if (result := _with_curve(job, other)) is not None:
@@ -73,7 +74,7 @@ def _annealed(annealing: Annealing) -> tuple[Result, float]:
     """
     job = annealing.job
     cooled = annealing.search()
-    annealing = annealing.with_jumps(cooled)
+    annealing = annealing.with_jumps(cooled) if job.move is None else annealing.with_move(job.move)
     steps, worst = annealing.steps_for(job.tolerance), math.inf
     spare = 3 + _DRAWN_REPLICATES * (job.draws is not None)  # replicates, for the checks
     while True:

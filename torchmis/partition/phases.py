@@ -66,7 +66,7 @@ def _cooled(path: Path, plan: Plan, x: Tensor, is_quench: bool) -> Particles:
         if is_quench:
             power = _COLD[0] * (_COLD[1] / _COLD[0]) ** (step / len(plan.metrics))
             density, metric = ColdDensity(path, power * one), _finer(plan, metric, power**-0.5)
-        particles = plan.move(density, particles, metric, 1).particles
+        particles = plan.move.run(density, particles, metric, 1).particles
     return _thawed(path, plan, particles, len(plan.metrics))[0]
 
 
@@ -150,7 +150,7 @@ def _thawed(path: Path, plan: Plan, particles: Particles, steps: int) -> tuple[P
     for left in reversed(range(steps)):
         # A phase that is far narrower than the known one needs steps of its own size.
         metric = _finer(plan, plan.metrics[-1], _FINER[left % len(_FINER)])
-        particles = plan.move(density, particles, metric, 1).particles
+        particles = plan.move.run(density, particles, metric, 1).particles
         if left <= steps // 2 and left % (1 + steps // 2 // _KEPT_STATES) == 0:
             visited.append(particles.x)
     return particles, torch.stack(visited)

@@ -87,11 +87,10 @@ def _way_back(plan: Plan, path: Path, particles: Particles) -> Iterator[tuple[Te
     log_tempered = path.log_weight(particles, plan.temperatures[-1])
     population = Population(particles, torch.zeros_like(log_tempered), log_tempered)
     yield plan.temperatures[-1], population
-    for beta, metric in zip(plan.temperatures[1:-1].flip(0), reversed(plan.metrics), strict=True):
-        kernel = partial(
-            plan.move, ParticleDensity(path, beta), metric=metric, steps=plan.move.steps
-        )
-        yield beta, (population := smc_step(path, population, beta, kernel).population)
+    for density, metric in reversed(list(zip(plan.densities(path), plan.metrics, strict=True))):
+        kernel = partial(plan.move.run, density, metric=metric, steps=plan.move.steps)
+        population = smc_step(path, population, density.beta, kernel).population
+        yield density.beta, population
     yield plan.temperatures[0], reweight(path, population, plan.temperatures[0])
 
 

@@ -97,7 +97,7 @@ def _speed(pilot: Pilot) -> float:
         sweep_of(pilot.move, pilot.particles.x.shape[2:]),
     )
     for _ in range(_WATCHED):
-        pilot.particles = pilot.move(density, pilot.particles, pilot.metric, sweep).particles
+        pilot.particles = pilot.move.run(density, pilot.particles, pilot.metric, sweep).particles
         total += pilot.path.log_weight(pilot.particles, one)
     pilot.log_tempered = density.log_weight(pilot.particles)
     total = total[total.isfinite()]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Distribution, Independent
 from torch.nn.functional import softplus
 
+from torchmis.annealing.transition import Density, Transition
 from torchmis.ops.checks import positive_number, whole_number
 
 CRITICAL_COUPLING = math.log(1 + math.sqrt(2)) / 2
@@ -102,3 +103,23 @@ class BoltzmannMachine(nn.Module):
             fields = (hidden @ self.weights.mT + self.visible_bias).double()
             parts.append(hidden.double() @ self.hidden_bias.double() + softplus(fields).sum(1))
         return torch.cat(parts)
+
+
+class BlockGibbs(Transition):
+    """A sweep of the machine with its fields scaled by β (Salakhutdinov and Murray 2008).
+
+    It is reversible for that machine, not for the density that it is given, so it has a weight.
+    """
+
+    def __init__(self, machine: BoltzmannMachine) -> None:
+        super().__init__()
+        self.machine = machine
+
+    def forward(self, x: Tensor, density: Density) -> tuple[Tensor, Tensor]:
+        machine, beta = self.machine, density.beta
+        fields = beta * (x @ machine.weights + machine.hidden_bias)
+        hidden = (torch.rand_like(fields) < fields.sigmoid()).to(x)
+        chances = (beta * hidden @ machine.weights.mT + machine.visible_bias).sigmoid()
+        new = (torch.rand_like(x) < chances).to(x)
+        after = beta * (new @ machine.weights + machine.hidden_bias)
+        return new, (x - new) @ machine.visible_bias + (softplus(fields) - softplus(after)).sum(1)

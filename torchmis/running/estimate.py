@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmis.estimators.balance import BalanceHeuristic
 from torchmis.estimators.base import Estimator, Task
@@ -116,17 +116,24 @@ def checked_estimator(estimator: Any) -> Estimator:
     return estimator
 
 
+def known_by(name: str, module: nn.Module) -> dict[str, Any]:
+    """The settings by which a checkpoint knows a module."""
+    parameters = [value.flatten().double().cpu() for value in module.state_dict().values()]
+    return {
+        name: " ".join(repr(module).split()),
+        f"the {name}'s parameters": torch.cat(parameters) if sum(map(len, parameters)) else None,
+    }
+
+
 def _settings(run: Run, task: Task, estimator: Estimator) -> dict[str, Any]:
     """What a checkpoint must agree with. A proposal is known by its draws."""
     with run.stream("settings"):
         draws = task.proposal.draw(1, 256)
-    parameters = [value.flatten().double().cpu() for value in estimator.state_dict().values()]
     return {
         "call": "estimate",
         "seed": run.seed,
         "num_samples": task.num_samples,
-        "estimator": " ".join(repr(estimator).split()),
-        "the estimator's parameters": torch.cat(parameters) if parameters else None,
+        **known_by("estimator", estimator),
         "proposal": draws.x.cpu(),
         "sobol": task.sobol or None,  # as in files that do not have it
         "the proposal's labels": draws.labels.cpu(),

@@ -1,4 +1,4 @@
-"""Choosing the parameters to keep: the least variance, among those that have lost no mass."""
+"""Choosing the parameters to keep: the least error, among those that have lost no mass."""
 
 import math
 from typing import Any, NamedTuple
@@ -23,6 +23,12 @@ class Keeper(NamedTuple):
     variance: float = math.inf
     ceiling: float = -math.inf  # the highest log Z that the kept parameters' estimate allows
     floor: float = -math.inf
+    mean: float = math.inf  # of their log Ẑ
+
+    @property
+    def squared_error(self) -> float:
+        """Of one log Ẑ. Its variance misses the mass that is seldom reached."""
+        return self.variance + max(0.0, self.floor - self.mean) ** 2
 
     def has_lost_mass(self, result: Result) -> bool:
         """Whether this estimate falls short of earlier ones by more than their noise."""
@@ -31,12 +37,25 @@ class Keeper(NamedTuple):
     def after(self, result: Result, step: int, parameters: dict[str, Any]) -> "Keeper":
         """The keeper that has also seen this validation of these parameters."""
         low, high = _bounds(result)
-        keeper, variance = self._replace(floor=max(self.floor, low)), replicate_variance(result)
-        better = variance <= self.variance or self.ceiling < keeper.floor
-        if self.has_lost_mass(result) or not better:
+        keeper, mean = (
+            self._replace(floor=max(self.floor, low)),
+            float(result.replicate_log_z.mean()),
+        )
+        rival = Keeper(None, step, replicate_variance(result), high, keeper.floor, mean)
+        is_better = rival.squared_error <= keeper.squared_error or self.ceiling < keeper.floor
+        if self.has_lost_mass(result) or not is_better:
             return keeper
-        copies = {name: value.detach().to("cpu", copy=True) for name, value in parameters.items()}
-        return Keeper(copies, step, variance, high, keeper.floor)
+        return rival._replace(parameters=_copies(parameters))
+
+    def after_rows(self, mean: float, step: int, parameters: dict[str, Any]) -> "Keeper":
+        """The same for many targets, where the mean of log Ẑ is a bound to raise."""
+        if self.parameters is not None and not mean >= self.mean:
+            return self
+        return Keeper(_copies(parameters), step, mean=mean)
+
+
+def _copies(parameters: dict[str, Any]) -> dict[str, Tensor]:
+    return {name: value.detach().to("cpu", copy=True) for name, value in parameters.items()}
 
 
 def _bounds(result: Result) -> tuple[float, float]:

@@ -1,35 +1,39 @@
 """The Lightning module that trains an estimator and its proposal."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchmis.estimators.base import Estimator, Task
+from torchmis.estimators.base import Estimator
 from torchmis.ops import checks
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
 from torchmis.ops.watch import watching
-from torchmis.proposals.convert import ProposalLike, as_proposal
-from torchmis.proposals.learnable import LearnableMixture
+from torchmis.proposals.convert import as_proposal
 from torchmis.reporting.events import replicate_variance, statistics
-from torchmis.results.result import Result
 from torchmis.running.estimate import checked_estimator, estimate
-from torchmis.running.function import UserFunction
+from torchmis.running.run import without_autocast
+from torchmis.training import panels
 from torchmis.training.batches import Steps
+from torchmis.training.defaults import default_objective, step_units
+from torchmis.training.gradients import apart_from, by_fisher
 from torchmis.training.keeper import Keeper
 from torchmis.training.objectives import Objective, checked_objective, loss_of
-from torchmis.training.panels import write_validation
+from torchmis.training.problem import Problem
 from torchmis.training.refusals import require_trainable
+from torchmis.training.rows import takes
 
 _FORMAT_VERSION = 1
 # Parameters move most at first. Later, step sizes are interpolated for a whole epoch.
 _EARLY_PILOTS, _STEPS_PER_PILOT = (5, 15), 25
+_LAST_RESTART = 50  # after which steps that are learned no longer follow the pilots
 _SETTINGS = ("num_samples", "replicates", "lr", "seed", "validate_every", "validation_replicates")
 _HALVING_STEPS = 100  # after which the rate of learning has halved
 
@@ -39,30 +43,34 @@ class EstimationModule(pl.LightningModule):
 
     After `Trainer.fit` the objects passed in hold the best validated values, on the device that the
     proposal came from. Estimates made with them stay unbiased, because no sample used in training
-    enters one.
+    enters one. Give `fit` a `DataLoader`, and one sampler is learned for all its rows.
 
     Args:
-        log_target: log π̃, as for `estimate`.
-        proposal: such as a `LearnableMixture`, or any module that returns a `Mixture`.
+        log_target: log π̃, as for `estimate`, or for a `DataLoader` as for `log_z` with `data`.
+        proposal: such as a `LearnableMixture`, any module that returns a distribution, or an
+            encoder as for `log_z`.
         estimator: such as `ModifiedAIS(schedule=LearnedSchedule(16))`.
         num_samples: N.
-        replicates: R, in each training step and each process.
+        replicates: R, in each training step and each process. A batch of data has one a row.
         objective: what to minimise. `"log_weights"` is the log-variance of the particles'
             log-weights, `"log_z"` that of the replicates' log Ẑ, `"chi_square"` the log of the
             weights' relative second moment, and `"kl"` less the mean log-weight. Or a function
-            from `log_weights[R, N]` to a loss. By default the first, or the last if a covariance
-            is learned: a variance can always be lowered by shrinking that.
-        lr: Adam's first rate, which then decays. For means it is in units of their scale.
+            from `log_weights[R, N]` to a loss. By default the first, or the last if a scale, a
+            network or a `Transition` is learned: those can lower a variance by losing mass.
+        lr: Adam's first rate, which then decays. Means take it in units of their scale, and the
+            layers of a network take 3% of it.
         seed: fixes the draws.
         validate_every: the steps between validations, which make one epoch.
         validation_replicates: the fresh replicates in one validation.
         compile: as for `estimate`, forwards and backwards.
+        train_target: also raise log Z, by the parameters of `log_target`, which must be a module
+            or a method of one. The last values are then kept, since validations are not comparable.
     """
 
     def __init__(
         self,
-        log_target: Callable[[Tensor], Tensor],
-        proposal: ProposalLike,
+        log_target: Callable[..., Tensor],
+        proposal: Any,
         estimator: Estimator | None = None,
         num_samples: int = 100,
         replicates: int = 16,
@@ -73,15 +81,17 @@ class EstimationModule(pl.LightningModule):
         validate_every: int = 25,
         validation_replicates: int = 128,
         compile: bool = False,
+        train_target: bool = False,
     ) -> None:
         super().__init__()
-        self.function = UserFunction("log_target", log_target)
         self.proposal, self.estimator = proposal, checked_estimator(estimator)
-        if objective is None:
-            has_covariance = any(part.loadings is not None for part in self._mixtures())
-            objective = "kl" if has_covariance else "log_weights"
+        objective = default_objective(self) if objective is None else objective
         self.objective = checked_objective(objective)
         self.num_samples = checks.whole_number("num_samples", num_samples)
+        self.problem = Problem(log_target, proposal, self.estimator, self.num_samples)
+        self.target = _module_of(log_target) if train_target else None
+        if train_target and self.target is None:
+            raise TypeError("train_target needs a log_target that is a module, or a method of one")
         self.replicates = checks.whole_number("replicates", replicates, minimum=2)
         self.lr = checks.positive_number("lr", lr)
         self.seed = fresh_seed() if seed is None else checks.whole_number("seed", seed, minimum=0)
@@ -96,11 +106,13 @@ class EstimationModule(pl.LightningModule):
         self._lost: str | None = None
         self._home: torch.device | None = None  # during a fit
         self._validated_step, self._warned = -1, False
+        self._calls, self._figures = 0, dict[str, float]()  # and those of the last validation
+        self._rows: list[Any] = []  # the batches of data on which it validates
 
         named = {"objective": objective} if isinstance(objective, str) else {}
         self.save_hyperparameters({name: getattr(self, name) for name in _SETTINGS} | named)
-        with torch.inference_mode(False), torch.enable_grad(), seeded(0, self._device_of_draws()):
-            require_trainable(self, self.estimator, self._task())
+        if self.problem.rows is None:
+            self._begin(None)
 
     def setup(self, stage: str) -> None:
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
@@ -108,7 +120,9 @@ class EstimationModule(pl.LightningModule):
                 f"precision={precision!r} would round the proposal to 16 bits, which ruins the "
                 "weights. Use '32-true' or '64-true'"
             )
-        self._home = self._device_of_draws()
+        if stage == "fit":
+            self._look_at_data()
+        self._home = self.problem.device
         # Lightning 2.6 uses a class that torch deprecates, which no user can act on.
         warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`", FutureWarning)
 
@@ -125,7 +139,7 @@ class EstimationModule(pl.LightningModule):
         return range(1)
 
     def configure_optimizers(self) -> Any:
-        units = {p: unit for part in self._mixtures() for p, unit in part.step_units().items()}
+        units = step_units(self)
         groups = [{"params": [p], "lr": self.lr * units.get(p, 1)} for p in self._trained()]
         # A short memory lets Adam follow a gradient that shrinks by orders of magnitude.
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
@@ -134,26 +148,29 @@ class EstimationModule(pl.LightningModule):
         )
         return [optimizer], [{"scheduler": decay, "interval": "step"}]
 
-    def training_step(self, batch: int, batch_idx: int) -> Tensor:
-        repeats = self.trainer.accumulate_grad_batches
-        index, is_first = self.global_step * repeats + batch_idx % repeats, batch_idx % repeats == 0
-        with torch.autocast(self.device.type, enabled=False):
-            device = self._device_of_draws()
-        with (
-            seeded(derive_seed(self.seed, f"training {self.global_rank}", index), device),
-            torch.autocast(device.type, enabled=False),
-            watching(),
-            self._compiler.active(),
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        repeats, step, rows = (
+            self.trainer.accumulate_grad_batches,
+            self.global_step,
+            self.problem.rows,
+        )
+        index, is_first = step * repeats + batch_idx % repeats, batch_idx % repeats == 0
+        if self._plan is None or (
+            is_first and (step in _EARLY_PILOTS or step % _STEPS_PER_PILOT == 0)
         ):
-            is_due = self.global_step in _EARLY_PILOTS or self.global_step % _STEPS_PER_PILOT == 0
-            if self._piloted is None or (is_first and is_due):
-                self._run_pilot(self.global_step)
-            task = self._task()
+            self._run_pilot(step, batch, restarts=0 < step <= _LAST_RESTART)
+        with self._stream(f"training {self.global_rank}", index):
+            task = self.problem.task(batch)
             plan = self.estimator.refresh(task, self._plan)
-            loss = loss_of(self.objective, self.estimator(task, self.replicates, plan))
+            weighted = self.estimator(task, rows.data.size if rows else self.replicates, plan)
+            loss = loss_of(self.objective, weighted, by_row=rows is not None)
+            if self.target is not None:
+                log_z = by_fisher(task.target, weighted).mean()
+                loss = apart_from(loss, log_z) - log_z
+        self._calls += self.problem.function.take_usage().calls * self.trainer.world_size
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
-        for logger in self.loggers if is_first else []:
-            logger.log_metrics({"train/loss": float(loss.detach())}, self.global_step)
+        if is_first and self.loggers:
+            self._write(panels.of_a_step(loss, weighted, plan, self._calls, step))
         # DDP needs a gradient for every parameter, even on a step that has nothing to teach.
         touch = sum(finite_or_zero(parameter).sum() * 0 for parameter in self._trained())
         return touch + (loss if loss.isfinite() else 0)  # type: ignore[return-value]
@@ -168,28 +185,39 @@ class EstimationModule(pl.LightningModule):
         for parameter in self._trained():
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e15, 1e15)
+        if self.loggers:
+            grads = [part.grad for part in self._trained() if part.grad is not None]
+            self._write({"train/gradient_norm": float(nn.utils.get_total_norm(grads))})
         if gradient_clip_val is None:
             torch.nn.utils.clip_grad_norm_(self._trained(), 1.0)
         else:
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def validation_step(self, batch: int, batch_idx: int) -> None:
-        if self.trainer.sanity_checking:
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if self.trainer.sanity_checking or batch_idx:
             return
-        with torch.autocast(self.device.type, enabled=False):
-            result = self._validate(self.validation_replicates)
-        self.log_dict(statistics(result, "val"), logger=False, batch_size=1, sync_dist=True)
+        is_fitting = self.trainer.state.fn == "fit"
+        # A loader's epochs may be far shorter than is worth a validation.
+        is_early = self._rows and self.global_step < self._validated_step + self.validate_every
+        if not is_fitting:
+            self._rows = self._validation_rows()
+        if not (is_fitting and is_early):
+            self._validate(self.validation_replicates)
+        self.log_dict(
+            self._figures, logger=False if is_fitting else None, batch_size=1, sync_dist=True
+        )
 
     def on_train_start(self) -> None:
         if self._latest is not None and self.global_step:
             self.load_state_dict(self._latest)
         self._latest = self._plan = None
-        if self._piloted is not None and self.global_step:
+        self._rows = self._validation_rows()
+        if self._piloted is not None and self.global_step and not self._rows:
             present = self._copy_of_state()
             self.load_state_dict(self._piloted[1])
-            self._run_pilot(self._piloted[0])
+            self._run_pilot(self._piloted[0], None)
             self.load_state_dict(present)
-        if self.keeper.parameters is None or not self.global_step:
+        if self.keeper.parameters is None or not self.global_step or self._rows:
             # A lost mode is judged against this estimate, so it gets more replicates.
             self.keeper = Keeper()
             self._validate(4 * self.validation_replicates)
@@ -206,7 +234,7 @@ class EstimationModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = {"seed": self.seed, "keeper": tuple(self.keeper), "latest": self._latest}
-        state["piloted"] = self._piloted
+        state |= {"piloted": self._piloted, "calls": self._calls}
         checkpoint["torchmis"] = {"version": _FORMAT_VERSION, **state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -218,6 +246,7 @@ class EstimationModule(pl.LightningModule):
             )
         self.seed, self._latest = state["seed"], state["latest"]
         self.keeper, self._piloted = Keeper(*state["keeper"]), state.get("piloted")
+        self._calls = state.get("calls", 0)
         # A loaded module holds the kept parameters. Training resumes from the latest.
         if self._latest is None and self.keeper.parameters is not None:
             self._latest, checkpoint["state_dict"] = (
@@ -226,24 +255,64 @@ class EstimationModule(pl.LightningModule):
             )
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        # A target that is a module moves with this one, but is neither trained nor stored.
-        target = getattr(self.function.fn, "__self__", self.function.fn)
-        if recurse and isinstance(target, torch.nn.Module):
+        # A target that is a module moves with this one, even if it is neither trained nor stored.
+        if recurse and (target := _module_of(self.problem.log_target)) is not None:
             target._apply(fn)
         return super()._apply(fn, recurse)
 
-    @torch.no_grad()
-    def _run_pilot(self, step: int) -> None:
-        """On a stream of its own, so that a resumed fit can repeat it."""
-        device = self._device_of_draws()
+    @contextlib.contextmanager
+    def _stream(self, name: str, index: int = 0) -> Iterator[None]:
+        """Random numbers that a resumed fit can repeat."""
+        seed = derive_seed(self.seed, name, index)
         with (
-            seeded(derive_seed(self.seed, "pilot", step), device),
-            torch.autocast(device.type, enabled=False),
+            without_autocast(),
+            seeded(seed, self.problem.device),
             watching(),
             self._compiler.active(),
         ):
-            self._plan = self.estimator.prepare(self._task())
+            yield
+
+    def _begin(self, batch: Any) -> None:
+        with torch.inference_mode(False), torch.enable_grad(), self._stream("start"):
+            with Compiler(False).active():
+                self.estimator.start_learning(task := self.problem.task(batch))
+            require_trainable(self, self.estimator, task)
+
+    def _look_at_data(self) -> None:
+        """Some parameters take their shapes from it, before the optimiser and DDP see them."""
+        if self.problem.rows is None and not takes(self.problem.log_target, 2):
+            return
+        self.trainer.fit_loop.setup_data()
+        if not isinstance(loader := self.trainer.train_dataloader, Steps | None):
+            if self.objective == "log_z":
+                raise ValueError("objective='log_z' needs replicates of one target. Use 'kl'")
+            self.problem.take_rows()
+            self._begin(next(iter(loader)))
+        elif self.problem.rows is not None:
+            raise TypeError("log_target takes rows of data, so pass a DataLoader to Trainer.fit")
+
+    def _validation_rows(self) -> list[Any]:
+        """The batches of a validation loader, or else one of the training loader's."""
+        if (given := self.trainer.val_dataloaders) is not None and not isinstance(given, range):
+            self.problem.take_rows()
+            return list(given)
+        if isinstance(loader := self.trainer.train_dataloader, Steps | None):
+            return self._rows
+        self.problem.take_rows()
+        return [next(iter(loader))]
+
+    @torch.no_grad()
+    def _run_pilot(self, step: int, batch: Any, restarts: bool = False) -> None:
+        if restarts:
+            with self._stream("restart", step):
+                self.estimator.start_learning(self.problem.task(batch), afresh=True)
+        with self._stream("pilot", step):
+            self._plan = self.estimator.prepare(self.problem.task(batch))
         self._piloted = step, self._copy_of_state()
+
+    def _write(self, figures: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(figures, self.global_step)
 
     def _copy_of_state(self) -> dict[str, Tensor]:
         return {name: value.clone() for name, value in self.state_dict().items()}
@@ -253,29 +322,41 @@ class EstimationModule(pl.LightningModule):
             self._warned = True
             warnings.warn(self._lost, stacklevel=1)
 
-    def _mixtures(self) -> list[LearnableMixture]:
-        return [part for part in self.modules() if isinstance(part, LearnableMixture)]
-
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
 
-    def _device_of_draws(self) -> torch.device:
-        with torch.no_grad():
-            return as_proposal(self.proposal).pool.components.device
-
-    def _task(self) -> Task:
-        return Task(self.function.on_replicates, as_proposal(self.proposal), self.num_samples)
-
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _validate(self, replicates: int) -> Result:
+    def _validate(self, replicates: int) -> None:
+        self._validated_step = self.global_step
+        if self.problem.rows is None:
+            self._validate_target(replicates)
+        elif self._rows:
+            self._validate_rows()
+        else:
+            raise TypeError("log_target takes rows of data, so pass a DataLoader to the Trainer")
+        if self.target is not None:
+            self.keeper, self._lost = Keeper(), None
+
+    def _validate_rows(self) -> None:
+        """Always on the same random numbers, so that only the parameters differ."""
+        with self._stream("validation"):
+            own = self.problem.mean_statistics(self._rows, self.validation_replicates)
+        means = self.trainer.strategy.reduce(torch.tensor(list(own.values()), device=self.device))
+        self._figures = dict(zip(own, means.tolist(), strict=True))
+        mean = self._figures["val/mean_log_z"]
+        self.keeper = self.keeper.after_rows(mean, self.global_step, self.state_dict())
+        self._write(self._figures)
+
+    def _validate_target(self, replicates: int) -> None:
         """Every process validates on the same draws, so all keep the same parameters."""
-        step, log_target = self.global_step, self.function.fn
+        step, log_target = self.global_step, self.problem.log_target
         seed = self.trainer.strategy.broadcast(derive_seed(self.seed, "validation", step))
         arguments = (log_target, self.proposal, self.estimator, self.num_samples, replicates, seed)
         compiler: Any = self._compiler  # its own, so that a failure is told once
         result = estimate(*arguments, progress=False, distributed=False, compile=compiler)
-        self._lost = None
+        self._lost, self._figures = None, statistics(result, "val")
+        self._calls += result.num_calls
         if self.keeper.has_lost_mass(result):
             self._lost = (
                 f"log Z fell to {result.log_z:.3f} at step {step}, from at least "
@@ -285,12 +366,16 @@ class EstimationModule(pl.LightningModule):
             # A loss that comes with more variance often passes, so it waits for the end.
             if replicate_variance(result) < self.keeper.variance:
                 self._warn_of_loss()
-        self.keeper, self._validated_step = self.keeper.after(result, step, self.state_dict()), step
+        self.keeper = self.keeper.after(result, step, self.state_dict())
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if isinstance(logger, TensorBoardLogger):
-                write_validation(
-                    logger.experiment, result, step, log_target, as_proposal(self.proposal)
-                )
+                with without_autocast():
+                    proposal = as_proposal(self.proposal)
+                    panels.write_validation(logger.experiment, result, step, log_target, proposal)
             else:
-                logger.log_metrics(statistics(result, "val"), step)
-        return result
+                logger.log_metrics(self._figures, step)
+
+
+def _module_of(fn: Callable[..., Tensor]) -> nn.Module | None:
+    owner = getattr(fn, "__self__", fn)
+    return owner if isinstance(owner, nn.Module) else None

@@ -34,25 +34,53 @@ def checked_objective(objective: Objective) -> Objective:
     return objective if callable(objective) else one_of("objective", objective, _NAMED)
 
 
-def loss_of(objective: Objective, weighted: Weighted) -> Tensor:
-    """A tensor with the objective's value, whose gradient estimates the objective's."""
-    log_weights, draws = weighted.log_weights, weighted.draws
-    if weighted.moves_as_one:
-        log_weights = log_sum_exp(log_weights)[:, None]
-    scores = [] if weighted.score is None else [weighted.score]
+def scores_of(weighted: Weighted) -> tuple[list[Tensor], list[Tensor]]:
+    """The log-probabilities that carry gradients: of each particle's choices, and of the labels."""
+    draws, scores = weighted.draws, [] if weighted.score is None else [weighted.score]
     if not draws.x.requires_grad:  # draws that could not be reparameterised
         scores.append(draws.at(draws.x, draws.slots).log_own)
-    label_score = (draws.counts * draws.log_alpha).sum(1)
-    scores = [score for score in scores if score.requires_grad]
+    labels = (draws.counts * draws.log_alpha).sum(1)
+    return [score for score in scores if score.requires_grad], [labels] * labels.requires_grad
 
-    if isinstance(objective, str):
-        assessed = _NAMED[objective](log_weights)
+
+def without_each(log_weights: Tensor) -> Tensor:
+    """`[R, N]`: the log Ẑ that a replicate would have given without each particle."""
+    size = log_weights.shape[1]
+    padded = torch.nn.functional.pad(log_weights.detach(), (1, 1), value=-math.inf)
+    earlier, later = padded.logcumsumexp(1), padded.flip(1).logcumsumexp(1).flip(1)
+    return torch.logaddexp(earlier[:, :-2], later[:, 2:]) + math.log(size / (size - 1))
+
+
+def loss_of(objective: Objective, weighted: Weighted, by_row: bool = False) -> Tensor:
+    """A tensor with the objective's value, whose gradient estimates the objective's.
+
+    If it is `by_row`, each replicate has a Z of its own, and is judged against its own weights.
+    """
+    log_weights, (of_particles, of_replicates) = weighted.log_weights, scores_of(weighted)
+    if weighted.moves_as_one:
+        log_weights = log_sum_exp(log_weights)[:, None]
+    if not isinstance(objective, str):
+        assessed = _custom(objective, log_weights, bool(of_particles or of_replicates))
+    elif by_row:
+        assessed = _by_row(objective, log_weights)
     else:
-        assessed = _custom(objective, log_weights, bool(scores) or label_score.requires_grad)
-    surrogate = (assessed.of_replicates * label_score).sum()
-    for score in scores:
+        assessed = _NAMED[objective](log_weights)
+    surrogate = torch.zeros_like(assessed.value)
+    for score in of_replicates:
+        surrogate = surrogate + (assessed.of_replicates * score).sum()
+    for score in of_particles:
         surrogate = surrogate + (assessed.of_particles * score).sum()
     return assessed.value + (surrogate - surrogate.detach())
+
+
+def _by_row(objective: str, log_weights: Tensor) -> Assessed:
+    finite = log_weights.isfinite()
+    means = log_weights.masked_fill(~finite, 0).sum(1, True) / finite.sum(1, True).clamp(min=1)
+    if objective != "kl":
+        centres = means if objective == "log_weights" else log_sum_exp(log_weights)[:, None]
+        return _NAMED[objective](log_weights - centres.nan_to_num(0, 0, 0))
+    within, whole = _kl(log_weights - means.detach()), _kl(log_weights)
+    return whole._replace(of_particles=within.of_particles)
 
 
 def _log_variance(values: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
@@ -80,10 +108,7 @@ def _log_z(log_weights: Tensor) -> Assessed:
     if size == 1:
         return Assessed(value, influence[:, None], influence)
     # What the replicate would have given without a particle is a baseline for that particle.
-    padded = torch.nn.functional.pad(log_weights.detach(), (1, 1), value=-math.inf)
-    earlier, later = padded.logcumsumexp(1), padded.flip(1).logcumsumexp(1).flip(1)
-    others = torch.logaddexp(earlier[:, :-2], later[:, 2:])
-    baseline = influence_of(others + math.log(size / (size - 1)))
+    baseline = influence_of(without_each(log_weights))
     return Assessed(value, influence[:, None] - baseline, influence)
 
 

@@ -1,5 +1,7 @@
 """Saying, before the first step, why something cannot be trained."""
 
+import dataclasses
+
 import torch
 from torch import nn
 
@@ -16,9 +18,9 @@ def require_trainable(module: nn.Module, estimator: Estimator, task: Task) -> No
     if not any(parameter.requires_grad and parameter.numel() for parameter in module.parameters()):
         raise ValueError(
             "nothing can be trained: neither proposal nor estimator has parameters. Use a "
-            "LearnableMixture as the proposal, or a LearnedSchedule of two or more steps"
+            "LearnableMixture as the proposal, a LearnedSchedule of two or more steps, or Langevin"
         )
-    draws = task.proposal.draw(1, 8)
+    draws = dataclasses.replace(task, num_samples=8).draw(1)
     weighting = getattr(estimator, "weighting", estimator)
     if draws.log_alpha.requires_grad and not getattr(weighting, "random_labels", True):
         raise ValueError("logits cannot be trained unless the estimator has counts='random'")
