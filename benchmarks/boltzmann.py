@@ -1,7 +1,8 @@
 """The partition function of a trained Boltzmann machine, beside the usual hand-written loop.
 
 Every row has the same chains and steps, and so the same calls. A step of the loop is a sweep of
-block Gibbs, which needs the hidden units; torchmis sees only the density of the visible ones.
+block Gibbs, which needs the hidden units. torchmis sees only the density of the visible ones,
+unless it is given that sweep as a `Transition`.
 Pilots and training are timed apart, and their calls are not counted.
 """
 
@@ -9,6 +10,7 @@ import argparse
 import logging
 import time
 import warnings
+from functools import partial
 
 import pytorch_lightning as pl
 import torch
@@ -16,7 +18,7 @@ from torch.distributions import Bernoulli, Categorical, Independent
 from torch.nn.functional import softplus
 
 import torchmis as tm
-from torchmis.problems.discrete import BoltzmannMachine
+from torchmis.problems.discrete import BlockGibbs, BoltzmannMachine
 
 
 def trained(visible, hidden=16, patterns=8, steps=300):
@@ -80,6 +82,7 @@ def main():
 
     chains, seconds = timed(lambda: by_hand(model, steps, size * options.replicates))
     report("by hand", chains.view(-1, size).logsumexp(1) - torch.tensor(size).log(), seconds)
+    with_block_gibbs(model, start, exact, steps, size)
     schedule, training = timed(lambda: learned(model, start, steps, options.training))
     rows = {
         "equal steps": (start, steps, 0),
@@ -97,6 +100,22 @@ def main():
     each = result.std_error**2 * result.num_calls / (size * steps)
     error = result.log_z - exact
     print(f"{'partition_function':24} variance {each:.3f}, error {error:+.3f}, {seconds:.1f} s")
+
+
+def with_block_gibbs(model, start, exact, steps, size):
+    """`partition_function` with all its pilots and checks, and the loop for as many calls."""
+    for tolerance in (0.02, 0.01, 0.005):
+        call = partial(tm.partition_function, model, start, tolerance, move=BlockGibbs(model))
+        result, seconds = timed(partial(call, seed=0))
+        replicates = result.num_calls // (size * steps)
+        # In the blocks that make it fastest.
+        loops = [partial(by_hand, model, steps, 16 * size)] * round(replicates / 16)
+        chains, theirs = timed(lambda given=loops: torch.cat([loop() for loop in given]))
+        print(
+            f"block Gibbs to {tolerance}: variance {result.std_error**2 * replicates:.3f} against "
+            f"{chains.view(-1, size).logsumexp(1).var():.3f}, error {result.log_z - exact:+.3f}, "
+            f"{result.num_calls:,} calls, {seconds:.1f} s against {theirs:.1f} s"
+        )
 
 
 if __name__ == "__main__":

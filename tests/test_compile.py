@@ -20,6 +20,7 @@ from torch.distributions import (
 )
 
 import torchmis as tm
+from tests.annealing.test_transition import START, InPlace, Unadjusted, Walk, narrow
 from tests.support import assert_right, double, python, skewed, small_pool
 from torchmis.estimators.base import Task
 from torchmis.ops import compiling
@@ -75,6 +76,15 @@ def test_no_temperature_step_size_or_number_of_labels_needs_another_graph(graphs
         k_effs.add(tm.estimate(*arguments, compile=True).k_eff)
     assert len(k_effs) == 3
     assert graphs() == 1
+
+
+@pytest.mark.parametrize("move", [Walk, InPlace, Unadjusted, lambda: tm.Langevin(drift=True)])
+def test_a_transition_gives_the_same_estimate_in_a_few_graphs(move, graphs):
+    estimator = tm.AnnealedSMC(schedule=tm.LearnedSchedule(16), move=move())
+    tm.EstimationModule(narrow, START, estimator)  # which gives a network its shape
+    plain, compiled = both(narrow, START, estimator)
+    assert compiled.log_z == pytest.approx(plain.log_z, abs=1e-5)
+    assert 1 <= graphs() <= 2
 
 
 def correlated():

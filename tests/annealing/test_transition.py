@@ -189,7 +189,7 @@ def test_langevin_is_unbiased_for_any_parameters_on_a_bounded_target(drift, algo
     with torch.no_grad():
         for parameter in estimator.parameters():
             parameter += 0.15 * torch.randn_like(parameter)
-    result = tm.estimate(skewed, small_pool(), estimator, 6, 40_000, seed=0)
+    result = tm.estimate(skewed, small_pool(), estimator, 6, 60_000, seed=0)
     assert_right(result, SKEWED_LOG_Z, 0.005)
     assert (result.trace["acceptance"][:-1] < 0.99).all()  # so it did meet the bounds
 

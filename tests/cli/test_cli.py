@@ -43,7 +43,7 @@ def test_a_run_writes_enough_to_repeat_it(run, command, name, log_z):
     assert run(command, "out/config.yaml", out="again") == first
     assert tm.Result.load("out/result.pt").log_z == first["log_z"]
     events = EventAccumulator("out").Reload()
-    assert events.Scalars(f"{command}/log_z")[0].value == pytest.approx(first["log_z"])
+    assert events.Scalars(f"{command}/log_z")[-1].value == pytest.approx(first["log_z"])
     assert f"{command}/replicate_log_z" in events.Tags()["histograms"]
 
 

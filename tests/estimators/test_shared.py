@@ -40,6 +40,7 @@ UNBIASED = {
     "own beta": lambda: tm.AuxiliaryLabel(lambda x, labels: log_alpha(labels)),
     "per label": lambda: tm.PerLabel(1),
     "gf1": tm.GF1,
+    "annealed by langevin": lambda: tm.ModifiedAIS(schedule=3, move=tm.Langevin()),
     "framework": lambda: tm.GeneralFramework(
         lambda x, labels: torch.zeros_like(x), lambda labels, counts: log_alpha(labels)
     ),
@@ -51,6 +52,7 @@ OTHERS = {
     "modified": lambda: tm.ModifiedAIS(schedule=3, move=tm.RandomWalk(2), move_labels=True),
     "smc": lambda: tm.AnnealedSMC(schedule=tm.AdaptiveSchedule(3), move=tm.MALA(1)),
     "surrogate": lambda: tm.ModifiedAIS(schedule=3, move=tm.MALA(1), surrogate=2),
+    "langevin": lambda: tm.AnnealedSMC(schedule=3, move=tm.Langevin()),
     "standard": lambda: tm.StandardAIS(None, 3, "semi-geometric", tm.HMC(1, 2)),
     "gibbs": lambda: tm.StandardAIS(schedule=3, move=tm.CollapsedGibbs(2)),
 }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from torchmis.adaptive.candidates import Candidates
 from torchmis.adaptive.history import History
@@ -16,6 +17,7 @@ from torchmis.densities.gaussians import free_parameters
 from torchmis.densities.sample import OUTLIERS, Sample
 from torchmis.model.model import Model, floor_below
 from torchmis.ops.floats import capped_exp
+from torchmis.reporting.monitor import Figures
 from torchmis.results.pareto import INFINITE_VARIANCE
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration
@@ -89,6 +91,7 @@ def _stages(
             return
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
         proposal = _measured(model, proposal, trial)
+        model.journal.show(partial(_figures, model, proposal, trial))
         lacking, ahead = beyond_reach(history, FittedPool(model, proposal), trial)
         is_hopeless = may_give_up and trial.spread > _HOPELESS[min(stage, len(_HOPELESS) - 1)]
         yield (proposal := proposal._replace(lacking=lacking, is_hopeless=is_hopeless)), history
@@ -125,6 +128,12 @@ def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
     if model.dim > _MANY_DIMENSIONS:
         variance = max(variance, capped_exp(trial.spread**2) - 1)
     return proposal._replace(floor=floor, variance=variance)
+
+
+def _figures(model: Model, proposal: Proposal, trial: Trial) -> Figures:
+    more = proposal.variance / model.tolerance**2 * model.account.cost
+    figures = {"log_z": trial.log_z, "std_error": math.sqrt(proposal.variance / trial.size)}
+    return figures | {"forecast_calls": model.account.usage.calls + more}
 
 
 def _pays(model: Model, proposal: Proposal, trial: Trial, history: History, calls: int) -> bool:

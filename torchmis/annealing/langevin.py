@@ -16,13 +16,14 @@ from torchmis.annealing.moves import MALA, Move, Step, between_knots, evenly
 from torchmis.annealing.path import Particles, Path
 from torchmis.annealing.transition import Density
 from torchmis.estimators.base import Task
+from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.shapes import choose, flatten_from
 from torchmis.proposals.draws import Draws
 from torchmis.proposals.gaussian import GaussianComponents
 
 _KNOTS, _WIDTH = 16, 64  # along the path, and of the network's two layers
 _BOUND = 6.0  # on a kick and on a speed, in each coordinate, where a momentum has deviation 1
-_DIVERGENT = 50.0  # an error in the energy; large, since training cannot see a bounce
+_DIVERGENT = 3.0  # an error in the energy, beyond which weights would have a heavy tail
 _CAUTION = 0.7  # times the step that suits MALA, whose test would undo the worst errors
 _FIRST_DAMPING = -1.5  # the logit of the fresh noise's share
 _MOST_DAMPING = 8.0  # beyond which the gradient of the rest would overflow
@@ -148,28 +149,32 @@ class Langevin(Move):
         here, frame = start.particles, _Frame.of(of.path.draws, start.particles.slots)
         size, damping, log_scaling, biases = self._settings(frame, density)
 
-        def kick(at: Particles) -> tuple[Tensor, Tensor]:
+        def kick(x: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
             """Half of a step's, and the log of half of its scaling."""
-            force, log_factor = size * frame.force(of.gradient(at)), log_scaling / 2
+            force, log_factor = size * frame.force(slope), log_scaling / 2
             if biases is not None:
-                force, more = self._steered(force, frame.position(at.x), biases)
+                force, more = self._steered(force, frame.position(x), biases)
                 log_factor = log_factor + more
             return (force / 2).clamp(-_BOUND, _BOUND), log_factor.expand_as(force)
 
         fresh = density.metric.noise_like(flatten_from(here.x, 2))
         if here.momentum is not None:
             fresh = (1 - damping.square()).sqrt() * here.momentum + damping * fresh
-        push, before = kick(here)
+        push, before = kick(here.x, slope := of.gradient(here))
         first = fresh * before.exp()
         midway = first + push
         shift = frame.shift(size * midway.clamp(-_BOUND, _BOUND))
         there = of.visit(here, here.x + shift.view_as(here.x))
-        push, after = kick(there)
+        push, after = kick(there.x, last_slope := of.gradient(there))
         log_prob, last = of.log_prob(there), midway + push
 
         # The leapfrog undoes itself when the momentum is reversed, and this test is the same both
-        # ways. So with bounces it is still one to one, on the support.
-        goes = (log_prob - start.log_prob + _energy(first) - _energy(last)).abs() < _DIVERGENT
+        # ways. So with bounces it is still one to one, on the support. NaN bounces too.
+        rise = log_prob - start.log_prob
+        error = rise + _energy(first) - _energy(last)
+        # An error that the gradients foretold is a learned push, or one that training can remove.
+        surprise = rise - (flatten_from(slope + last_slope, 2) * shift).sum(2) / 2
+        goes = error.abs().minimum(surprise.abs()) < _DIVERGENT
         after = after.where(goes[..., None], before)
         last = last.where(goes[..., None], -first) * after.exp()
         end = choose(goes, there, here)._replace(momentum=last)
@@ -177,6 +182,10 @@ class Langevin(Move):
             end, log_prob.where(goes, start.log_prob), start.acceptance + goes, start.score
         )
         log_ratio = _energy(fresh) - _energy(last) + (before + after).double().sum(2)
+        if error.requires_grad:
+            # A bounce would hide its cause from training, so its error keeps a bounded gradient.
+            hidden = finite_or_zero(error).where(~goes, 0).abs().clamp(min=_DIVERGENT).log()
+            log_ratio = log_ratio - _DIVERGENT * (hidden - hidden.detach())
         return density.points_of(chain), log_ratio.flatten()
 
     def _log_sizes(self) -> Tensor:

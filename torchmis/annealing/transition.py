@@ -63,7 +63,8 @@ class Density:
         self.of, self.beta, self.metric, self.is_ours = of, of.beta, metric, is_ours
         self.acceptance, self.score = chain.acceptance, chain.score
         self.wants_gradient, self.visits = False, 0
-        self.start, self._known = chain.particles, list[_Visit]()
+        self.start = chain.particles
+        self._known: list[_Visit] = []
         self._shape = chain.particles.x.flatten(0, 1).shape
 
     @property

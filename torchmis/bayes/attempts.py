@@ -54,7 +54,9 @@ class Attempts:
         optimising_is_dear = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
         if (optimising_is_dear and is_fresh) or TEMPERING in exploration.wanted:
             exploration, history = self._temper(exploration)
-        return explore(model, exploration), history
+        exploration = explore(model, exploration)
+        model.journal.show(lambda: {"local_modes": len(exploration.modes.x)}, "modes")
+        return exploration, history
 
     def sample(
         self, exploration: Exploration, history: History | None

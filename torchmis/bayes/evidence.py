@@ -16,6 +16,7 @@ from torchmis.bayes.routes import solve
 from torchmis.model.limits import Aims, account_for
 from torchmis.priors.cuts import ERROR_SHARE
 from torchmis.priors.read import read_prior
+from torchmis.reporting.monitor import Monitor
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.function import UserFunction
@@ -42,6 +43,7 @@ def evidence(
     max_seconds: float | None = None,
     memory_budget: int | None = None,
     distributed: bool | None = None,
+    log_dir: PathLike | None = None,
 ) -> Result:
     """Estimate the evidence Z = ∫ likelihood × prior, with nothing to tune.
 
@@ -77,12 +79,14 @@ def evidence(
     likelihood = likelihood if cut is None else cut.within(likelihood)
     function = UserFunction("log_likelihood", likelihood, nan, budget.chunk_size)
 
-    with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
+    options, monitor = (seed, checkpoint, progress, distributed), Monitor(log_dir, "evidence")
+    with start_run(function, account, budget, *options, monitor=monitor) as run:
         if not space.dim:
-            return function.with_blobs(described.presented(point_null(run, space)))
+            return monitor.finish(function.with_blobs(described.presented(point_null(run, space))))
         if cut is not None:
             with run.stream("the prior's mass"):
                 mass = cut.log_mass(space, aims.tolerance)
+            monitor.shift = -mass[0]
             aims = aims._replace(tolerance=aims.tolerance * math.sqrt(1 - ERROR_SHARE**2))
 
         def fingerprint(as_version_1: bool) -> Tensor:
@@ -94,4 +98,4 @@ def evidence(
         model = claimed_model(run, aims, space, "evidence", "prior", fingerprint)
         result = solve(model, PRIOR_DRAWS, partial(begin, model, described.starts(space), given))
         result = result if cut is None else cut.renormalised(result, *mass)
-        return function.with_blobs(described.presented(result))
+        return monitor.finish(function.with_blobs(described.presented(result)))

@@ -1,11 +1,13 @@
 """The folder that a run writes. No run ever overwrites another."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
 import math
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,6 @@ _RUNS = Path("runs")
 _RUN_FILES = (
     "config.yaml",
     "result.*",
-    "events.out.tfevents.*",
     "learned.pt",
     "estimate.yaml",
     "figure.png",
@@ -48,11 +49,35 @@ def _require_writable(folder: Path) -> None:
         raise ConfigError(f"cannot write a run to {folder}: {error.strerror}") from error
 
 
+def _names(out: Path | None, command: str) -> Iterator[Path]:
+    base = out or _RUNS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    yield base
+    yield from (Path(f"{base.resolve()}-{count}") for count in itertools.count(2))
+
+
+@contextlib.contextmanager
+def reserved(out: Path | None, command: str) -> Iterator[Path]:
+    """A folder for the events of a run that is under way. One that fails at once leaves none.
+
+    Events alone do not make a folder used, so a run that resumes can continue its curves.
+    """
+    for folder in _names(out, command):
+        made = [path for path in (folder, *folder.parents) if not path.exists()]
+        with contextlib.suppress(FileExistsError):
+            folder.resolve().mkdir(parents=True, exist_ok=out is not None)
+            break
+    try:
+        yield folder
+    except BaseException:
+        with contextlib.suppress(OSError):  # if it is not empty
+            for path in made:
+                path.rmdir()
+        raise
+
+
 def create(out: Path | None, command: str, settings: Any) -> Path:
     """Claim a folder by writing the config into it. If it was taken meanwhile, claim the next."""
-    base = out or _RUNS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
-    for count in itertools.count(1):
-        folder = base if count == 1 else Path(f"{base.resolve()}-{count}")
+    for folder in _names(out, command):
         folder.mkdir(parents=True, exist_ok=True)
         try:
             write_config(folder / "config.yaml", settings)

@@ -1,8 +1,9 @@
 """`torchmis estimate`, `torchmis evidence` and `torchmis partition`."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,43 +25,29 @@ def run_estimate(settings: Estimate, out: Path | None, writes: bool) -> None:
     log_target, proposal, estimator = build_estimation(settings)
     if settings.learned is not None:
         learned.load(Path(settings.learned), proposal, estimator)
-    sizes = (settings.num_samples, settings.replicates)
-    result = estimate(
-        log_target,
-        proposal,
-        estimator,
-        *sizes,
-        **_shared(settings),
-        sobol=settings.sobol,
-        compile=settings.compile,
-    )
-    if writes:
-        _report("estimate", settings, out, result)
+    arguments = (log_target, proposal, estimator, settings.num_samples, settings.replicates)
+    call = partial(estimate, *arguments, sobol=settings.sobol, compile=settings.compile)
+    _run("estimate", call, settings, out, writes)
 
 
 def run_evidence(settings: Evidence, out: Path | None, writes: bool) -> None:
     """Estimate the evidence, and write the run if this is the process that `writes`."""
     with torch.device(settings.device):
         model = (build(settings.log_likelihood), build_model_part(settings.prior))
-    options = _shared(settings)
-    options.update(effort=settings.effort, max_seconds=settings.max_seconds)
-    result = evidence(*model, settings.tolerance, settings.max_calls, **options)
-    if writes:
-        _report("evidence", settings, out, result)
+    arguments = (*model, settings.tolerance, settings.max_calls)
+    call = partial(evidence, *arguments, effort=settings.effort, max_seconds=settings.max_seconds)
+    _run("evidence", call, settings, out, writes)
 
 
 def run_partition(settings: Partition, out: Path | None, writes: bool) -> None:
     """Estimate a partition function, and write the run if this is the process that `writes`."""
     with torch.device(settings.device):
         problem = (build(settings.log_target), build_model_part(settings.start))
-    options = _shared(settings)
-    options.update(max_calls=settings.max_calls, max_seconds=settings.max_seconds)
-    options.update(compile=settings.compile)
+    options = {name: getattr(settings, name) for name in ("max_calls", "max_seconds", "compile")}
     if settings.target_draws is not None:
         options["target_draws"] = _array_in(settings.target_draws)
-    result = partition_function(*problem, settings.tolerance, **options)
-    if writes:
-        _report("partition", settings, out, result)
+    call = partial(partition_function, *problem, settings.tolerance, **options)
+    _run("partition", call, settings, out, writes)
 
 
 def _array_in(path: str) -> np.ndarray:
@@ -71,21 +58,21 @@ def _array_in(path: str) -> np.ndarray:
             raise ConfigError(f"{path} is not an array of numbers saved by numpy.save") from error
 
 
-def _shared(settings: Resumable) -> dict[str, Any]:
+def _run(
+    command: str, call: Callable[..., Result], settings: Resumable, out: Path | None, writes: bool
+) -> None:
     names = ("seed", "nan", "checkpoint", "progress", "memory_budget")
-    return {name: getattr(settings, name) for name in names}
-
-
-def _report(command: str, settings: Resumable, out: Path | None, result: Result) -> None:
+    options = {name: getattr(settings, name) for name in names}
+    if not writes:
+        call(**options)
+        return
+    with folder.reserved(out, command) as log_dir:
+        result = call(**options, log_dir=log_dir)
     print(result, flush=True)
-    path = folder.create(out, command, dataclasses.replace(settings, seed=result.seed))
+    path = folder.create(log_dir, command, dataclasses.replace(settings, seed=result.seed))
     folder.write_result(path, result.scalars())
     result.save(path / "result.pt")
     with events.open_writer(path) as writer:
-        events.write_statistics(writer, result, command)
-        events.write_trace(writer, result, command)
-        events.write_modes(writer, result, command)
-        events.write_curve(writer, result, command)
         if events.HAS_MATPLOTLIB and result.curve is not None:
             events.write_figure(writer, "pictures/curve", plots.curve(result))
         if events.HAS_MATPLOTLIB and result.modes:

@@ -18,6 +18,7 @@ from torchmis.model.model import FEWEST_ROWS, Traits, measure_prior
 from torchmis.ops.checks import positive_number
 from torchmis.ops.shapes import map_batch
 from torchmis.priors.read import read_prior
+from torchmis.reporting.monitor import Figures, Monitor
 from torchmis.results.many import Results
 from torchmis.results.storage import PathLike
 from torchmis.running.account import Account
@@ -45,6 +46,7 @@ def evidence_each(
     memory_budget: int | None = None,
     distributed: bool | None = None,
     compile: bool = False,
+    log_dir: PathLike | None = None,
 ) -> Results:
     """Estimate one evidence for each row of `data`, with all rows in one batch.
 
@@ -79,9 +81,8 @@ def evidence_each(
     )
     function = UserFunction("log_likelihood", family, nan, max(FEWEST_ROWS, chunk_size))
 
-    with start_run(
-        function, account, budget, seed, checkpoint, progress, distributed, compile
-    ) as run:
+    options = (seed, checkpoint, progress, distributed, compile, Monitor(log_dir, "evidence_each"))
+    with start_run(function, account, budget, *options) as run:
         with run.stream("settings"):
             zeros = torch.zeros(space.dim, dtype=torch.float64, device=space.device)
             traits = Traits(zeros + 1, zeros, zeros)._replace(**measure_prior(space))
@@ -126,6 +127,8 @@ def _in_blocks(run: Run, setting: Setting) -> Results:
     )
     size = _block_size(run, setting, method)
     waiting = _gaps(done, len(every), size)
+    figures = functools.partial(_figures, done, len(every), pilot_calls)
+    calls = pilot_calls + sum(int(fields["calls"].sum()) for fields in done.values())
     while wave := dict(enumerate(itertools.islice(waiting, processes.size))):
         try:
             found = processes.each(functools.partial(block, wave.get(processes.rank)))
@@ -137,7 +140,29 @@ def _in_blocks(run: Run, setting: Setting) -> Results:
             _keep(run, f"rows from {span.start}", fields)
             done[span.start] = fields
             run.progress.advance(len(span))
-    return _joined([done[start] for start in sorted(done)], pilot_calls, run)
+            calls += int(fields["calls"].sum())
+        run.monitor.show(calls, figures)
+    results = _joined([done[start] for start in sorted(done)], pilot_calls, run)
+    if run.monitor.folder is not None:
+        run.monitor.finish_with(calls, figures() | {"summary": str(results)}, {})
+    return results
+
+
+def _figures(blocks: dict[int, Any], total: int, pilot_calls: int) -> Figures:
+    """log Z is the mean over the reliable rows so far."""
+    log_z, errors, ess, reliable, calls = (
+        torch.cat([block[name] for block in blocks.values()])
+        for name in ("log_z", "std_error", "ess", "reliable", "calls")
+    )
+    return {
+        "log_z": float(log_z[reliable].mean()),
+        "std_error": float(errors[reliable].norm() / reliable.sum()),
+        "ess": float(ess[reliable].mean()),
+        "row_log_z": log_z[reliable],
+        "rows": len(log_z),
+        "flagged_rows": int((~reliable).sum()),
+        "forecast_calls": pilot_calls + total * float(calls.double().mean()),
+    }
 
 
 def _gaps(done: dict[int, Any], total: int, size: int) -> Iterator[range]:

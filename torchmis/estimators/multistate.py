@@ -38,7 +38,9 @@ class _Sums(NamedTuple):
     hessian: Tensor
 
 
-def solve_multistate(tiles: Tiles, counts: Tensor) -> Solution:
+def solve_multistate(
+    tiles: Tiles, counts: Tensor, on_step: Callable[[Tensor], None] = lambda _: None
+) -> Solution:
     """By Newton's method, damped as by Levenberg and Marquardt. Every count must be above 0."""
     log_z, damping = _first_guess(tiles, counts), _LEAST_DAMPING
     here = _sums(tiles, counts, log_z)
@@ -48,6 +50,7 @@ def solve_multistate(tiles: Tiles, counts: Tensor) -> Solution:
         return shift[0] - shift
 
     for _ in range(_MOST_PASSES):
+        on_step(log_z)
         if -here.gradient @ (last := step(_LEAST_DAMPING)) < _CONVERGED:
             return Solution(log_z + last, True)
         there = _sums(tiles, counts, trial := log_z + step(damping))

@@ -21,6 +21,7 @@ from torchmis.hamiltonian.rounds import (
 )
 from torchmis.hamiltonian.warm_up import Ensemble, retuned, window
 from torchmis.model.model import Model
+from torchmis.reporting.monitor import Figures
 from torchmis.running.account import LimitReachedError
 from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
 
@@ -40,8 +41,11 @@ class ModeIntegral:
     stages: list[Stage] = dataclasses.field(default_factory=list)
     ratio: Ratio | None = None
 
-    def advance(self, model: Model, tolerance: float) -> None:
-        """Add stages until the checks pass and the error is so small, or the limits end it."""
+    def advance(self, model: Model, tolerance: float, modes: "list[ModeIntegral]") -> None:
+        """Add stages until the checks pass and the error is so small, or the limits end it.
+
+        The monitor shows the sum over all the `modes`.
+        """
         journal, ensemble = model.journal, self.ensemble
         while True:
             name = f"{self.name}, stage {len(self.stages) + 1}"
@@ -57,6 +61,7 @@ class ModeIntegral:
             except LimitReachedError:
                 return
             self.ratio = bennett(self.stages)
+            journal.show(partial(_figures, model, modes))
 
     def calls_to(self, tolerance: float) -> int:
         """How many more it would take."""
@@ -150,11 +155,11 @@ def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
     modes = [ModeIntegral(*named) for named in ensembles]
     for index, mode in enumerate(modes if len(modes) > 1 else ()):
         with model.account.up_to(model.account.share_after(1 / (len(modes) - index))):
-            mode.advance(model, math.inf)
+            mode.advance(model, math.inf, modes)
     # Each mode's variance in Z is then in proportion to its share.
     tolerances = [model.tolerance / math.sqrt(max(one, FALSE_ALARM**2)) for one in shares_of(modes)]
     for tolerance, mode in zip(tolerances, modes, strict=True):
-        mode.advance(model, tolerance)
+        mode.advance(model, tolerance, modes)
     done = [mode for mode in modes if mode.ratio is not None]
     findings = [] if len(done) == len(modes) else [stopped_early("a mode was never weighed")]
     # Backward weights are too high, if anything, so they show which modes cannot matter.
@@ -169,6 +174,20 @@ def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
             Finding(f"It would take about {total_calls:,.0f} calls in all.", failed=False)
         )
     return Annealed(done, list(dict.fromkeys(findings)))
+
+
+def _figures(model: Model, modes: list[ModeIntegral]) -> Figures:
+    """None until every mode has an estimate."""
+    if len(ratios := [mode.ratio for mode in modes if mode.ratio is not None]) < len(modes):
+        return {}
+    shares = shares_of(modes)
+    more = sum(max(0, mode.calls_to(model.tolerance)) for mode in modes)
+    return {
+        "log_z": max(ratio.log_z for ratio in ratios) - math.log(max(shares)),
+        "std_error": math.hypot(*(a * b.error for a, b in zip(shares, ratios, strict=True))),
+        "num_modes": len(modes),
+        "forecast_calls": model.account.usage.calls + more,
+    }
 
 
 def shares_of(modes: list[ModeIntegral]) -> list[float]:

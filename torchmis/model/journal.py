@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmis.model.frozen import pack, unpack
 from torchmis.ops.shapes import moved
+from torchmis.reporting.monitor import Figures
 from torchmis.results.tally import Usage
 from torchmis.running.processes import LostProcessError
 from torchmis.running.run import Run
@@ -110,8 +111,14 @@ class Journal:
         table, used = self._share_out(request)
         self.account.add(used, 1)
         self.run.progress.advance(used.calls)
+        self.show(topic="calls")
         self._remember(x, table, used)
         return table.to(x.device)
+
+    def show(self, figures: Callable[[], Figures] = dict, topic: str = "log_z") -> None:
+        """In TensorBoard, unless all the work so far came from a checkpoint."""
+        if self.account.is_under_way:
+            self.run.monitor.show(self.account.usage.calls, figures, topic)
 
     def _noted(self, outcome: Any) -> Any:
         parts = outcome if type(outcome) is tuple else (outcome,)

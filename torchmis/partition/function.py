@@ -15,6 +15,7 @@ from torchmis.partition.forwards import Job
 from torchmis.partition.inputs import checked_draws, checked_start
 from torchmis.partition.method import solve
 from torchmis.proposals.convert import ProposalLike
+from torchmis.reporting.monitor import Monitor
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.account import Account
@@ -44,6 +45,7 @@ def partition_function(
     memory_budget: int | None = None,
     distributed: bool | None = None,
     compile: bool = False,
+    log_dir: PathLike | None = None,
 ) -> Result:
     """Estimate the sum or integral of exp(log_target(x)) by annealing, with nothing to tune.
 
@@ -70,9 +72,8 @@ def partition_function(
         pool = checked_start(start)
     budget = Budget.of(memory_budget, pool.pool.components.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
-    with start_run(
-        function, account, budget, seed, checkpoint, progress, distributed, compile
-    ) as run:
+    options = (seed, checkpoint, progress, distributed, compile, Monitor(log_dir, "partition"))
+    with start_run(function, account, budget, *options) as run:
         with run.pilot("settings"):
             draws = None if target_draws is None else checked_draws(target_draws, pool, function)
         with run.stream("settings"):
@@ -91,4 +92,4 @@ def partition_function(
         result = solve(Job(run, pool, tolerance, draws, prior if is_a_prior(prior) else None, move))
         findings, usage = account.shortfall(result.std_error, tolerance), account.usage
         result = result.with_findings(findings, num_calls=usage.calls, num_nan=usage.nans)
-        return function.with_blobs(result)
+        return run.monitor.finish(function.with_blobs(result))

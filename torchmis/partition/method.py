@@ -48,7 +48,7 @@ def _with_curve(job: Job, result: Result) -> Result | None:
     """From a short annealing, which checks it too. It is `None` if that finds more mass."""
     run, account = job.run, job.run.account
     wanted = max(_CURVE_CALLS, _CURVE_VARIANCE / job.tolerance**2, _CURVE_SHARE * account.spent)
-    with account.for_calls(min(wanted, account.calls_left() // 2)):
+    with account.for_calls(min(wanted, account.calls_left() // 2)), run.monitor.muted():
         annealing = Annealing.surveyed(job, job.start, run.function.on_replicates, "curve")
         forward = annealing.run(annealing.steps_for(job.tolerance), job.tolerance, 0)
     short, curve = forward.result, forward.result.curve
@@ -100,7 +100,8 @@ def _checked(job: Job, forward: Forward, cooled: Tensor) -> tuple[Result, float]
             result = dataclasses.replace(result, bounds=(lower, upper))
             missing = (upper - lower) / 2 if gap > 0 else 0.0
     if phases is not None and not missing:
-        missing, source = _mass_of(job, phases, result, name), "quenched points"
+        with job.run.monitor.muted():
+            missing, source = _mass_of(job, phases, result, name), "quenched points"
     if not missing:
         return result, 0.0
     return result.with_findings([Finding(_LOST_PHASE.format(source, missing))]), missing

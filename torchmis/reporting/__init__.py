@@ -1,1 +1,1 @@
-"""Results as TensorBoard events, shared by training and the command line."""
+"""TensorBoard events, shared by the entry points, training and the commands."""

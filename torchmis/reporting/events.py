@@ -1,4 +1,4 @@
-"""Writing a result's replicate statistics to TensorBoard."""
+"""Writing figures and results to TensorBoard."""
 
 import importlib.util
 import math
@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchmis.results.result import Result
 
 HAS_MATPLOTLIB = importlib.util.find_spec("matplotlib") is not None
 
+_BINS, _BIN_MARGIN, _MOST_POINTS = 30, 1e-9, 200
 
-def open_writer(folder: Path) -> Any:
+
+def open_writer(folder: Path, purge_step: int | None = None) -> Any:
     """A TensorBoard writer, which closes at the end of a `with` block."""
     from torch.utils.tensorboard import SummaryWriter  # slow to import
 
-    return SummaryWriter(str(folder))
+    return SummaryWriter(str(folder), purge_step=purge_step)
 
 
 def replicate_variance(result: Result) -> float:
@@ -48,42 +51,46 @@ def write_statistics(writer: Any, result: Result, group: str, step: int = 0) -> 
     """Scalars, a histogram of the replicates and the printed summary, at one step."""
     for tag, value in statistics(result, group).items():
         writer.add_scalar(tag, value, step)
-    finite = result.replicate_log_z[result.replicate_log_z.isfinite()]
-    if len(finite):
-        low, high = float(finite.min()), float(finite.max())
-        margin = 1e-9 * (1 + abs(low) + abs(high))
-        writer.add_histogram(
-            f"{group}/replicate_log_z",
-            finite,
-            step,
-            bins=np.linspace(low - margin, high + margin, 31),
-        )
-    write_text(writer, f"{group}/summary", str(result), step)
+    figures = {"replicate_log_z": result.replicate_log_z, "summary": str(result)}
+    write_figures(writer, group, figures, step)
 
 
-def write_trace(writer: Any, result: Result, group: str) -> None:
-    """Curves whose step is the annealing step t."""
-    for name, values in result.trace.items():
-        for step, value in enumerate(values.tolist(), 1):
-            if not math.isnan(value):
-                writer.add_scalar(f"{group}_by_annealing_step/{name}", value, step)
-
-
-def write_curve(writer: Any, result: Result, group: str) -> None:
-    """Curves whose step is the place in `Result.curve`. One of them is the temperature there."""
+def write_result(writer: Any, result: Result, group: str, step: int) -> None:
+    """Its statistics and modes at this step, and the curves that it holds."""
+    write_statistics(writer, result, group, step)
+    curves: dict[str, Any] = {
+        f"{group}_by_annealing_step/{name}": part for name, part in result.trace.items()
+    }
+    if result.modes:
+        modes = {"num_modes": len(result.modes), "modes": "\n".join(map(str, result.modes))}
+        write_figures(writer, group, modes, step)
+        curves[f"{group}_by_mode/share"] = np.array([mode.share for mode in result.modes])
+    write_curves(writer, curves, first=1)
     for name, values in result.curve._asdict().items() if result.curve else ():
-        for step, value in enumerate(values.tolist()):
-            writer.add_scalar(f"{group}_curve/{name}", value, step)
+        write_curves(writer, {f"{group}_curve/{name}": values})
 
 
-def write_modes(writer: Any, result: Result, group: str) -> None:
-    """The list of modes, and a curve of their shares whose step is the rank."""
-    if not result.modes:
-        return
-    writer.add_scalar(f"{group}/num_modes", len(result.modes))
-    write_text(writer, f"{group}/modes", "\n".join(map(str, result.modes)))
-    for rank, mode in enumerate(result.modes, 1):
-        writer.add_scalar(f"{group}_by_mode/share", mode.share, rank)
+def write_figures(writer: Any, group: str, figures: dict[str, Any], step: int) -> None:
+    """A number goes on a curve, and a tensor makes a histogram."""
+    for name, value in figures.items():
+        if isinstance(value, str):
+            write_text(writer, f"{group}/{name}", value, step)
+        elif not isinstance(value, Tensor):
+            writer.add_scalar(f"{group}/{name}", value, step)
+        elif len(finite := value[value.isfinite()].cpu()):
+            low, high = float(finite.min()), float(finite.max())
+            margin = _BIN_MARGIN * (1 + abs(low) + abs(high))
+            bins = np.linspace(low - margin, high + margin, _BINS + 1)
+            writer.add_histogram(f"{group}/{name}", finite, step, bins=bins)
+
+
+def write_curves(writer: Any, curves: dict[str, Any], first: int = 0) -> None:
+    """By tag, with each value's index as its step. A long one is thinned."""
+    for tag, values in curves.items():
+        points = list(enumerate(values.tolist(), first))
+        for step, value in points[:: -math.ceil(len(points) / _MOST_POINTS) or 1][::-1]:
+            if not math.isnan(value):
+                writer.add_scalar(tag, value, step)
 
 
 def write_text(writer: Any, tag: str, text: str, step: int = 0) -> None:

@@ -94,6 +94,11 @@ class Account:
         """The points so far."""
         return self.usage.calls // self.cost
 
+    @property
+    def is_under_way(self) -> bool:
+        """Whether any call was made just now, and not only read from a checkpoint."""
+        return self._timed_calls > 0
+
     def seconds_left(self) -> float:
         """Below 0 once the time is up."""
         return self._share * self.max_seconds - (monotonic() - self._began)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from torchmis.estimators.base import Estimator, Task, Weighted
+from torchmis.reporting.monitor import Figures
+from torchmis.results.error_bar import log_mean_and_error, replicates_needed
+from torchmis.results.summarise import sampling_of
 from torchmis.results.tally import Tally
 from torchmis.running.memory import halved
 from torchmis.running.run import Run
@@ -33,10 +36,13 @@ def run_replicates(
     plan: Any,
     replicates: int,
     audit: Callable[[Weighted], dict[str, Tensor]] = lambda _: {},
+    earlier: Sequence[Tally] = (),
+    tolerance: float = math.inf,
 ) -> Tally:
     """Every block has its own random stream, so it does not matter who runs it, or when.
 
-    Their calls go into the run's account.
+    Their calls go into the run's account. The `earlier` replicates and the `tolerance` serve only
+    the monitor.
     """
     components, processes = task.proposal.pool.components, run.processes
     size = replicates_per_block(run, task, estimator, replicates)
@@ -74,7 +80,23 @@ def run_replicates(
             parts = [Tally.merge(parts, capacity)]
         run.checkpoint.record(stage, partial(_state, parts, capacity, blocks))
         run.progress.advance(count)
+        calls = run.account.usage.calls
+        so_far = ([*earlier, *parts], task, calls, replicates - done, tolerance)
+        run.monitor.show(calls, partial(_figures, *so_far))
     return Tally.merge(parts, capacity)
+
+
+def _figures(parts: list[Tally], task: Task, calls: int, left: int, tolerance: float) -> Figures:
+    each, lone_error, ess = (
+        torch.cat([getattr(part, name) for part in parts])
+        for name in ("log_z", "lone_error", "ess")
+    )
+    sampling = sampling_of(task, sequential=tolerance < math.inf)
+    log_z, error = map(float, log_mean_and_error(each, lone_error, task.num_samples, sampling))
+    left = max(left, replicates_needed(len(each), error, tolerance) - len(each))
+    forecast = calls + left * parts[-1].usage.calls / len(parts[-1].log_z)
+    figures = {"log_z": log_z, "std_error": error, "ess": float(ess.mean())}
+    return figures | {"replicate_log_z": each, "forecast_calls": forecast}
 
 
 def _state(parts: list[Tally], capacity: int, blocks: int) -> dict[str, object]:

@@ -13,6 +13,7 @@ from torchmis.estimators.probes import audit_by_probes
 from torchmis.ops.checks import kind_of, whole_number
 from torchmis.proposals.convert import ProposalLike, as_proposal
 from torchmis.proposals.sobol_pool import require_sobol
+from torchmis.reporting.monitor import Monitor
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.results.summarise import summarise
@@ -40,6 +41,7 @@ def estimate(
     memory_budget: int | None = None,
     distributed: bool | None = None,
     compile: bool = False,
+    log_dir: PathLike | None = None,
 ) -> Result:
     """Estimate Z = ∫ exp(log_target(x)) dx.
 
@@ -59,6 +61,7 @@ def estimate(
         distributed: whether to share the replicates among processes. By default, under `torchrun`.
         compile: give each move to `torch.compile`. That takes up to a minute the first time. If
             it fails, a warning says why.
+        log_dir: a folder for TensorBoard events, which are written while the run goes on.
 
     >>> proposal = torch.distributions.Normal(0.0, 2.0)
     >>> result = estimate(lambda x: -x**2 / 2, proposal, seed=0)
@@ -80,9 +83,8 @@ def estimate(
         if getattr(estimator, "weighting", estimator).needs_independent_labels:
             raise ValueError(f"sobol=True stratifies the labels, which {estimator} cannot allow")
 
-    with start_run(
-        function, Account(), budget, seed, checkpoint, progress, distributed, compile
-    ) as run:
+    options = (seed, checkpoint, progress, distributed, compile, Monitor(log_dir, "estimate"))
+    with start_run(function, Account(), budget, *options) as run:
         block_size = replicates_per_block(run, task, estimator, replicates)
         sizes = {
             "replicates": replicates,
@@ -100,9 +102,8 @@ def estimate(
         audit = partial(audit_by_probes, task, target=lambda x: function.leniently(x[0])[None])
         tally = run_replicates(run, "estimate", task, estimator, plan, replicates, audit)
         tally = tally._replace(usage=run.account.usage)
-        return function.with_blobs(
-            summarise(tally, task, estimator, run.seed, run.budget.capacity(components))
-        )
+        result = summarise(tally, task, estimator, run.seed, run.budget.capacity(components))
+        return run.monitor.finish(function.with_blobs(result))
 
 
 def checked_estimator(estimator: Any) -> Estimator:

@@ -13,6 +13,7 @@ from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
 from torchmis.ops.shapes import Batch, moved
 from torchmis.ops.tiles import tile_memory
 from torchmis.ops.watch import watching
+from torchmis.reporting.monitor import Monitor
 from torchmis.results.storage import PathLike
 from torchmis.results.tally import Usage
 from torchmis.running.account import Account
@@ -37,6 +38,7 @@ class Run:
     processes: Processes
     checkpoint: Checkpoint
     progress: Progress
+    monitor: Monitor
     compiles: bool = False  # as was asked, whether or not it works
 
     @contextlib.contextmanager
@@ -100,6 +102,7 @@ def start_run(
     progress: bool | None,
     distributed: bool | None,
     compile: bool | Compiler = False,
+    monitor: Monitor | None = None,
 ) -> Iterator[Run]:
     """Set a call up, and save its progress however it ends."""
     compiler = compile if isinstance(compile, Compiler) else Compiler(compile)
@@ -109,7 +112,7 @@ def start_run(
     if not budget.given:  # it follows the free memory, and blocks must be alike in all processes
         budget = budget._replace(num_bytes=min(processes.each(lambda: budget.num_bytes)))
     saved = Checkpoint(checkpoint, processes)
-    bar = Progress(progress, processes.rank)
+    bar, monitor = Progress(progress, processes.rank), monitor or Monitor()
     with (
         saved.held(),
         torch.inference_mode(False),
@@ -118,11 +121,14 @@ def start_run(
         tile_memory(budget.tile_bytes),
         compiler.active(),
         contextlib.closing(bar),
+        contextlib.closing(monitor),
         function.in_a_run(),
     ):
+        processes.first(lambda: monitor.open(resumes=bool(saved.stored)))
         seed = _shared_seed(seed, saved)
         try:
-            yield Run(function, account, seed, budget, processes, saved, bar, compiler.was_asked)
+            surroundings = (budget, processes, saved, bar, monitor, compiler.was_asked)
+            yield Run(function, account, seed, *surroundings)
         except BaseException as error:
             # The error in hand matters more than a failure to save.
             with contextlib.suppress(OSError):

@@ -58,7 +58,11 @@ def replicate(
             return tally
         stage, count = f"{name}, replicates {done}-{wanted}", wanted - done
         run.account.reach(run.checkpoint.once(f"calls before {stage}", run.account.state))
-        parts.append(run_replicates(run, stage, task, estimator, plan, count))
+        parts.append(
+            run_replicates(
+                run, stage, task, estimator, plan, count, earlier=parts, tolerance=tolerance
+            )
+        )
         blocks = math.ceil(count / replicates_per_block(run, task, estimator, count))
         run.account.batches += blocks * (design.calls // task.num_samples) * run.account.cost
         tally = Tally.merge(parts, capacity)

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchmis.estimators.findings import Finding
 from torchmis.ops.floats import TINY
 from torchmis.ops.tiles import tile_memory
+from torchmis.reporting.monitor import Monitor
+from torchmis.results.storage import PathLike
 from torchmis.running.memory import Budget
 from torchmis.running.progress import Progress
 from torchmis.running.run import without_autocast
@@ -31,6 +33,7 @@ def mbar(
     *,
     memory_budget: int | None = None,
     progress: bool | None = None,
+    log_dir: PathLike | None = None,
 ) -> States:
     """Estimate the constants of K densities from draws of each, by the multistate Bennett ratio.
 
@@ -44,7 +47,7 @@ def mbar(
         counts: `[K]`, the draws of each state, which may be 0. A table has its own.
         draws: for a function: a tensor, an array or a dict of them. They come state by state, each
             in the order drawn.
-        memory_budget: as for `estimate`, and so is `progress`.
+        memory_budget: as for `estimate`, and so are `progress` and `log_dir`.
 
     >>> widths = torch.tensor([1.0, 2.0])
     >>> noise = torch.randn(2, 1000, generator=torch.Generator().manual_seed(0))
@@ -57,17 +60,43 @@ def mbar(
     budget = Budget.of(memory_budget, table.counts.device)
     fitting = budget.num_bytes // (_BYTES_EACH * len(table.counts) * int((table.counts > 0).sum()))
     batches = max(FEWEST_BATCHES, min(MOST_BATCHES, fitting))
-    with tile_memory(budget.tile_bytes), without_autocast(), contextlib.closing(bar):
+    monitor, calls = Monitor(log_dir, "mbar"), 0
+
+    def on_tile(size: int) -> None:
+        nonlocal calls
+        calls += size
+        bar.advance(size)
+
+    def on_step(log_z: Tensor) -> None:
+        if table.counts[0] > 0 and table.counts[-1] > 0:  # the solver has only states with draws
+            monitor.show(calls, lambda: {"log_z": float(log_z[-1] - log_z[0])})
+
+    with (
+        tile_memory(budget.tile_bytes),
+        without_autocast(),
+        contextlib.closing(bar),
+        contextlib.closing(monitor),
+    ):
+        monitor.open()
         bar.start("mbar", "draws")
-        table.on_tile = bar.advance
+        table.on_tile = on_tile
         with torch.no_grad():
-            weights, converged = Weights.solved(table, batches)
+            weights, converged = Weights.solved(table, batches, on_step)
             result = _judged(weights, converged, budget.tile_bytes)
+        _show(monitor, calls, result)
         if torch.is_grad_enabled() and table.tile(slice(0, 1)).requires_grad:
             means = weights.mean_log_densities()
             moving = (means - means[0]) - (means - means[0]).detach()
             result = dataclasses.replace(result, log_z=result.log_z + moving)
     return result
+
+
+def _show(monitor: Monitor, calls: int, result: States) -> None:
+    """The last state's figures stand for the whole."""
+    columns = {"log_z": result.log_z, "std_error": result.std_error}
+    figures = {name: float(values[-1]) for name, values in columns.items()}
+    curves = {f"mbar_by_state/{name}": values for name, values in columns.items()}
+    monitor.finish_with(calls, figures | {"summary": str(result)}, curves)
 
 
 def _judged(weights: Weights, converged: bool, tile_bytes: int) -> States:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -26,7 +26,9 @@ class Weights:
     batches: int
 
     @classmethod
-    def solved(cls, table: StateTable, batches: int) -> tuple["Weights", bool]:
+    def solved(
+        cls, table: StateTable, batches: int, on_step: Callable[[Tensor], None]
+    ) -> tuple["Weights", bool]:
         """And whether the solver converged. States with no draws follow from the rest."""
         sampled, passes = table.counts > 0, 0
         places, is_all = sampled.cumsum(0) - 1, bool(sampled.all())
@@ -37,7 +39,7 @@ class Weights:
             for values, states in table.tiles(check=passes == 1):
                 yield (values, states) if is_all else (values[:, sampled], places[states])
 
-        solution = solve_multistate(tiles, table.counts[sampled].double())
+        solution = solve_multistate(tiles, table.counts[sampled].double(), on_step)
         log_z = torch.zeros_like(sampled, dtype=torch.float64).masked_scatter(
             sampled, solution.log_z
         )

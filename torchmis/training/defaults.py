@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from torchmis.annealing.custom import as_move
-from torchmis.annealing.transition import Transition
+from torchmis.annealing.moves import Move
+from torchmis.annealing.schedules import LearnedSchedule
 from torchmis.proposals.learnable import LearnableMixture
 
 _LAYER_UNIT = 0.03
@@ -28,10 +28,10 @@ def step_units(module: nn.Module) -> dict[Tensor, float]:
 def _can_narrow(part: nn.Module) -> bool:
     if isinstance(part, LearnableMixture):
         return part.log_scale.requires_grad
-    if isinstance(part, Transition):
-        move = as_move(part)
-        return (move.is_weighted or not move.is_ours) and any(True for _ in part.parameters())
-    return _is_layer(part)
+    # A Metropolis move's parameters are factors on its steps.
+    return not isinstance(part, LearnedSchedule | Move) and any(
+        own.requires_grad for own in part.parameters(recurse=False)
+    )
 
 
 def _is_layer(part: nn.Module) -> bool:

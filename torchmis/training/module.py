@@ -55,8 +55,8 @@ class EstimationModule(pl.LightningModule):
         objective: what to minimise. `"log_weights"` is the log-variance of the particles'
             log-weights, `"log_z"` that of the replicates' log Ẑ, `"chi_square"` the log of the
             weights' relative second moment, and `"kl"` less the mean log-weight. Or a function
-            from `log_weights[R, N]` to a loss. By default the first, or the last if a scale, a
-            network or a `Transition` is learned: those can lower a variance by losing mass.
+            from `log_weights[R, N]` to a loss. By default the first for means, logits and
+            temperatures, and else the last: other parts can lower a variance by losing mass.
         lr: Adam's first rate, which then decays. Means take it in units of their scale, and the
             layers of a network take 3% of it.
         seed: fixes the draws.

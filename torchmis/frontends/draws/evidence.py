@@ -12,6 +12,7 @@ from torchmis.bayes.stored import Start
 from torchmis.frontends.draws.read import read_draws
 from torchmis.model.limits import Aims, account_for
 from torchmis.proposals.smoothing import kernels_around
+from torchmis.reporting.monitor import Monitor
 from torchmis.results.result import Result
 from torchmis.results.storage import PathLike
 from torchmis.running.blackbox import BlackBox
@@ -37,6 +38,7 @@ def evidence_from_draws(
     progress: bool | None = None,
     memory_budget: int | None = None,
     distributed: bool | None = None,
+    log_dir: PathLike | None = None,
 ) -> Result:
     """Estimate the evidence from the output of Stan, PyMC, emcee or any other sampler.
 
@@ -70,7 +72,8 @@ def evidence_from_draws(
     budget = Budget.of(memory_budget, space.device)
     function = UserFunction("log_target", log_target, nan, budget.chunk_size)
 
-    with start_run(function, account, budget, seed, checkpoint, progress, distributed) as run:
+    options, monitor = (seed, checkpoint, progress, distributed), Monitor(log_dir, "evidence")
+    with start_run(function, account, budget, *options, monitor=monitor) as run:
         known = torch.cat([u[:16], u.std(0)[None]])
         model = claimed_model(run, aims, space, "evidence_from_draws", "draws", lambda _: known)
 
@@ -83,4 +86,4 @@ def evidence_from_draws(
                 raise
 
         result = function.with_blobs(solve(model, "the draws", begin))
-    return dataclasses.replace(result, warnings=result.warnings + notes)
+        return monitor.finish(dataclasses.replace(result, warnings=result.warnings + notes))
