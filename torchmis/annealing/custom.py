@@ -64,15 +64,15 @@ class Custom(Move):
         return self.forward
 
     def forward(self, x: Tensor, density: Density) -> Any:  # type: ignore[override]
-        so_far = density.acceptance
+        start, so_far = density.start.x, density.acceptance
         found = self.transition(x, density)
         new, *ratio = found if isinstance(found, tuple) and len(found) == 2 else (found,)
         density.require_points(new, f"{self.name}.forward must return")
         if ratio and (not isinstance(ratio[0], Tensor) or ratio[0].shape != x.shape[:1]):
             got = f"shape {list(ratio[0].shape)}" if hasattr(ratio[0], "shape") else kind_of(*ratio)
             raise ValueError(f"{self.name}.forward must return a log_ratio[{len(x)}], got {got}")
-        has_moved = flatten_from(new != density.start.x.flatten(0, 1), 1).any(1)
-        density.acceptance = so_far + has_moved.view_as(so_far)
+        has_moved = 1 if ratio else flatten_from(new.reshape(start.shape) != start, 2).any(2)
+        density.acceptance = so_far + has_moved
         if not is_compiling():
             self._wants_gradient, self._visits = density.wants_gradient, density.visits + 1
         return found

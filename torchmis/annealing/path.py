@@ -11,6 +11,7 @@ from torch.compiler import is_compiling
 from torchmis.annealing.surrogate import Surrogate
 from torchmis.estimators.base import LogTarget, Weighting
 from torchmis.ops.compiling import is_learning, is_wanted
+from torchmis.ops.devices import is_on_host
 from torchmis.ops.gradients import (
     finite_or_zero,
     gradients,
@@ -87,7 +88,7 @@ class Path:
             return Particles(x, slots, *self._target_part(x), *self._proposal_part(x, slots, beta))
         with torch.no_grad():
             inside = self.draws.at(x, slots).log_own.isfinite()
-        safe = torch.where(align(inside, x), x, current.x)
+        safe = x if is_on_host(x) and inside.all() else x.where(align(inside, x), current.x)
         found = Particles(
             x, slots, *self._target_part(safe), *self._proposal_part(safe, slots, beta)
         )

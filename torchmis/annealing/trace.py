@@ -13,6 +13,7 @@ from torchmis.ops.logspace import effective_size, normalise
 from torchmis.ops.shapes import flatten_from
 
 _KNOTS = 128  # the most temperatures at which the curve and the travel are measured
+_TRAVELLERS = 64  # particles
 _STUCK_ACCEPTANCE = 0.02
 _STUCK_TRAVEL = 1e-3
 
@@ -66,7 +67,7 @@ class Trace:
         if step not in self.knots:
             return
         before, after = (
-            flatten_from(p.x, 2).flatten(0, 1).double() for p in (start, moved.particles)
+            flatten_from(p.x, 2).flatten(0, 1)[:_TRAVELLERS].double() for p in (start, moved.particles)
         )
         travel = (after - before).square().mean(0) / (after - after.mean(0)).square().mean(0)
         self.columns["travel"][step] = travel.nan_to_num(0, 0).max()

@@ -63,8 +63,8 @@ class Survey(NamedTuple):
 
 
 def sweep_of(move: Move, event_shape: torch.Size) -> int:
-    """The steps after which a point has changed much. Without a gradient it crawls."""
-    return 1 if move.needs_gradient else math.ceil(event_shape.numel() / 4)
+    """The steps after which a point has changed much. Ours crawl without a gradient."""
+    return 1 if move.needs_gradient or not move.is_ours else math.ceil(event_shape.numel() / 4)
 
 
 def knot_cost(move: Move, event_shape: torch.Size) -> int:

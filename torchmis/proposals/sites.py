@@ -27,6 +27,8 @@ class Sites(NamedTuple):
 
     def holds(self, x: Tensor, lead: int) -> Tensor:
         """`[...]`: whether each point is of this kind."""
+        if self.kind == "bits" and x.is_floating_point():  # sums are far quicker than masks
+            return flatten_from(x.addcmul(x, x, value=-1).abs(), lead).sum(-1) == 0
         valid = (x == 0) | (x == 1)
         if self.kind == "numbers":
             valid = (x >= 0) & (x < self.size) & (x % 1 == 0)
