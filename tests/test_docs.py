@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {
     ("tutorial-planets.md", "python"),
     ("tutorial-partition.md", "python"),
+    ("tutorial-digits.md", "python"),
     ("stan.md", "python"),
     ("cli.md", "sh"),
     ("scaling.md", "sh"),
@@ -40,7 +41,7 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     """Another machine rounds differently, so the words must match and the estimates agree."""
     monkeypatch.chdir(tmp_path)
     names, outputs = run_docs.run(page)
-    assert any(isinstance(value, tm.Result | tm.States) for value in names.values())
+    assert any(isinstance(value, tm.Result | tm.Results | tm.States) for value in names.values())
     for shown, printed in zip(run_docs.blocks(page, "text"), outputs, strict=True):
         words = [set(re.findall(r"[^\W\d]{2,}", text)) for text in (shown, printed)]
         assert words[0] == words[1] != set()

@@ -13,7 +13,7 @@ from torch.nn.functional import silu, softsign
 from torchmis.annealing.chain import Chain
 from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import MALA, Move, Step, between_knots, evenly
-from torchmis.annealing.path import Particles, Path
+from torchmis.annealing.path import Path
 from torchmis.annealing.transition import Density
 from torchmis.estimators.base import Task
 from torchmis.ops.gradients import finite_or_zero

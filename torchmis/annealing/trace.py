@@ -67,7 +67,8 @@ class Trace:
         if step not in self.knots:
             return
         before, after = (
-            flatten_from(p.x, 2).flatten(0, 1)[:_TRAVELLERS].double() for p in (start, moved.particles)
+            flatten_from(p.x, 2).flatten(0, 1)[:_TRAVELLERS].double()
+            for p in (start, moved.particles)
         )
         travel = (after - before).square().mean(0) / (after - after.mean(0)).square().mean(0)
         self.columns["travel"][step] = travel.nan_to_num(0, 0).max()

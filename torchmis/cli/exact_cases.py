@@ -76,19 +76,37 @@ def _annealed(kind: Any, move: Callable[[], Any], device: torch.device, **option
     return Outcome.of(result, 0.0, device)
 
 
-def _training(device: torch.device, **options: Any) -> Outcome:
+def _training(move: Callable[[], Any], learn: Any, device: torch.device, **options: Any) -> Outcome:
     from torchmis.training.trainer import local_trainer  # Lightning is slow to import
 
-    pool = tm.LearnableMixture(
-        _on(device, [[-0.5, 0.5], [0.5, 0.0]]), 0.6, learn=("means", "logits")
-    )
-    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=tm.MALA(1, learn=True))
+    pool = tm.LearnableMixture(_on(device, [[-0.5, 0.5], [0.5, 0.0]]), 0.6, learn=learn)
+    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=move())
     arguments = (learning.narrow_log_target, pool, estimator)
     module = tm.EstimationModule(*arguments, seed=0, validation_replicates=8, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning")
         local_trainer(device, max_steps=10).fit(module)
     return Outcome.of(tm.estimate(*arguments, seed=0), 0.0, device)
+
+
+def _own_move(device: torch.device, **options: Any) -> Outcome:
+    machine = discrete.BoltzmannMachine(12, 4).requires_grad_(False).to(device)
+    start = torch.distributions.Bernoulli(logits=machine.visible_bias)
+    move = discrete.BlockGibbs(machine)
+    result = tm.partition_function(machine, start, move=move, seed=0, **options)
+    return Outcome.of(result, machine.log_z(), device)
+
+
+def _gradient(device: torch.device, rows: int = 64) -> Outcome:
+    """Of the log Z of a normal likelihood under a normal prior, by the datum."""
+    seen, estimator = _on(device, [[1.0]] * rows).requires_grad_(), tm.AnnealedSMC(schedule=3)
+
+    def log_joint(x: Tensor, y: Tensor) -> Tensor:
+        return _near(x, y) + _near(x, 0 * x)
+
+    tm.log_z(log_joint, Normal(seen / 3, 1), estimator, seed=0, data=seen).sum().backward()
+    assert seen.grad is not None
+    return Outcome(float(seen.grad.mean()) + 1 / 2, float(seen.grad.std()) / rows**0.5, True)
 
 
 def _evidence(name: str, device: torch.device) -> Outcome:
@@ -175,7 +193,11 @@ CASES = {
     "mala": Case(partial(_annealed, tm.ModifiedAIS, tm.MALA), True),
     "hmc": Case(partial(_annealed, tm.AnnealedSMC, tm.HMC)),
     "standard": Case(partial(_annealed, tm.StandardAIS, partial(tm.CollapsedGibbs, 2))),
-    "training": Case(_training, True),
+    "training": Case(
+        partial(_training, partial(tm.MALA, 1, learn=True), ("means", "logits")), True
+    ),
+    "langevin": Case(partial(_training, partial(tm.Langevin, True), ("covariance",)), True),
+    "log_z": Case(_gradient),
     "evidence": Case(partial(_evidence, "normal")),
     "evidence-modes": Case(partial(_evidence, "modes")),
     "evidence-hierarchy": Case(partial(_evidence, "hierarchy")),
@@ -183,6 +205,7 @@ CASES = {
     "evidence-black-box": Case(_black_box),
     "mbar": Case(_states),
     "partition-ising": Case(_ising, True),
+    "partition-own-move": Case(_own_move, True),
     "partition-continuous": Case(_continuous),
     "each-rounds": Case(partial(_each, 2), True),
     "each-annealing": Case(partial(_each, 12), True),

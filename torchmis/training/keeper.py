@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmis.reporting.events import replicate_variance
 from torchmis.results.result import Result
 
-_ERRORS = 3.5
+_ERRORS, _CLEAR = 3.5, 2.0  # standard errors
 
 
 class Keeper(NamedTuple):
@@ -23,12 +23,7 @@ class Keeper(NamedTuple):
     variance: float = math.inf
     ceiling: float = -math.inf  # the highest log Z that the kept parameters' estimate allows
     floor: float = -math.inf
-    mean: float = math.inf  # of their log Ẑ
-
-    @property
-    def squared_error(self) -> float:
-        """Of one log Ẑ. Its variance misses the mass that is seldom reached."""
-        return self.variance + max(0.0, self.floor - self.mean) ** 2
+    mean: float = math.nan  # of their log Ẑ
 
     def has_lost_mass(self, result: Result) -> bool:
         """Whether this estimate falls short of earlier ones by more than their noise."""
@@ -37,15 +32,15 @@ class Keeper(NamedTuple):
     def after(self, result: Result, step: int, parameters: dict[str, Any]) -> "Keeper":
         """The keeper that has also seen this validation of these parameters."""
         low, high = _bounds(result)
-        keeper, mean = (
-            self._replace(floor=max(self.floor, low)),
-            float(result.replicate_log_z.mean()),
-        )
-        rival = Keeper(None, step, replicate_variance(result), high, keeper.floor, mean)
-        is_better = rival.squared_error <= keeper.squared_error or self.ceiling < keeper.floor
-        if self.has_lost_mass(result) or not is_better:
+        keeper, variance = self._replace(floor=max(self.floor, low)), replicate_variance(result)
+        # The mean of log Ẑ is a lower bound. It shows mass that is seldom reached, as a variance
+        # does not, but it is too noisy to rank good samplers.
+        mean, count = float(result.replicate_log_z.mean()), len(result.replicate_log_z)
+        is_clear = abs(mean - self.mean) > _CLEAR * math.sqrt((variance + self.variance) / count)
+        is_better = mean > self.mean if is_clear else variance <= self.variance
+        if self.has_lost_mass(result) or not (is_better or self.ceiling < keeper.floor):
             return keeper
-        return rival._replace(parameters=_copies(parameters))
+        return Keeper(_copies(parameters), step, variance, high, keeper.floor, mean)
 
     def after_rows(self, mean: float, step: int, parameters: dict[str, Any]) -> "Keeper":
         """The same for many targets, where the mean of log Ẑ is a bound to raise."""
