@@ -194,12 +194,6 @@ def test_langevin_is_unbiased_for_any_parameters_on_a_bounded_target(drift, algo
     assert (result.trace["acceptance"][:-1] < 0.99).all()  # so it did meet the bounds
 
 
-def test_langevin_is_stable_on_a_steep_target():
-    estimator = tm.ModifiedAIS(schedule=tm.AdaptiveSchedule(64), move=tm.Langevin())
-    result = tm.estimate(lambda x: -((3 * x) ** 8).sum(1), START, estimator, 256, 256, seed=0)
-    assert_right(result, DIM * (math.lgamma(9 / 8) + math.log(2 / 3)), 0.05)
-
-
 def test_langevin_refuses_what_it_cannot_move():
     estimator = tm.ModifiedAIS(schedule=3, move=tm.Langevin())
     with pytest.raises(ValueError, match="real numbers"):

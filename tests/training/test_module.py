@@ -54,6 +54,21 @@ def test_temperatures(move, factor):
     assert gain((learning.narrow_log_target, learning.wide_proposal(), estimator), 100) > factor
 
 
+@pytest.mark.parametrize("drift", [False, True])
+def test_langevin_is_stable_on_a_steep_target(drift):
+    pool = tm.LearnableMixture(torch.zeros(1, 3).double(), 1.0, learn=("means", "scale"))
+    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(6), move=tm.Langevin(drift))
+    arguments = (lambda x: -((3 * x) ** 8).sum(1), pool, estimator)
+    log_z = 3 * (math.lgamma(9 / 8) + math.log(2 / 3))
+    assert gain(arguments, 75, log_z, replicates=2, validation_replicates=32) > 100
+
+
+def test_langevin_ends_no_worse_than_it_began_at_a_ruinous_rate():
+    estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=tm.Langevin(drift=True))
+    arguments = (learning.narrow_log_target, Normal(torch.zeros(2).double(), 0.5), estimator)
+    assert gain(arguments, 25, lr=100, replicates=2) > 1 / 2
+
+
 @pytest.mark.parametrize("objective", ["log_z", "chi_square", lambda weights: weights.var()])
 def test_other_objectives(objective):
     pool = tm.LearnableMixture(double([-3, -2]), 1.3)
