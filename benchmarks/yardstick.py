@@ -2,7 +2,8 @@
 
 Usage: python -m benchmarks.yardstick evidence --first 10000 --count 500 --workers 2
 
-`large` is `evidence` on problems of 30 to 1,000 dimensions.
+`large` is `evidence` on problems of 30 to 1,000 dimensions. `black_box` and `costly` hide every
+problem's gradients, and the second has the emulator.
 """
 
 import argparse
@@ -58,6 +59,15 @@ def by_evidence(seed: int, source: Callable[[int], Generated] = generate) -> lis
     return [outcome_of(seed, case, result, time.perf_counter() - start)]
 
 
+def without_gradients(seed: int, costly: bool) -> list[Outcome]:
+    case, start = generate(seed), time.perf_counter()
+    case = case._replace(traits=case.traits - {"gradients"})
+    box, prior, _ = case.problem
+    box = tm.BlackBox(box.fn, box.vectorized, costly=costly)
+    result = tm.evidence(box, prior, case.tolerance, MAX_CALLS, seed=seed, progress=False)
+    return [outcome_of(seed, case, result, time.perf_counter() - start)]
+
+
 def by_partition_function(seed: int) -> list[Outcome]:
     case, start = generate(seed), time.perf_counter()
     likelihood, prior, _ = case.problem
@@ -100,6 +110,8 @@ def by_evidence_each(seed: int) -> list[Outcome]:
 ENTRY_POINTS = {
     "evidence": by_evidence,
     "large": partial(by_evidence, source=generate_large),
+    "black_box": partial(without_gradients, costly=False),
+    "costly": partial(without_gradients, costly=True),
     "evidence_each": by_evidence_each,
     "partition_function": by_partition_function,
 }

@@ -41,7 +41,7 @@ class Remote:
 
 
 def run(likelihood, pool=None):
-    return tm.evidence(tm.BlackBox(likelihood, True, pool), PRIOR, 0.05, seed=0).log_z
+    return tm.evidence(tm.BlackBox(likelihood, True, pool, costly=False), PRIOR, 0.05, seed=0).log_z
 
 
 def test_each_process_gets_it_once_in_a_run_and_anew_in_the_next(tmp_path, monkeypatch):

@@ -7,7 +7,6 @@ from torchmis.adaptive.proposal import FittedPool
 from torchmis.adaptive.reach import fewest_draws
 from torchmis.estimators.base import Estimator, Task, Weighted
 from torchmis.ops.logspace import zero_if_undefined
-from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.draws import Draws
 from torchmis.running.sequential import Design
 from torchmis.settings import CHECKED_ESS
@@ -30,12 +29,11 @@ class SobolRaoBlackwell(Estimator):
 
     def forward(self, task: Task, replicates: int, plan: Any) -> Weighted:
         pool, size = self.pool, task.num_samples
-        x, labels = pool.spread_over(
-            scrambled_sobol(replicates, size, pool.model.dim + 1, pool.device)
-        )
+        x, labels, log_factors = pool.draw_sets(replicates, size)
         points, samples, log_target = pool.model.weigh(x.flatten(0, 1))
         log_weights = zero_if_undefined(pool.log_weights(points) - math.log(size))
         x, log_weights = samples.view(replicates, size, -1), log_weights.view(replicates, size)
+        log_weights = log_weights + log_factors
         draws = Draws.of(task.proposal.pool, labels, x)
         return Weighted(draws, x, log_weights, log_target=log_target.view_as(log_weights))
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmis.adaptive.emulator import Paid
 from torchmis.adaptive.proposal import FittedPool, Proposal
 from torchmis.densities.sample import Sample, clipped, log_chances
 from torchmis.model.model import Model, Points
@@ -32,12 +33,15 @@ class History(NamedTuple):
     origins: Tensor  # [N], the round that drew each
     pools: tuple[tuple[int, Proposal | None, int], ...]  # a round, its pool or the prior, its size
     rounds: int = 0
+    paid: Paid | None = None  # for an emulator
 
     @classmethod
     def of(cls, model: Model, draws: Points, size: int) -> "History":
         """From those of `size` draws from the prior whose likelihood is above 0."""
         zeros, pools = torch.zeros_like(draws.log_prior), ((0, None, size),) * (size > 0)
-        return cls(model.natural, draws, zeros + math.log(max(1, size)), zeros, zeros.long(), pools)
+        paid = Paid(draws.x, draws.log_likelihood) if model.emulates else None
+        log_size = zeros + math.log(max(1, size))
+        return cls(model.natural, draws, log_size, zeros, zeros.long(), pools, paid=paid)
 
     def log_weights(self, beta: float = 1.0) -> Tensor:
         """For prior × likelihood^β. They sum to about its integral."""
@@ -54,9 +58,10 @@ class History(NamedTuple):
             return self._replace(natural=model.natural)
         x = model.space.with_natural(self.natural).convert(self.points.x, model.space)
         points = Points(x, model.log_prior(x), self.points.log_likelihood)
-        return self._replace(natural=model.natural, points=points)._rows(
-            points.log_prior.isfinite()
-        )
+        space = model.space.with_natural(self.natural)
+        paid = self.paid and self.paid._replace(x=space.convert(self.paid.x, model.space))
+        seen = self._replace(natural=model.natural, points=points, paid=paid)
+        return seen._rows(points.log_prior.isfinite())
 
     def plus(self, pool: FittedPool, points: Points, size: int) -> "History":
         """With one more round: those of `size` draws from `pool` whose density is above 0."""
@@ -73,6 +78,7 @@ class History(NamedTuple):
             torch.cat([self.origins, zeros.long() + latest[0]]),
             pools,
             latest[0],
+            self.paid,
         )
 
     def lightened(self, model: Model, beta: float, ess: float) -> "History":

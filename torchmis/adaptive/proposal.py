@@ -7,18 +7,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
+from torchmis.adaptive.screen import Screen
 from torchmis.densities.gaussians import Gaussians, log_total
 from torchmis.densities.sample import Sample
 from torchmis.model.model import FEWEST_ROWS, Model, Points
 from torchmis.model.symmetry import Symmetry
+from torchmis.ops.counting import systematic_indices
 from torchmis.ops.floats import BELOW_ONE
 from torchmis.ops.logspace import Power, log_power, log_sum_exp, zero_if_undefined
-from torchmis.ops.shapes import by_pieces, indices_of, join
+from torchmis.ops.shapes import by_pieces, indices_of, join, pick_particles
+from torchmis.ops.sobol import scrambled_sobol
 from torchmis.proposals.components import Components, DensitySum, Terms
 from torchmis.proposals.mixture import Mixture
 from torchmis.settings import FEWEST_POINTS
 
 POORLY_SERVED = 3.0  # the variance of one weight
+_OFFERED = 2  # times the draws of which a screen would pass enough, so that their mean is sure
+_CALIBRATION = 8192  # draws, which give the mean of a screen to a few percent
 _CACHED = 2**17  # numbers
 
 
@@ -52,6 +57,7 @@ class Proposal(NamedTuple):
     lacking: float = 0.0  # the share of Z that the rounds last saw beyond its reach
     overlapping: Symmetry | None = None  # one that holds, though no copy of it is sorted out
     reserved: Tensor | None = None  # the part of each share that no trial can take away
+    screen: Screen | None = None  # which is fitted to these very shares
 
     @classmethod
     def of_the_prior(cls, model: Model) -> "Proposal":
@@ -103,6 +109,40 @@ class FittedPool(Components):
         within = ((first - ends[labels]) / shares[labels] + 1).clamp(0, BELOW_ONE)
         return self.from_cube(labels, torch.cat([within[..., None], cube[..., 1:]], -1)), labels
 
+    def draw_sets(self, count: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Points and labels `[count, size]`, and for each set a log-factor on its weights.
+
+        With that factor the weights are unbiased, whatever the mean of a screen truly is.
+        """
+        screen, dim = self.proposal.screen, self.model.dim
+        if screen is None:
+            x, labels = self.spread_over(scrambled_sobol(count, size, dim + 1, self.device))
+            return x, labels, x.new_zeros(count, 1)
+        offered = math.ceil(_OFFERED * size / screen.rate)
+        sets, at_once = [], max(1, self.model.capacity(dim + 1) // offered)
+        for done in range(0, count, at_once):
+            cube = scrambled_sobol(min(at_once, count - done), offered, dim + 1, self.device)
+            x, labels = self.spread_over(cube)
+            factors = screen.log_factors(self._guesses(screen, x.flatten(0, 1))).view_as(labels)
+            # In the order of their factors, so that the unchosen get their share exactly.
+            factors, order = factors.sort(1)
+            rows = order.gather(1, systematic_indices(factors, size))
+            log_means = factors.logsumexp(1, keepdim=True) - math.log(offered)
+            sets.append((pick_particles(x, rows), labels.gather(1, rows), log_means))
+        x, labels, log_means = map(torch.cat, zip(*sets, strict=True))
+        return x, labels, log_means
+
+    def screened(self, screen: Screen) -> "FittedPool":
+        """With this screen, fitted to the present shares."""
+        size, dim = self.model.sample_size(_CALIBRATION, self.model.dim), self.model.dim
+        x = self.spread_over(scrambled_sobol(1, size, dim + 1, self.device)[0])[0]
+        fitted = screen.fitted(self._guesses(screen, x))
+        return FittedPool(self.model, self.proposal._replace(screen=fitted))
+
+    def _guesses(self, screen: Screen, x: Tensor) -> Tensor:
+        log_prior = self.model.log_prior(x)
+        return screen.guess(self.proposal.fold(x), log_prior, self.unscreened(x, log_prior))
+
     def sample(self, labels: Tensor) -> Tensor:
         cube = torch.rand(*labels.shape, self.model.dim + 1, dtype=self.dtype, device=self.device)
         return self.from_cube(labels, cube)
@@ -133,6 +173,15 @@ class FittedPool(Components):
 
     def log_density(self, x: Tensor, log_prior: Tensor) -> Tensor:
         """The log-density of the whole pool at `x[B, d]`, where the prior's is known already."""
+        log_pool, screen = self.unscreened(x, log_prior), self.proposal.screen
+        if screen is None or not len(x):
+            return log_pool
+        return log_pool + screen.log_factors(
+            screen.guess(self.proposal.fold(x), log_prior, log_pool)
+        )
+
+    def unscreened(self, x: Tensor, log_prior: Tensor) -> Tensor:
+        """The same before any screen."""
         log_shares, size = self.proposal.shares.log()[:, None], self.chunk_size
         return by_pieces(
             lambda *part: log_total(self.table(*part) + log_shares), size, x, log_prior

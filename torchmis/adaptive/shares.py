@@ -45,7 +45,7 @@ def with_families(model: Model, proposal: Proposal, entries: Sequence[Entry]) ->
     first, reserve_of = torch.cat(shares), torch.cat(reserved)
     first = first / first.sum() * (1 - reserve_of.sum()) + reserve_of
     families = tuple(entry.family for entry in entries)
-    return proposal._replace(families=families, shares=first, reserved=reserve_of)
+    return proposal._replace(families=families, shares=first, reserved=reserve_of, screen=None)
 
 
 def fit_shares(pool: FittedPool, sample: Sample) -> Proposal:

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from torchmis.adaptive.candidates import Candidates
+from torchmis.adaptive.emulator import fit_emulator
 from torchmis.adaptive.history import History
 from torchmis.adaptive.proposal import POORLY_SERVED, FittedPool, Proposal
 from torchmis.adaptive.reach import beyond_reach, fewest_draws, has_chains
 from torchmis.adaptive.refits import refitted, with_sample
+from torchmis.adaptive.screen import TRUSTS, Screen
 from torchmis.adaptive.shares import Entry, fit_shares, with_families
 from torchmis.adaptive.start import choose_natural, start_from
 from torchmis.adaptive.trial import Trial, amis_step, enough_points, follow
@@ -35,6 +37,7 @@ _MANY_DIMENSIONS = 200  # in which a trial is too small to meet the heavy weight
 # Spreads of the log-weights at which annealing is the cheaper, if each refit were to halve them.
 _HOPELESS = (8.0, 4.0, 2.0)
 _IMPROVES = 0.8  # the share of the best variance that a stage must beat
+_MOST_FAILED_SCREENS = 2  # in a row, after which emulators are not worth their time
 _TRUSTED_ESS = 50  # a trial that rests on fewer points understates the variance
 _UNEVEN, _SHOWS_TAILS = 0.6, 1000  # the variance of a weight, and an ESS of all the rounds
 
@@ -73,6 +76,7 @@ def _stages(
     candidates, size = Candidates(), model.account.spent // _OF_THE_SEARCH[suspect]
     size = max(size, _SMALLEST_TRIAL, _EACH_COMPONENT * len(proposal.shares))
     best, idle, with_chains = math.inf, list[int](), False
+    trust, failed_screens = TRUSTS[0], 0
     if proposal.sample is not None or history.rounds:
         proposal, candidates = refitted(model, proposal, history, candidates)
         simple = history.rounds and not proposal.irregular
@@ -83,6 +87,8 @@ def _stages(
             yield proposal, history
         size = min(size, model.sample_size(_LARGEST_TRIAL, model.dim))
         pool = FittedPool(model.above(proposal.floor), proposal)
+        if history.paid is not None and failed_screens < _MOST_FAILED_SCREENS:
+            pool = _with_emulator(pool, history, trust)
         # Where chains teach one Gaussian, draws only have to judge it.
         count = size // _JUDGING if with_chains and proposal.num_gaussians == 1 else size
         count = max(1, min(count, model.account.calls_left()))
@@ -90,6 +96,10 @@ def _stages(
         if not len(trial.points.x):
             return
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
+        if proposal.screen is not None:
+            proposal = _with_best_screen(FittedPool(pool.model, proposal), trial)
+            failed_screens = failed_screens + 1 if proposal.screen is None else 0
+            trust = TRUSTS[0] if proposal.screen is None else proposal.screen.trust
         proposal = _measured(model, proposal, trial)
         model.journal.show(partial(_figures, model, proposal, trial))
         lacking, ahead = beyond_reach(history, FittedPool(model, proposal), trial)
@@ -119,6 +129,26 @@ def _stages(
         proposal = proposal._replace(irregular=proposal.irregular or not pays)
         candidates = candidates._replace(weights=proposal.totals[len(standing) :])
         proposal, candidates = refitted(model, proposal, history, candidates, scores)
+
+
+def _with_emulator(pool: FittedPool, history: History, trust: float) -> FittedPool:
+    """Screened, if there are points enough to learn from."""
+    assert history.paid is not None
+    model, fold = pool.model, pool.proposal.fold
+    if len(history.points.x) <= enough_points(model):
+        return pool
+    sample = history.sample(ess=enough_points(model))
+    paid, sample = history.paid._replace(x=fold(history.paid.x)), sample._replace(x=fold(sample.x))
+    return pool.screened(Screen(fit_emulator(paid, sample, model.periods), trust))
+
+
+def _with_best_screen(pool: FittedPool, trial: Trial) -> Proposal:
+    """By the trial's points, which its emulator has not seen. It may be best to have none."""
+    screen = pool.proposal.screen
+    assert screen is not None
+    pools = [pool.screened(screen._replace(trust=trust)) for trust in TRUSTS]
+    unscreened = FittedPool(pool.model, pool.proposal._replace(screen=None))
+    return min([unscreened, *pools], key=trial.variance).proposal
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:

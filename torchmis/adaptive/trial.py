@@ -17,7 +17,6 @@ from torchmis.densities.sample import Sample
 from torchmis.model.model import Model, Points
 from torchmis.ops.floats import capped_exp
 from torchmis.ops.shapes import select
-from torchmis.ops.sobol import scrambled_sobol
 from torchmis.results.pareto import pareto_shape
 
 _SPARE_POINTS = 40  # beyond those for the parameters, which in few dimensions are too few
@@ -75,9 +74,12 @@ def enough_points(model: Model, components: int = 1) -> int:
 
 def draw(pool: FittedPool, size: int) -> Points:
     """Those of `size` draws whose density is above 0."""
-    cube = scrambled_sobol(1, size, pool.model.dim + 1, pool.device)[0]
-    points = pool.model.evaluate(pool.spread_over(cube)[0])
-    return Points(*(part[points.log_density().isfinite()] for part in points))
+    return alive(pool.model.evaluate(pool.draw_sets(1, size)[0][0]))
+
+
+def alive(points: Points) -> Points:
+    """Those whose density is above 0."""
+    return select(points, points.log_density().isfinite())
 
 
 def amis_step(
@@ -91,7 +93,11 @@ def amis_step(
     It draws, weighs all points so far against all their pools, and fits the shares to the new
     points: at the inverse temperature that follows from the history, or else at the posterior.
     """
-    points = draw(pool, size)
+    drawn = pool.model.evaluate(pool.draw_sets(1, size)[0][0])
+    points = alive(drawn)
+    if history.paid is not None:
+        x, _, log_likelihood = select(drawn, drawn.log_prior > pool.model.floor)
+        history = history._replace(paid=history.paid.plus(x, log_likelihood))
     trial, history = Trial.of(pool, points, size), history.plus(pool, points, size)
     x, _, log_likelihood = trial.points
     if not len(x):

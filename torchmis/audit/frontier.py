@@ -85,7 +85,7 @@ def by_kernels(estimate: Estimate, too_high: float, calls: int) -> Frontier:
     if proposal.mixture is None or not calls:
         return Frontier(source)
     kernels = tail_kernels(proposal.mixture, sample)
-    around = proposal._replace(families=(kernels,), shares=kernels.log_mass.exp())
+    around = proposal._replace(families=(kernels,), shares=kernels.log_mass.exp(), screen=None)
     points, log_weights, _ = Trial.of(own := FittedPool(model, around), draw(own, calls), calls)
     if not len(points.x):
         return Frontier(source)

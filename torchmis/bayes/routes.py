@@ -12,6 +12,7 @@ from torchmis.adaptive.laplace import weighty
 from torchmis.adaptive.proposal import Proposal
 from torchmis.bayes.answer.modes import Modes
 from torchmis.bayes.answer.outskirts import with_outskirts
+from torchmis.bayes.answer.pace import advice_on_cost
 from torchmis.bayes.answer.report import report
 from torchmis.bayes.attempts import Outcome
 from torchmis.bayes.chains import by_chains, suits_chains
@@ -38,7 +39,9 @@ def solve(model: Model, name: str, begin: Callable[[], Start]) -> Result:
     """The evidence, from a first step of this name, or as another release left it."""
     if not model.journal.has(name) and (result := finished_result(model)) is not None:
         return result
-    return keep_result(model, _by_its_route(model, *first_step(model, name, begin)))
+    traits, exploration = first_step(model, name, begin)
+    result = keep_result(model, _by_its_route(model, traits, exploration))
+    return result.with_findings(advice_on_cost(dataclasses.replace(model, traits=traits)))
 
 
 def _by_its_route(model: Model, traits: Traits, exploration: Exploration) -> Result:

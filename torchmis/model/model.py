@@ -22,6 +22,7 @@ _ROUNDINGS = 4  # that add up in a difference
 FEWEST_ROWS = 16  # of a chunk, however small the budget
 _QUARTILES = 1.35  # the deviations between those of a normal
 _CHUNK_NUMBERS = 2**18  # a likelihood of many parameters has yet more data, and large temporaries
+_EMULATED_DIMENSIONS = 32  # beyond which a small network learns no more than a quadratic does
 _BYTES_EACH = 8 * 16  # a float64 with its temporaries
 
 
@@ -120,6 +121,17 @@ class Model:
     def width(self) -> int:
         """The number of coordinates of a sample, which may hold more than a point does."""
         return self.dim
+
+    @property
+    def can_emulate(self) -> bool:
+        """Whether an emulator of the likelihood might save calls."""
+        return self.width == self.dim <= _EMULATED_DIMENSIONS and not self.traits.differentiable
+
+    @property
+    def emulates(self) -> bool:
+        """And whether the user has asked for that."""
+        box = self.journal.run.function.box
+        return box is not None and box.costly and self.can_emulate
 
     @property
     def natural(self) -> Tensor:

@@ -70,9 +70,7 @@ class Account:
 
     def share_after(self, part: float) -> float:
         """The share of the limits that the run will have reached after this part of the rest."""
-        used = max(
-            self.usage.calls / self.max_calls, (monotonic() - self._began) / self.max_seconds
-        )
+        used = max(self.usage.calls / self.max_calls, self.seconds / self.max_seconds)
         return used + part * (1 - used)
 
     def add(self, usage: Usage, batches: int = 0, timed: bool = True) -> None:
@@ -99,9 +97,14 @@ class Account:
         """Whether any call was made just now, and not only read from a checkpoint."""
         return self._timed_calls > 0
 
+    @property
+    def seconds(self) -> float:
+        """So far."""
+        return monotonic() - self._began
+
     def seconds_left(self) -> float:
         """Below 0 once the time is up."""
-        return self._share * self.max_seconds - (monotonic() - self._began)
+        return self._share * self.max_seconds - self.seconds
 
     def calls_left(self) -> int:
         """How many more points a finite limit on calls allows."""
@@ -111,7 +114,7 @@ class Account:
         """How many more points the time allows, at the pace so far."""
         if (left := self.seconds_left()) == math.inf or not self._timed_calls:
             return math.inf if left > 0 else 0
-        return max(0, left / (monotonic() - self._began) * self._timed_calls) / self.cost
+        return max(0, left / self.seconds * self._timed_calls) / self.cost
 
     def allowance(self) -> int:
         """How many more points both limits allow."""

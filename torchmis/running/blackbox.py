@@ -5,6 +5,7 @@ import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ class BlackBox:
         gradient: takes what `fn` takes, and returns the gradient in the same structure.
         blobs: whether `fn` returns `(log_density, extra)`. The extras, which are numbers, arrays or
             dicts of them, are in `Result.blobs` for the kept samples.
+        costly: whether calls are worth saving, at the price of some seconds in which `evidence`
+            trains an emulator. By default, if there is a `pool`.
 
     >>> BlackBox(lambda x: -np.sum(x**2))(torch.ones(3, 2))
     tensor([-2., -2., -2.], dtype=torch.float64)
@@ -44,6 +47,7 @@ class BlackBox:
         *,
         gradient: Callable[[Any], Any] | None = None,
         blobs: bool = False,
+        costly: bool | None = None,
     ) -> None:
         checks.function("fn", fn)
         if pool is not None and not callable(getattr(pool, "map", None)):
@@ -52,6 +56,9 @@ class BlackBox:
         if gradient is not None:
             checks.function("gradient", gradient)
         self.gradient, self.blobs = gradient, bool(blobs)
+        self.costly = pool is not None if costly is None else bool(costly)
+        self.seconds = 0.0
+        """That its calls have taken in the latest run."""
         self.extras: Extras | None = None
         self._shipments: dict[Callable[..., Any], Shipment] | None = None
 
@@ -60,6 +67,7 @@ class BlackBox:
         """Inside, blobs are remembered, and so are the functions by the pool's workers."""
         shipments: dict[Callable[..., Any], Shipment] = {}
         self.extras, self._shipments = Extras() if self.blobs else None, shipments
+        self.seconds = 0.0
         try:
             yield
         finally:
@@ -68,7 +76,9 @@ class BlackBox:
                 shipment.close()
 
     def __call__(self, x: Batch) -> Tensor:
+        began = monotonic()
         parts = self._spread(_evaluate, self.fn, x)
+        self.seconds += monotonic() - began
         if self.extras is not None:
             self.extras.add(as_numpy(x), [extra for _, extras in parts for extra in extras])
         values = torch.from_numpy(np.concatenate([part for part, _ in parts])).to(

@@ -44,6 +44,7 @@ class Torchmis(base_sampler.Sampler):
         "progress": None,
         "seed": None,
         "pool": None,
+        "costly": True,
         "check_point": None,
         "resume": True,
     }
@@ -79,7 +80,7 @@ class Torchmis(base_sampler.Sampler):
     @base_sampler.signal_wrapper
     def _evidence(self, log_likelihood: Any) -> Result:
         cube = UnitCube(self._rescale, self.ndim, vectorized=True)
-        box = BlackBox(log_likelihood, pool=self.pool, blobs=True)
+        box = BlackBox(log_likelihood, pool=self.pool, blobs=True, costly=self.kwargs["costly"])
         model = describe(box, cube)
         if constraints := ", ".join(map(repr, self.constraint_parameter_keys)):
             cause = f"the constraint on {constraints}"

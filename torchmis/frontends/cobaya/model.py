@@ -30,11 +30,11 @@ class CobayaModel:
         self.ends = np.cumsum([len(model.prior), len(model.likelihood)])
         self.width = self.ends[-1] + len(model.parameterization.derived_params())
 
-    def described(self) -> Described:
+    def described(self, costly: bool) -> Described:
         """External priors join the likelihood, and their mass is divided out."""
         if not (laws := list(self.model.prior.pdf)):
             raise refusals.no_variables()
-        whole = describe(BlackBox(self._batch, vectorized=True, blobs=True), laws)
+        whole = describe(BlackBox(self._batch, vectorized=True, blobs=True, costly=costly), laws)
         whole = dataclasses.replace(whole, starts=partial(self._references, whole.present))
         if not (names := ", ".join(map(repr, self.model.prior.external))):
             return whole

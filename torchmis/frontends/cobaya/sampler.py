@@ -32,6 +32,7 @@ class CobayaSampler(Sampler):
     max_calls: int | None = None
     max_seconds: float | None = None
     effort: float = 1.0
+    costly: bool = True
     seed: int | None = None
     nan: str = "raise"
     progress: bool | None = None
@@ -43,6 +44,7 @@ class CobayaSampler(Sampler):
         "max_calls",
         "max_seconds",
         "progress",
+        "costly",
     ]
 
     @classmethod
@@ -94,7 +96,9 @@ class CobayaSampler(Sampler):
         if isinstance(self.max_calls, float) and self.max_calls.is_integer():  # as in YAML's 1e6
             options["max_calls"] = int(self.max_calls)
         checkpoint = self._path(_CHECKPOINT)
-        result = evidence(model.described(), checkpoint=checkpoint, distributed=False, **options)
+        result = evidence(
+            model.described(self.costly), checkpoint=checkpoint, distributed=False, **options
+        )
         if result.blobs is None:
             raise LoggedError(self.log, "The likelihood was zero at all points tried. %s", _HIDDEN)
         if not model.zeros:
