@@ -69,6 +69,19 @@ def test_langevin_ends_no_worse_than_it_began_at_a_ruinous_rate():
     assert gain(arguments, 25, lr=100, replicates=2) > 1 / 2
 
 
+def test_a_mode_that_no_validation_ever_reached_is_not_passed_over():
+    def twins(x):
+        return Normal(double([-2, 2])[:, None, None], 0.1).log_prob(x).sum(2).logsumexp(0)
+
+    pool = tm.LearnableMixture(torch.full((1, 6), 0.3).double(), 1.0, learn=("means", "scale"))
+    with pytest.warns(UserWarning, match="left mass behind"):
+        fit(tm.EstimationModule(twins, pool, seed=0), 300)
+    result = tm.estimate(twins, pool, seed=0)
+    assert result.log_z == pytest.approx(0, abs=0.05)  # and not log 2
+    assert not result.reliable
+    assert tm.estimate(lambda x: twins(x) - 1, pool, seed=0).reliable
+
+
 @pytest.mark.parametrize("objective", ["log_z", "chi_square", lambda weights: weights.var()])
 def test_other_objectives(objective):
     pool = tm.LearnableMixture(double([-3, -2]), 1.3)

@@ -24,6 +24,7 @@ from torchmis.running.independence import TRIED_ROWS
 from torchmis.running.law import law_of
 from torchmis.running.memory import Budget
 from torchmis.running.run import Run, start_run, without_autocast
+from torchmis.running.shortfalls import shortfalls
 
 
 def estimate(
@@ -70,7 +71,7 @@ def estimate(
     """
     estimator = checked_estimator(estimator)
     num_samples = whole_number("num_samples", num_samples)
-    replicates = whole_number("replicates", replicates)
+    replicates, given = whole_number("replicates", replicates), (proposal, estimator)
     with torch.inference_mode(False), torch.no_grad(), without_autocast():
         proposal = as_proposal(proposal)
     components = proposal.pool.components
@@ -103,6 +104,7 @@ def estimate(
         tally = run_replicates(run, "estimate", task, estimator, plan, replicates, audit)
         tally = tally._replace(usage=run.account.usage)
         result = summarise(tally, task, estimator, run.seed, run.budget.capacity(components))
+        result = result.with_findings(shortfalls(result, log_target, *given))
         return run.monitor.finish(function.with_blobs(result))
 
 

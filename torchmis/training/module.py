@@ -1,6 +1,7 @@
 """The Lightning module that trains an estimator and its proposal."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -18,6 +19,7 @@ from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
 from torchmis.ops.watch import watching
 from torchmis.proposals.convert import as_proposal
 from torchmis.reporting.events import replicate_variance, statistics
+from torchmis.running import shortfalls
 from torchmis.running.estimate import checked_estimator, estimate
 from torchmis.running.run import without_autocast
 from torchmis.training import panels
@@ -25,6 +27,7 @@ from torchmis.training.batches import Steps
 from torchmis.training.defaults import default_objective, step_units
 from torchmis.training.gradients import apart_from, by_fisher
 from torchmis.training.keeper import Keeper
+from torchmis.training.lost_mass import least_log_z
 from torchmis.training.objectives import Objective, checked_objective, loss_of
 from torchmis.training.problem import Problem
 from torchmis.training.refusals import require_trainable
@@ -111,8 +114,12 @@ class EstimationModule(pl.LightningModule):
 
         named = {"objective": objective} if isinstance(objective, str) else {}
         self.save_hyperparameters({name: getattr(self, name) for name in _SETTINGS} | named)
+        self._untrained: Any = None  # the proposal, in a tuple, which hides it from torch
         if self.problem.rows is None:
             self._begin(None)
+            self._untrained = (
+                copy.deepcopy(proposal) if isinstance(proposal, nn.Module) else proposal,
+            )
 
     def setup(self, stage: str) -> None:
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
@@ -227,6 +234,7 @@ class EstimationModule(pl.LightningModule):
         if self._validated_step != self.global_step:
             self._validate(self.validation_replicates)
         self._warn_of_loss()
+        self._look_for_lost_mass()
         best, self.keeper = self.keeper.parameters, resumable
         self._latest = self._copy_of_state()
         if best is not None:
@@ -316,6 +324,19 @@ class EstimationModule(pl.LightningModule):
 
     def _copy_of_state(self) -> dict[str, Tensor]:
         return {name: value.clone() for name, value in self.state_dict().items()}
+
+    def _look_for_lost_mass(self) -> None:
+        """The mean log-weight is highest on one mode, where it cannot cover two."""
+        if self.objective != "kl" or self.problem.rows is not None or self.target is not None:
+            return
+        (start,), log_target = self._untrained, self.problem.log_target
+        start = start.to(self.problem.device) if isinstance(start, nn.Module) else start
+        least = least_log_z(log_target, start, self._calls, derive_seed(self.seed, "lost mass"))
+        if is_lost := least > self.keeper.ceiling:
+            warnings.warn(shortfalls.text_for(self.keeper.ceiling, least), stacklevel=1)
+        for part in (self.proposal, self.estimator):
+            if isinstance(part, nn.Module):
+                shortfalls.remember(part, log_target, least if is_lost else None)
 
     def _warn_of_loss(self) -> None:
         if self._lost and not self._warned:
