@@ -50,7 +50,7 @@ class Clock(pl.Callback):
     def on_train_batch_end(self, _, module, *__):
         self.steps.append(time.perf_counter() - self.start)
         with torch.no_grad():
-            forward = partial(module.estimator, module._task(), REPLICATES, module._plan)
+            forward = partial(module.estimator, module.problem.task(), REPLICATES, module._plan)
             self.passes += least_times([forward], 1)
 
 

@@ -8,7 +8,7 @@ from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchmis as tm
-from tests.support import double
+from tests.support import double, torchrun
 from tests.training.test_log_z import Encoder
 from tests.training.test_module import QUIET
 
@@ -103,3 +103,28 @@ def test_validate_returns_its_figures_without_a_logger():
     module = tm.EstimationModule(lambda x: -(x**2) / 2, tm.LearnableMixture([0.0], 1.0), seed=0)
     (figures,) = trainer(1).validate(module, verbose=False)
     assert figures["val/log_z"] == pytest.approx(0.9189, abs=1e-3)
+
+
+JOB = """
+import os, torch, pytorch_lightning as pl, torchmis as tm
+from torch.utils.data import DataLoader
+
+torch.manual_seed(0)
+pool = tm.LearnableMixture([3.0], 1.0)
+estimator = tm.ModifiedAIS(schedule=3, move=tm.Langevin(drift=True))
+module = tm.EstimationModule(lambda x, y: -((x - y) ** 2), pool, estimator, 8, seed=0)
+options = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+trainer = pl.Trainer(max_steps=30, accelerator="cpu", devices=2, strategy="ddp", **options)
+trainer.fit(module, DataLoader(torch.randn(64), 16))
+torch.save(module.state_dict(), f"{os.environ['RANK']}.pt")
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_rows_and_agree(tmp_path):
+    (tmp_path / "job.py").write_text(JOB)
+    finished = torchrun("job.py", cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second)
+    assert first["proposal.means"].abs() < 2

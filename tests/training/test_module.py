@@ -82,6 +82,18 @@ def test_a_mode_that_no_validation_ever_reached_is_not_passed_over():
     assert tm.estimate(lambda x: twins(x) - 1, pool, seed=0).reliable
 
 
+def test_a_resumed_fit_of_langevin_ends_like_an_unbroken_one(tmp_path):
+    def module():
+        estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(3), move=tm.Langevin(drift=True))
+        pool = tm.LearnableMixture([1.0], 2.0, learn=("means", "scale"))
+        return tm.EstimationModule(log_target, pool, estimator, 8, 2, seed=0)
+
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=11, save_top_k=-1)
+    fit(whole := module(), 30, callbacks=[saver])
+    fit(resumed := module(), 30, tmp_path / "step=11.ckpt")
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("objective", ["log_z", "chi_square", lambda weights: weights.var()])
 def test_other_objectives(objective):
     pool = tm.LearnableMixture(double([-3, -2]), 1.3)

@@ -1,37 +1,29 @@
 """The Lightning module that trains an estimator and its proposal."""
 
-import contextlib
-import copy
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchmis.estimators.base import Estimator
 from torchmis.ops import checks
 from torchmis.ops.compiling import Compiler
 from torchmis.ops.gradients import finite_or_zero
-from torchmis.ops.seeding import derive_seed, fresh_seed, seeded
-from torchmis.ops.watch import watching
-from torchmis.proposals.convert import as_proposal
-from torchmis.reporting.events import replicate_variance, statistics
-from torchmis.running import shortfalls
-from torchmis.running.estimate import checked_estimator, estimate
-from torchmis.running.run import without_autocast
+from torchmis.ops.seeding import fresh_seed
+from torchmis.running.estimate import checked_estimator
 from torchmis.training import panels
 from torchmis.training.batches import Steps
 from torchmis.training.defaults import default_objective, step_units
 from torchmis.training.gradients import apart_from, by_fisher
 from torchmis.training.keeper import Keeper
-from torchmis.training.lost_mass import least_log_z
 from torchmis.training.objectives import Objective, checked_objective, loss_of
 from torchmis.training.problem import Problem
 from torchmis.training.refusals import require_trainable
 from torchmis.training.rows import takes
+from torchmis.training.validation import Validator
 
 _FORMAT_VERSION = 1
 # Parameters move most at first. Later, step sizes are interpolated for a whole epoch.
@@ -91,35 +83,33 @@ class EstimationModule(pl.LightningModule):
         objective = default_objective(self) if objective is None else objective
         self.objective = checked_objective(objective)
         self.num_samples = checks.whole_number("num_samples", num_samples)
-        self.problem = Problem(log_target, proposal, self.estimator, self.num_samples)
         self.target = _module_of(log_target) if train_target else None
         if train_target and self.target is None:
             raise TypeError("train_target needs a log_target that is a module, or a method of one")
         self.replicates = checks.whole_number("replicates", replicates, minimum=2)
         self.lr = checks.positive_number("lr", lr)
-        self.seed = fresh_seed() if seed is None else checks.whole_number("seed", seed, minimum=0)
         self.validate_every = checks.whole_number("validate_every", validate_every)
         self.validation_replicates = checks.whole_number(
             "validation_replicates", validation_replicates, 8
         )
-        self.keeper, self._compiler = Keeper(), Compiler(compile)
+        seed = fresh_seed() if seed is None else checks.whole_number("seed", seed, minimum=0)
+        parts = (log_target, proposal, self.estimator, self.num_samples, seed, Compiler(compile))
+        self.problem = Problem(*parts)
+        self.validator = Validator(self.problem)
         self._latest: dict[str, Tensor] | None = None
         self._plan: Any = None
         self._piloted: tuple[int, dict[str, Tensor]] | None = None  # its step and its parameters
-        self._lost: str | None = None
         self._home: torch.device | None = None  # during a fit
-        self._validated_step, self._warned = -1, False
-        self._calls, self._figures = 0, dict[str, float]()  # and those of the last validation
-        self._rows: list[Any] = []  # the batches of data on which it validates
 
         named = {"objective": objective} if isinstance(objective, str) else {}
         self.save_hyperparameters({name: getattr(self, name) for name in _SETTINGS} | named)
-        self._untrained: Any = None  # the proposal, in a tuple, which hides it from torch
         if self.problem.rows is None:
             self._begin(None)
-            self._untrained = (
-                copy.deepcopy(proposal) if isinstance(proposal, nn.Module) else proposal,
-            )
+
+    @property
+    def seed(self) -> int:
+        """The one that was given, drawn, or read from a checkpoint."""
+        return self.problem.seed
 
     def setup(self, stage: str) -> None:
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
@@ -156,17 +146,12 @@ class EstimationModule(pl.LightningModule):
         return [optimizer], [{"scheduler": decay, "interval": "step"}]
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        repeats, step, rows = (
-            self.trainer.accumulate_grad_batches,
-            self.global_step,
-            self.problem.rows,
-        )
+        repeats, step = self.trainer.accumulate_grad_batches, self.global_step
         index, is_first = step * repeats + batch_idx % repeats, batch_idx % repeats == 0
-        if self._plan is None or (
-            is_first and (step in _EARLY_PILOTS or step % _STEPS_PER_PILOT == 0)
-        ):
+        is_due, rows = step in _EARLY_PILOTS or step % _STEPS_PER_PILOT == 0, self.problem.rows
+        if self._plan is None or (is_first and is_due):
             self._run_pilot(step, batch, restarts=0 < step <= _LAST_RESTART)
-        with self._stream(f"training {self.global_rank}", index):
+        with self.problem.stream(f"training {self.global_rank}", index):
             task = self.problem.task(batch)
             plan = self.estimator.refresh(task, self._plan)
             weighted = self.estimator(task, rows.data.size if rows else self.replicates, plan)
@@ -174,10 +159,10 @@ class EstimationModule(pl.LightningModule):
             if self.target is not None:
                 log_z = by_fisher(task.target, weighted).mean()
                 loss = apart_from(loss, log_z) - log_z
-        self._calls += self.problem.function.take_usage().calls * self.trainer.world_size
+        self.problem.calls += self.problem.function.take_usage().calls * self.trainer.world_size
         self.log("train/loss", loss, prog_bar=True, logger=False, batch_size=1)
         if is_first and self.loggers:
-            self._write(panels.of_a_step(loss, weighted, plan, self._calls, step))
+            self._write(panels.of_a_step(loss, weighted, plan, self.problem.calls, step))
         # DDP needs a gradient for every parameter, even on a step that has nothing to teach.
         touch = sum(finite_or_zero(parameter).sum() * 0 for parameter in self._trained())
         return touch + (loss if loss.isfinite() else 0)  # type: ignore[return-value]
@@ -205,44 +190,51 @@ class EstimationModule(pl.LightningModule):
             return
         is_fitting = self.trainer.state.fn == "fit"
         # A loader's epochs may be far shorter than is worth a validation.
-        is_early = self._rows and self.global_step < self._validated_step + self.validate_every
+        is_early = (
+            self.validator.rows and self.global_step < self.validator.step + self.validate_every
+        )
         if not is_fitting:
-            self._rows = self._validation_rows()
+            self.validator.choose_rows(self.trainer)
         if not (is_fitting and is_early):
             self._validate(self.validation_replicates)
         self.log_dict(
-            self._figures, logger=False if is_fitting else None, batch_size=1, sync_dist=True
+            self.validator.figures,
+            logger=False if is_fitting else None,
+            batch_size=1,
+            sync_dist=True,
         )
 
     def on_train_start(self) -> None:
         if self._latest is not None and self.global_step:
             self.load_state_dict(self._latest)
         self._latest = self._plan = None
-        self._rows = self._validation_rows()
-        if self._piloted is not None and self.global_step and not self._rows:
+        self.validator.choose_rows(self.trainer)
+        if self._piloted is not None and self.global_step and not self.validator.rows:
             present = self._copy_of_state()
             self.load_state_dict(self._piloted[1])
             self._run_pilot(self._piloted[0], None)
             self.load_state_dict(present)
-        if self.keeper.parameters is None or not self.global_step or self._rows:
+        if self.validator.keeper.parameters is None or not self.global_step or self.validator.rows:
             # A lost mode is judged against this estimate, so it gets more replicates.
-            self.keeper = Keeper()
+            self.validator.keeper = Keeper()
             self._validate(4 * self.validation_replicates)
 
     def on_train_end(self) -> None:
-        resumable, self._plan = self.keeper, None
-        if self._validated_step != self.global_step:
+        resumable, self._plan = self.validator.keeper, None
+        if self.validator.step != self.global_step:
             self._validate(self.validation_replicates)
-        self._warn_of_loss()
-        self._look_for_lost_mass()
-        best, self.keeper = self.keeper.parameters, resumable
+        self.validator.warn_of_loss()
+        # The mean log-weight is highest on one mode, where it cannot cover two.
+        if self.objective == "kl" and self.problem.rows is None and self.target is None:
+            self.validator.audit()
+        best, self.validator.keeper = self.validator.keeper.parameters, resumable
         self._latest = self._copy_of_state()
         if best is not None:
             self.load_state_dict(best)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = {"seed": self.seed, "keeper": tuple(self.keeper), "latest": self._latest}
-        state |= {"piloted": self._piloted, "calls": self._calls}
+        state = {"seed": self.seed, "keeper": tuple(self.validator.keeper), "latest": self._latest}
+        state |= {"piloted": self._piloted, "calls": self.problem.calls}
         checkpoint["torchmis"] = {"version": _FORMAT_VERSION, **state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -252,14 +244,14 @@ class EstimationModule(pl.LightningModule):
                 f"the checkpoint has format version {state['version']}, newer than the version "
                 f"{_FORMAT_VERSION} that this torchmis reads. Upgrade torchmis"
             )
-        self.seed, self._latest = state["seed"], state["latest"]
-        self.keeper, self._piloted = Keeper(*state["keeper"]), state.get("piloted")
-        self._calls = state.get("calls", 0)
+        self.problem.seed, self._latest = state["seed"], state["latest"]
+        self.validator.keeper, self._piloted = Keeper(*state["keeper"]), state.get("piloted")
+        self.problem.calls = state.get("calls", 0)
         # A loaded module holds the kept parameters. Training resumes from the latest.
-        if self._latest is None and self.keeper.parameters is not None:
+        if self._latest is None and self.validator.keeper.parameters is not None:
             self._latest, checkpoint["state_dict"] = (
                 checkpoint["state_dict"],
-                self.keeper.parameters,
+                self.validator.keeper.parameters,
             )
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
@@ -268,20 +260,8 @@ class EstimationModule(pl.LightningModule):
             target._apply(fn)
         return super()._apply(fn, recurse)
 
-    @contextlib.contextmanager
-    def _stream(self, name: str, index: int = 0) -> Iterator[None]:
-        """Random numbers that a resumed fit can repeat."""
-        seed = derive_seed(self.seed, name, index)
-        with (
-            without_autocast(),
-            seeded(seed, self.problem.device),
-            watching(),
-            self._compiler.active(),
-        ):
-            yield
-
     def _begin(self, batch: Any) -> None:
-        with torch.inference_mode(False), torch.enable_grad(), self._stream("start"):
+        with torch.inference_mode(False), torch.enable_grad(), self.problem.stream("start"):
             with Compiler(False).active():
                 self.estimator.start_learning(task := self.problem.task(batch))
             require_trainable(self, self.estimator, task)
@@ -299,22 +279,12 @@ class EstimationModule(pl.LightningModule):
         elif self.problem.rows is not None:
             raise TypeError("log_target takes rows of data, so pass a DataLoader to Trainer.fit")
 
-    def _validation_rows(self) -> list[Any]:
-        """The batches of a validation loader, or else one of the training loader's."""
-        if (given := self.trainer.val_dataloaders) is not None and not isinstance(given, range):
-            self.problem.take_rows()
-            return list(given)
-        if isinstance(loader := self.trainer.train_dataloader, Steps | None):
-            return self._rows
-        self.problem.take_rows()
-        return [next(iter(loader))]
-
     @torch.no_grad()
     def _run_pilot(self, step: int, batch: Any, restarts: bool = False) -> None:
         if restarts:
-            with self._stream("restart", step):
+            with self.problem.stream("restart", step):
                 self.estimator.start_learning(self.problem.task(batch), afresh=True)
-        with self._stream("pilot", step):
+        with self.problem.stream("pilot", step):
             self._plan = self.estimator.prepare(self.problem.task(batch))
         self._piloted = step, self._copy_of_state()
 
@@ -325,76 +295,13 @@ class EstimationModule(pl.LightningModule):
     def _copy_of_state(self) -> dict[str, Tensor]:
         return {name: value.clone() for name, value in self.state_dict().items()}
 
-    def _look_for_lost_mass(self) -> None:
-        """The mean log-weight is highest on one mode, where it cannot cover two."""
-        if self.objective != "kl" or self.problem.rows is not None or self.target is not None:
-            return
-        (start,), log_target = self._untrained, self.problem.log_target
-        start = start.to(self.problem.device) if isinstance(start, nn.Module) else start
-        least = least_log_z(log_target, start, self._calls, derive_seed(self.seed, "lost mass"))
-        if is_lost := least > self.keeper.ceiling:
-            warnings.warn(shortfalls.text_for(self.keeper.ceiling, least), stacklevel=1)
-        for part in (self.proposal, self.estimator):
-            if isinstance(part, nn.Module):
-                shortfalls.remember(part, log_target, least if is_lost else None)
-
-    def _warn_of_loss(self) -> None:
-        if self._lost and not self._warned:
-            self._warned = True
-            warnings.warn(self._lost, stacklevel=1)
-
     def _trained(self) -> list[torch.nn.Parameter]:
         return [p for p in self.parameters() if p.requires_grad and p.numel()]
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
     def _validate(self, replicates: int) -> None:
-        self._validated_step = self.global_step
-        if self.problem.rows is None:
-            self._validate_target(replicates)
-        elif self._rows:
-            self._validate_rows()
-        else:
-            raise TypeError("log_target takes rows of data, so pass a DataLoader to the Trainer")
+        self.validator.validate(self, replicates)
         if self.target is not None:
-            self.keeper, self._lost = Keeper(), None
-
-    def _validate_rows(self) -> None:
-        """Always on the same random numbers, so that only the parameters differ."""
-        with self._stream("validation"):
-            own = self.problem.mean_statistics(self._rows, self.validation_replicates)
-        means = self.trainer.strategy.reduce(torch.tensor(list(own.values()), device=self.device))
-        self._figures = dict(zip(own, means.tolist(), strict=True))
-        mean = self._figures["val/mean_log_z"]
-        self.keeper = self.keeper.after_rows(mean, self.global_step, self.state_dict())
-        self._write(self._figures)
-
-    def _validate_target(self, replicates: int) -> None:
-        """Every process validates on the same draws, so all keep the same parameters."""
-        step, log_target = self.global_step, self.problem.log_target
-        seed = self.trainer.strategy.broadcast(derive_seed(self.seed, "validation", step))
-        arguments = (log_target, self.proposal, self.estimator, self.num_samples, replicates, seed)
-        compiler: Any = self._compiler  # its own, so that a failure is told once
-        result = estimate(*arguments, progress=False, distributed=False, compile=compiler)
-        self._lost, self._figures = None, statistics(result, "val")
-        self._calls += result.num_calls
-        if self.keeper.has_lost_mass(result):
-            self._lost = (
-                f"log Z fell to {result.log_z:.3f} at step {step}, from at least "
-                f"{self.keeper.floor:.3f}: a mode has been lost, so earlier parameters are kept. "
-                "Lower lr, widen the components or use objective='chi_square'."
-            )
-            # A loss that comes with more variance often passes, so it waits for the end.
-            if replicate_variance(result) < self.keeper.variance:
-                self._warn_of_loss()
-        self.keeper = self.keeper.after(result, step, self.state_dict())
-        for logger in self.loggers if self.trainer.is_global_zero else []:
-            if isinstance(logger, TensorBoardLogger):
-                with without_autocast():
-                    proposal = as_proposal(self.proposal)
-                    panels.write_validation(logger.experiment, result, step, log_target, proposal)
-            else:
-                logger.log_metrics(self._figures, step)
+            self.validator.forget()
 
 
 def _module_of(fn: Callable[..., Tensor]) -> nn.Module | None:

@@ -1,17 +1,22 @@
 """What a training step and a validation work on: one target, or a target for each row of data."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmis.estimators.base import Estimator, Task
+from torchmis.ops.compiling import Compiler
 from torchmis.ops.logspace import effective_size, log_sum_exp
+from torchmis.ops.seeding import derive_seed, seeded
 from torchmis.ops.shapes import moved
+from torchmis.ops.watch import watching
 from torchmis.proposals.convert import as_proposal
 from torchmis.running.function import UserFunction
+from torchmis.running.run import without_autocast
 from torchmis.training.rows import RowTargets, takes
 
 
@@ -19,13 +24,35 @@ class Problem:
     """It holds the user's objects, but unlike a module does not own them."""
 
     def __init__(
-        self, log_target: Callable[..., Tensor], proposal: Any, estimator: Estimator, size: int
+        self,
+        log_target: Callable[..., Tensor],
+        proposal: Any,
+        estimator: Estimator,
+        size: int,
+        seed: int,
+        compiler: Compiler,
     ) -> None:
         self.log_target, self.proposal, self.estimator = log_target, proposal, estimator
+        self.seed, self.compiler, self.calls = seed, compiler, 0
         self.function, self.num_samples = UserFunction("log_target", log_target), size
         self.rows: RowTargets | None = None
         if not takes(log_target, 1):
             self.take_rows()
+
+    def seed_of(self, name: str, index: int = 0) -> int:
+        """Of a random stream that a resumed fit can repeat."""
+        return derive_seed(self.seed, name, index)
+
+    @contextlib.contextmanager
+    def stream(self, name: str, index: int = 0) -> Iterator[None]:
+        """Inside, draws come from that stream."""
+        with (
+            without_autocast(),
+            seeded(self.seed_of(name, index), self.device),
+            watching(),
+            self.compiler.active(),
+        ):
+            yield
 
     def take_rows(self) -> None:
         """From now on, every batch is of data."""
