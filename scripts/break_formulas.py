@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 FORMULAS, ANNEALING = "estimators/test_formulas.py", "annealing/test_algorithms.py"
 MOVES, HARD = "annealing/test_moves.py", "bayes/test_evidence.py::test_hard_inputs"
 FIT, FAULTS = "bayes/test_fit.py", "estimators/test_faults.py"
+LANGEVIN = "annealing/test_transition.py::test_langevin_is_unbiased_for_any_parameters_on_a_bounded_target"
 
 # What is broken: (file, right text, wrong text, tests).
 BREAKS = {
@@ -28,6 +29,37 @@ BREAKS = {
         "self._sum_of(self.counts.log(), None)",
         "self._sum_of(self.counts.clamp(max=1).log(), None)",
         FORMULAS,
+    ),
+    "a step's own weight": (
+        "annealing/moves.py",
+        "chain.log_prob + log_ratio)",
+        "chain.log_prob - log_ratio)",
+        "annealing/test_transition.py::test_a_sound_step_gives_z",
+    ),
+    "the determinant of Langevin's scaling": (
+        "annealing/langevin.py",
+        " + (before + after).double().sum(2)",
+        "",
+        LANGEVIN,
+    ),
+    "the momentum after a bounce": ("annealing/langevin.py", "None], -first)", "None], first)", LANGEVIN),
+    "the weights in Fisher's identity": (
+        "training/gradients.py",
+        "(shares * finite_or_zero(",
+        "((shares > 0) / x.shape[1] * finite_or_zero(",
+        "training/test_log_z.py::test_the_gradient_of_a_gamma_integral",
+    ),
+    "the score terms of the bound": (
+        "training/gradients.py",
+        "log_z + (terms - terms.detach())",
+        "log_z + 0 * terms",
+        "training/test_log_z.py::test_the_proposal_gets_the_gradient_of_the_bound",
+    ),
+    "the mean of a screen": (
+        "adaptive/designs.py",
+        "log_weights + log_factors",
+        "log_weights - log_factors",
+        "bayes/test_costly.py",
     ),
     "the −1 in ϱ": ("estimators/framework.py", "clamp(min=1) - 1", "clamp(min=1)", FORMULAS),
     "ν ∝ 1/τ": (
