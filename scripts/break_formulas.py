@@ -14,7 +14,9 @@ ROOT = Path(__file__).parents[1]
 FORMULAS, ANNEALING = "estimators/test_formulas.py", "annealing/test_algorithms.py"
 MOVES, HARD = "annealing/test_moves.py", "bayes/test_evidence.py::test_hard_inputs"
 FIT, FAULTS = "bayes/test_fit.py", "estimators/test_faults.py"
-LANGEVIN = "annealing/test_transition.py::test_langevin_is_unbiased_for_any_parameters_on_a_bounded_target"
+LANGEVIN = (
+    "annealing/test_transition.py::test_langevin_is_unbiased_for_any_parameters_on_a_bounded_target"
+)
 
 # What is broken: (file, right text, wrong text, tests).
 BREAKS = {
@@ -42,7 +44,12 @@ BREAKS = {
         "",
         LANGEVIN,
     ),
-    "the momentum after a bounce": ("annealing/langevin.py", "None], -first)", "None], first)", LANGEVIN),
+    "the momentum after a bounce": (
+        "annealing/langevin.py",
+        "None], -first)",
+        "None], first)",
+        LANGEVIN,
+    ),
     "the weights in Fisher's identity": (
         "training/gradients.py",
         "(shares * finite_or_zero(",

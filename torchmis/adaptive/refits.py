@@ -58,6 +58,6 @@ def _warmed(model: Model, sample: Sample) -> Sample:
     """Weighted for a lower power of the posterior, so that a fit spends more on the tails."""
     log_p, weights = sample.points(model).log_density(), sample.log_weights.exp()
     log_p = log_p - weights @ log_p
-    tilt = (_WARMTH * (weights @ log_p.square()).rsqrt()).clamp(max=_WARMEST)
+    tilt = (_WARMTH * (weights @ log_p.square()).rsqrt()).nan_to_num(0).clamp(max=_WARMEST)
     log_weights = clipped(sample.log_weights - tilt * log_p, count=OUTLIERS)
     return Sample.of(sample.x, sample.log_likelihood, log_weights)

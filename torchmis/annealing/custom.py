@@ -72,7 +72,7 @@ class Custom(Move):
             got = f"shape {list(ratio[0].shape)}" if hasattr(ratio[0], "shape") else kind_of(*ratio)
             raise ValueError(f"{self.name}.forward must return a log_ratio[{len(x)}], got {got}")
         has_moved = 1 if ratio else flatten_from(new.reshape(start.shape) != start, 2).any(2)
-        density.acceptance = so_far + has_moved
+        density.count_acceptance(so_far + has_moved)
         if not is_compiling():
             self._wants_gradient, self._visits = density.wants_gradient, density.visits + 1
         return found

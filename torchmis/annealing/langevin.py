@@ -127,7 +127,7 @@ class Langevin(Move):
         if self.tuned:
             first_values = _first_values(dim)
             for name, part in self.learned.items():
-                part.data = first_values[name].to(x)
+                _become(part, first_values[name].to(x))
         self.log_tuned = between_knots(logs, evenly(_KNOTS, x.device)).to(x)
 
     def step_units(self) -> dict[Tensor, float]:
@@ -240,7 +240,15 @@ def _energy(momentum: Tensor) -> Tensor:
     return momentum.double().square().sum(2) / 2
 
 
+def _become(own: Tensor, values: Tensor) -> None:
+    """It stays the same object, which an optimiser may already hold."""
+    is_parameter = isinstance(own, nn.Parameter)
+    torch.utils.swap_tensors(
+        own, nn.Parameter(values, own.requires_grad) if is_parameter else values
+    )
+
+
 def _shaped_as_stored(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     for name, own in (*module.named_parameters(), *module.named_buffers()):
         if prefix + name in state and not own.numel():
-            own.data = torch.empty_like(state[prefix + name], device=own.device)
+            _become(own, torch.empty_like(state[prefix + name], device=own.device))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torchmis.annealing.chain import Chain, for_graphs
 from torchmis.annealing.densities import ParticleDensity
@@ -256,10 +257,14 @@ def _take(
     """The chain after one step, and what that adds to the log-weights."""
     density = Density(of, chain, metric, is_ours)
     found = step(density.points_of(chain), density)
-    if not isinstance(found, tuple):
-        return density.chain_at(found), None
-    after, log_ratio = density.chain_at(found[0]), found[1].view_as(chain.log_prob)
-    log_ratio = log_ratio if is_learning() else log_ratio.detach()
+    x, log_ratio = found if isinstance(found, tuple) else (found, None)
+    after = density.chain_at(x)
+    if is_compiling() and not (is_ours and log_ratio is None):
+        # Views and repeats among a graph's outputs get wrong gradients in torch 2.13.
+        after = Chain(map_fields(Tensor.clone, after.particles), *map(Tensor.clone, after[1:]))
+    if log_ratio is None:
+        return after, None
+    log_ratio = (log_ratio if is_learning() else log_ratio.detach()).view_as(chain.log_prob)
     return after, zero_if_undefined(after.log_prob - chain.log_prob + log_ratio)
 
 

@@ -59,13 +59,12 @@ class Density:
     """
 
     def __init__(self, of: ParticleDensity, chain: Chain, metric: Metric, is_ours: bool) -> None:
-        """A transition that `is_ours` changes no tensor in place."""
+        """A transition that `is_ours` asks only about the latest points."""
         self.of, self.beta, self.metric, self.is_ours = of, of.beta, metric, is_ours
-        self.acceptance, self.score = chain.acceptance, chain.score
-        self.wants_gradient, self.visits = False, 0
-        self.start = chain.particles
+        self.start, self.wants_gradient, self.visits = chain.particles, False, 0
+        # These lists change in place: in training, a graph of torch 2.13 can lose an assignment.
         self._known: list[_Visit] = []
-        self._shape = chain.particles.x.flatten(0, 1).shape
+        self._sums = [chain.acceptance, chain.score]
 
     @property
     def step(self) -> int:
@@ -85,24 +84,36 @@ class Density:
     def chain_at(self, x: Tensor) -> Chain:
         """These points, with all that is evaluated at them, and the sums over the steps so far."""
         visit = self._visit(x)
-        return Chain(visit.particles, visit.log_prob, self.acceptance, self.score)
+        return Chain(visit.particles, visit.log_prob, *self._sums)
 
     def points_of(self, chain: Chain) -> Tensor:
         """The inverse. Asking for the density at these very points then costs no call."""
-        x = chain.particles.x.flatten(0, 1)
-        self.acceptance, self.score = chain.acceptance, chain.score
-        return self._remember(x if self.is_ours else x.clone(), chain.particles, chain.log_prob).x
+        x = chain.particles.x if self.is_ours else chain.particles.x.flatten(0, 1).clone()
+        self._sums[0], self._sums[1] = chain.acceptance, chain.score
+        return self._remember(x, chain.particles, chain.log_prob).x
+
+    @property
+    def acceptance(self) -> Tensor:
+        """The sum over the steps so far."""
+        return self._sums[0]
+
+    def count_acceptance(self, total: Tensor) -> None:
+        """Replace that."""
+        self._sums[0] = total
 
     def require_points(self, x: Any, what: str) -> None:
         """Raise unless `x` is a point for each row."""
-        if not isinstance(x, Tensor) or x.shape != self._shape:
+        shape = self.start.x.flatten(0, 1).shape
+        if not isinstance(x, Tensor) or x.shape != shape:
             got = f"shape {list(x.shape)}" if isinstance(x, Tensor) else kind_of(x)
-            raise ValueError(f"{what} points of shape {list(self._shape)}, like x, got {got}")
+            raise ValueError(f"{what} points of shape {list(shape)}, like x, got {got}")
 
     def _visit(self, x: Tensor) -> _Visit:
         self.visits += 1
-        for visit in self._known:
-            if x is visit.x and self._is_unchanged(visit):
+        if self.is_ours:
+            return self._known[0]
+        for visit in () if is_compiling() else self._known:  # a graph cannot tell a change
+            if x is visit.x and _is_unchanged(visit):
                 return visit
         self.require_points(x, "A Transition must ask the density for")
         copy = x.to(self.start.x.dtype, copy=True).reshape(self.start.x.shape)
@@ -111,16 +122,17 @@ class Density:
 
     def _remember(self, x: Tensor, particles: Particles, log_prob: Tensor) -> _Visit:
         visit = _Visit(x, None if self.is_ours else _marks(x), particles, log_prob)
-        self._known = [visit, *self._known[: _REMEMBERED - 1]]
+        self._known.insert(0, visit)
+        if len(self._known) > _REMEMBERED:
+            self._known.pop()
         return visit
 
-    def _is_unchanged(self, visit: _Visit) -> bool:
-        if self.is_ours or is_compiling():  # a graph cannot tell
-            return self.is_ours
-        # A write through NumPy leaves no mark.
-        return visit.marks == _marks(visit.x) and (
-            not is_on_host(visit.x) or torch.equal(visit.x, visit.particles.x.flatten(0, 1))
-        )
+
+def _is_unchanged(visit: _Visit) -> bool:
+    """A write through NumPy leaves no mark."""
+    return visit.marks == _marks(visit.x) and (
+        not is_on_host(visit.x) or torch.equal(visit.x, visit.particles.x.flatten(0, 1))
+    )
 
 
 def _marks(x: Tensor) -> tuple[int, bool, bool] | None:

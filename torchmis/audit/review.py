@@ -18,6 +18,7 @@ from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
+from torchmis.search.beyond import without_artefacts
 from torchmis.search.exploration import Exploration
 from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.search.scans import SCANS
@@ -68,9 +69,9 @@ def learn(
         excess = pool.log_weights(sample.points(pool.model))
         worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
         with contextlib.suppress(LimitReachedError):
-            exploration = optimise_from(
-                model, exploration, pool.model.space.convert(worst, model.space)
-            )
+            starts = pool.model.space.convert(worst, model.space)
+            found = optimise_from(model, exploration, starts)
+            exploration = without_artefacts(model, exploration, found)
     if SCANS.name in exploration.done and not exploration.modes.scanned[0]:
         exploration = exploration._replace(wanted=(*exploration.wanted, SCANS.name))
     return exploration, pool.proposal._replace(sample=sample)

@@ -73,15 +73,22 @@ def _led_to(
     model: Model, before: Exploration, starts: Tensor, like: Gaussians | None
 ) -> Exploration:
     """With the modes at which these starts end, unless one is an artefact."""
-    exploration = optimise_from(model, before, starts, like)
+    exploration = without_artefacts(model, before, optimise_from(model, before, starts, like))
+    if exploration is before:
+        return before
     modes = exploration.modes
     index = before.modes.containing(model, modes.x, modes.log_p)
-    if _is_rounding(model, exploration, modes.x[index < 0]).any():
-        return before
     # These starts were not left to luck, so neither a new mode nor a known one says anything of
     # those that are unseen.
     hits = torch.nn.functional.pad(before.modes.hits, (0, 1), value=ENOUGH_HITS)[index]
     return exploration._replace(modes=modes._replace(hits=hits))
+
+
+def without_artefacts(model: Model, before: Exploration, after: Exploration) -> Exploration:
+    """The later exploration, unless one of its new modes is made by rounding errors."""
+    modes = after.modes
+    is_new = before.modes.containing(model, modes.x, modes.log_p) < 0
+    return before if _is_rounding(model, after, modes.x[is_new]).any() else after
 
 
 def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
