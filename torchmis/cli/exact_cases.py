@@ -76,10 +76,14 @@ def _annealed(kind: Any, move: Callable[[], Any], device: torch.device, **option
     return Outcome.of(result, 0.0, device)
 
 
-def _training(move: Callable[[], Any], learn: Any, device: torch.device, **options: Any) -> Outcome:
+def _training(
+    move: Callable[[], Any], size: int, learn: str, device: torch.device, **options: Any
+) -> Outcome:
     from torchmis.training.trainer import local_trainer  # Lightning is slow to import
 
-    pool = tm.LearnableMixture(_on(device, [[-0.5, 0.5], [0.5, 0.0]]), 0.6, learn=learn)
+    pool = tm.LearnableMixture(
+        _on(device, [[-0.5, 0.5], [0.5, 0.0]][:size]), 0.6, learn=("means", learn)
+    )
     estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(4), move=move())
     arguments = (learning.narrow_log_target, pool, estimator)
     module = tm.EstimationModule(*arguments, seed=0, validation_replicates=8, **options)
@@ -193,10 +197,8 @@ CASES = {
     "mala": Case(partial(_annealed, tm.ModifiedAIS, tm.MALA), True),
     "hmc": Case(partial(_annealed, tm.AnnealedSMC, tm.HMC)),
     "standard": Case(partial(_annealed, tm.StandardAIS, partial(tm.CollapsedGibbs, 2))),
-    "training": Case(
-        partial(_training, partial(tm.MALA, 1, learn=True), ("means", "logits")), True
-    ),
-    "langevin": Case(partial(_training, partial(tm.Langevin, True), ("covariance",)), True),
+    "training": Case(partial(_training, partial(tm.MALA, 1, learn=True), 2, "logits"), True),
+    "langevin": Case(partial(_training, partial(tm.Langevin, True), 1, "covariance"), True),
     "log_z": Case(_gradient),
     "evidence": Case(partial(_evidence, "normal")),
     "evidence-modes": Case(partial(_evidence, "modes")),
