@@ -279,11 +279,12 @@ def main():
             sys.argv.remove("--fused")
             give_it_a_kernel()
         for name in sys.argv[1:] or CASES:
-            if name == "training":
+            if name in ("training", "langevin"):
                 teach_lightning(device)
             WAITS.clear()
             batches.clear()
-            row = {"name": name, "is_right": CASES[name].run(device).is_right} | batches
+            row = {"name": name, "is_right": CASES[name].run(device).is_right}
+            row["batches"] = batches["batches"]  # none for mbar
             print(json.dumps(row | {"waits": WAITS.total(), "lines": WAITS.most_common(30)}))
 
 

@@ -248,7 +248,14 @@ def test_without_a_kernel_a_compiled_move_holds_that_reduction(as_on_a_gpu):
 
 @pytest.mark.parametrize("builds_kernels", [False, pytest.param(True, marks=slow)])
 @pytest.mark.parametrize(
-    "move", [tm.MALA(2, learn=True), tm.RandomWalk(2), Unadjusted(), tm.Langevin(drift=True)]
+    "move",
+    [
+        tm.MALA(2, learn=True),
+        tm.RandomWalk(2),
+        Unadjusted(),
+        tm.Langevin(),
+        tm.Langevin(drift=True),
+    ],
 )
 def test_training_gets_the_same_gradients(move, builds_kernels, request):
     if not builds_kernels:
@@ -266,9 +273,7 @@ def test_training_gets_the_same_gradients(move, builds_kernels, request):
             loss = loss_of("log_weights", estimator(task, 4, estimator.refresh(task, plan)))
         found.append(torch.autograd.grad(loss, trained))
     assert all(part.abs().sum() > 0 for part in found[0][:2])
-    # Its network works in float32.
-    precision = {"rtol": 1e-4, "atol": 1e-6} if isinstance(move, tm.Langevin) else {}
-    torch.testing.assert_close(*found, **precision)
+    torch.testing.assert_close(*found)
 
 
 @slow

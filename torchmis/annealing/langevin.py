@@ -105,6 +105,11 @@ class Langevin(Move):
     def tuned(self) -> bool:
         return not self.log_tuned.numel()
 
+    @property
+    def compiles(self) -> bool:
+        # Inductor 2.13 gives the right values through the network, but wrong gradients.
+        return not (self.drift and torch.is_grad_enabled())
+
     def for_task(self, task: Task, may_probe: bool = True) -> Move:
         components = task.proposal.pool.components
         if not Metric(1.0, components.support).is_plain:

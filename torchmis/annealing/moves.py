@@ -112,6 +112,11 @@ class Move(Transition):
         """Whether a pilot run must find the step sizes."""
         return self.step_size is None
 
+    @property
+    def compiles(self) -> bool:
+        """Whether a step may be one graph, if that is wanted."""
+        return True
+
     def extra_repr(self) -> str:
         return f"steps={self.steps}, step_size={self.step_size}"
 
@@ -147,8 +152,9 @@ class Move(Transition):
         turns, total = list(itertools.islice(density.path.turns, steps)), None
         if is_wanted():
             chain, metric = for_graphs(density.path, chain, metric, is_first=not turns[0])
+        take = partial(compiled, _take) if self.compiles else _take
         for turn in turns:
-            chain, gain = compiled(_take, self.on_turn(turn), density, chain, metric, self.is_ours)
+            chain, gain = take(self.on_turn(turn), density, chain, metric, self.is_ours)
             total = total if gain is None else gain + (0 if total is None else total)
         score = chain.score if chain.score.requires_grad else None
         return Moved(chain.particles, chain.acceptance / steps, score, total)
