@@ -33,6 +33,7 @@ def run(fn, costly=True, tolerance=0.02, **options):
     return tm.evidence(box, BOX, tolerance, **{"seed": 0} | options)
 
 
+@pytest.mark.slow
 def test_it_takes_fewer_calls():
     plain, screened = (run(twisted, costly, 0.005) for costly in (False, True))
     assert_right(screened, LOG_Z, 0.005)
@@ -57,6 +58,7 @@ def test_shapes_that_a_network_cannot_follow(name):
     assert result.reliable
 
 
+@pytest.mark.slow
 def test_a_wrong_emulator_adds_no_bias(monkeypatch):
     """It shuns half of the posterior, and is made to screen all the same."""
     guess = Emulator.__call__

@@ -62,7 +62,13 @@ def test_a_start_that_shares_the_targets_parameters(move):
 
 
 @pytest.mark.parametrize(
-    "estimator", [None, tm.ModifiedAIS(schedule=3, move=tm.RandomWalk(2, 1.0))], ids=str
+    "estimator",
+    [
+        None,
+        pytest.param(
+            tm.ModifiedAIS(schedule=3, move=tm.RandomWalk(2, 1.0)), marks=pytest.mark.slow
+        ),
+    ],
 )
 @pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.parametrize("kind", ["normal", "bits", "logits"])

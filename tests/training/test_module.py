@@ -54,7 +54,7 @@ def test_temperatures(move, factor):
     assert gain((learning.narrow_log_target, learning.wide_proposal(), estimator), 100) > factor
 
 
-@pytest.mark.parametrize("drift", [False, True])
+@pytest.mark.parametrize("drift", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_langevin_is_stable_on_a_steep_target(drift):
     pool = tm.LearnableMixture(torch.zeros(1, 3).double(), 1.0, learn=("means", "scale"))
     estimator = tm.ModifiedAIS(schedule=tm.LearnedSchedule(6), move=tm.Langevin(drift))
