@@ -272,7 +272,9 @@ def test_training_gets_the_same_gradients(move, builds_kernels, request):
             task = Task(target, pool(), 50)
             loss = loss_of("log_weights", estimator(task, 4, estimator.refresh(task, plan)))
         found.append(torch.autograd.grad(loss, trained))
-    assert all(part.abs().sum() > 0 for part in found[0][:2])
+    # A network's last layer starts at 0, so no gradient reaches those before it.
+    reached = found[0][:2] if getattr(move, "drift", False) else found[0]
+    assert all(part.abs().sum() > 0 for part in reached)
     torch.testing.assert_close(*found)
 
 

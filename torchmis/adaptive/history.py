@@ -56,9 +56,9 @@ class History(NamedTuple):
         """In the coordinates of `model`."""
         if torch.equal(self.natural, model.natural) or not len(self.origins):
             return self._replace(natural=model.natural)
-        x = model.space.with_natural(self.natural).convert(self.points.x, model.space)
-        points = Points(x, model.log_prior(x), self.points.log_likelihood)
         space = model.space.with_natural(self.natural)
+        x = space.convert(self.points.x, model.space)
+        points = Points(x, model.log_prior(x), self.points.log_likelihood)
         paid = self.paid and self.paid._replace(x=space.convert(self.paid.x, model.space))
         seen = self._replace(natural=model.natural, points=points, paid=paid)
         return seen._rows(points.log_prior.isfinite())

@@ -14,12 +14,12 @@ from torchmis.ops import checks
 from torchmis.ops.shapes import Batch, flatten_from
 from torchmis.running.blackbox import BlackBox
 
-_POINT, _ROW = "the point", "row of data"  # as an error shows them
+POINT, ROW = "the point", "row of data"  # as an error shows them
 
 
 def with_rows(values: Batch, rows: Tensor) -> dict[str, Tensor]:
     """A batch for `SharedModel`: the prior's values, and the number of a row for each."""
-    return (values if isinstance(values, dict) else {_POINT: values}) | {_ROW: rows}
+    return (values if isinstance(values, dict) else {POINT: values}) | {ROW: rows}
 
 
 class Data(NamedTuple):
@@ -142,7 +142,7 @@ class SharedModel:
             self.fn = EitherKind(unpacked, self.cube.vectorized)
 
     def __call__(self, packed: dict[Any, Tensor]) -> Any:
-        values = {key: part for key, part in packed.items() if key != _ROW}
-        rows, points = packed[_ROW], self.described.present(values.get(_POINT, values))
+        values = {key: part for key, part in packed.items() if key != ROW}
+        rows, points = packed[ROW], self.described.present(values.get(POINT, values))
         columns = {("rows", index): part[rows] for index, part in enumerate(self.data.columns)}
         return self.fn(_packed(points) | columns)

@@ -143,8 +143,7 @@ def _in_blocks(run: Run, setting: Setting) -> Results:
             calls += int(fields["calls"].sum())
         run.monitor.show(calls, figures)
     results = _joined([done[start] for start in sorted(done)], pilot_calls, run)
-    if run.monitor.folder is not None:
-        run.monitor.finish_with(calls, figures() | {"summary": str(results)}, {})
+    run.monitor.finish_with(calls, lambda: figures() | {"summary": str(results)}, {})
     return results
 
 

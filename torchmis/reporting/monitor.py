@@ -73,11 +73,13 @@ class Monitor:
                 events.write_result(writer, result, self.group, self._step)
         return result
 
-    def finish_with(self, calls: int, figures: Figures, curves: dict[str, Any]) -> None:
+    def finish_with(
+        self, calls: int, figures: Callable[[], Figures], curves: dict[str, Any]
+    ) -> None:
         """The same for another kind of result. The step of a curve is its own index."""
         if self._is_on:
             with self.writer(calls) as writer:
-                events.write_figures(writer, self.group, figures, self._step)
+                events.write_figures(writer, self.group, figures(), self._step)
                 events.write_curves(writer, curves)
 
     @contextlib.contextmanager

@@ -97,12 +97,13 @@ class UserFunction:
         if self.box is None or self.box.vectorized:
             require_independent_rows(self.name, lambda rows: self(rows_of(x, rows)), self(x))
 
-    def on_replicates(self, x: Tensor) -> Tensor:
-        """`x[R, N, ...] -> [R, N]`."""
+    def on_replicates(self, x: Tensor, pack: Callable[[Tensor], Batch] | None = None) -> Tensor:
+        """`x[R, N, ...] -> [R, N]`. `pack` makes the function's batch from the flat points."""
         # A point of zero density often has a NaN gradient. In a graph, `Path` sees to that.
         if not is_compiling() and torch.is_grad_enabled() and x.requires_grad:
             x = with_finite_gradient(x)
-        return self(x.flatten(0, 1)).view(x.shape[:2])
+        flat = x.flatten(0, 1)
+        return self(flat if pack is None else pack(flat)).view(x.shape[:2])
 
     def in_a_run(self) -> contextlib.AbstractContextManager[None]:
         """See `BlackBox.in_a_run`."""

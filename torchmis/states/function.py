@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmis.estimators.findings import Finding
 from torchmis.ops.floats import TINY
 from torchmis.ops.tiles import tile_memory
-from torchmis.reporting.monitor import Monitor
+from torchmis.reporting.monitor import Figures, Monitor
 from torchmis.results.storage import PathLike
 from torchmis.running.memory import Budget
 from torchmis.running.progress import Progress
@@ -94,9 +94,13 @@ def mbar(
 def _show(monitor: Monitor, calls: int, result: States) -> None:
     """The last state's figures stand for the whole."""
     columns = {"log_z": result.log_z, "std_error": result.std_error}
-    figures = {name: float(values[-1]) for name, values in columns.items()}
     curves = {f"mbar_by_state/{name}": values for name, values in columns.items()}
-    monitor.finish_with(calls, figures | {"summary": str(result)}, curves)
+
+    def figures() -> Figures:
+        last = {name: float(values[-1]) for name, values in columns.items()}
+        return last | {"summary": str(result)}
+
+    monitor.finish_with(calls, figures, curves)
 
 
 def _judged(weights: Weights, converged: bool, tile_bytes: int) -> States:

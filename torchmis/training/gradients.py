@@ -15,6 +15,7 @@ from torch import Tensor
 from torchmis.estimators.base import LogTarget, Weighted
 from torchmis.ops.gradients import finite_or_zero
 from torchmis.ops.logspace import log_sum_exp, normalise
+from torchmis.ops.shapes import pick_particles
 from torchmis.training.objectives import scores_of, without_each
 
 
@@ -23,8 +24,7 @@ def by_fisher(target: LogTarget, weighted: Weighted) -> Tensor:
     shares, x = normalise(weighted.log_weights.detach()), weighted.x.detach()
     # A point of no weight may have a NaN gradient, so the heaviest takes its place.
     places = torch.arange(x.shape[1], device=x.device).where(shares > 0, shares.argmax(1, True))
-    rows = torch.arange(len(x), device=x.device)[:, None]
-    mean = (shares * finite_or_zero(target(x[rows, places]))).sum(1)
+    mean = (shares * finite_or_zero(target(pick_particles(x, places)))).sum(1)
     return mean - mean.detach()
 
 

@@ -40,16 +40,17 @@ class Keeper(NamedTuple):
         is_better = mean > self.mean if is_clear else variance <= self.variance
         if self.has_lost_mass(result) or not (is_better or self.ceiling < keeper.floor):
             return keeper
-        return Keeper(_copies(parameters), step, variance, high, keeper.floor, mean)
+        return Keeper(copies(parameters), step, variance, high, keeper.floor, mean)
 
     def after_rows(self, mean: float, step: int, parameters: dict[str, Any]) -> "Keeper":
         """The same for many targets, where the mean of log Ẑ is a bound to raise."""
         if self.parameters is not None and not mean >= self.mean:
             return self
-        return Keeper(_copies(parameters), step, mean=mean)
+        return Keeper(copies(parameters), step, mean=mean)
 
 
-def _copies(parameters: dict[str, Any]) -> dict[str, Tensor]:
+def copies(parameters: dict[str, Any]) -> dict[str, Tensor]:
+    """On the CPU."""
     return {name: value.detach().to("cpu", copy=True) for name, value in parameters.items()}
 
 

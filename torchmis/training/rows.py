@@ -9,18 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent
 
-from torchmis.each.data import Data
+from torchmis.each.data import POINT, ROW, Data, with_rows
 from torchmis.estimators.base import Estimator, Task
 from torchmis.estimators.counts import CountedWeighting
 from torchmis.estimators.importance import ImportanceSampling
-from torchmis.ops.gradients import with_finite_gradient
 from torchmis.proposals.batched import placement
 from torchmis.proposals.convert import as_proposal
 from torchmis.proposals.draws import Draws
 from torchmis.proposals.mixture import Mixture
 from torchmis.running.function import UserFunction
-
-_POINT, _ROW = "the point", "row of data"  # as an error shows them
 
 
 def takes(fn: Any, count: int) -> bool:
@@ -69,14 +66,12 @@ class RowTargets:
         return task
 
     def _target(self, x: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and torch.is_grad_enabled() and x.requires_grad:
-            x = with_finite_gradient(x)
         rows = torch.arange(len(x), device=x.device) % self.data.size
-        batch = {_POINT: x.flatten(0, 1), _ROW: rows[:, None].expand(x.shape[:2]).flatten()}
-        return self.function(batch).view(x.shape[:2])
+        rows = rows[:, None].expand(x.shape[:2]).flatten()
+        return self.function.on_replicates(x, lambda flat: with_rows(flat, rows))
 
     def _unpacked(self, batch: dict[str, Tensor]) -> Tensor:
-        return self.log_target(batch[_POINT], self.data.rows(batch[_ROW]))
+        return self.log_target(batch[POINT], self.data.rows(batch[ROW]))
 
 
 def _pool_of(each: Distribution, estimator: Estimator) -> Mixture:

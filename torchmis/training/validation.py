@@ -1,8 +1,8 @@
 """Judging a module's parameters on fresh draws, and keeping the best."""
 
 import contextlib
-import copy
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import pytorch_lightning as pl
@@ -18,7 +18,7 @@ from torchmis.running.estimate import estimate
 from torchmis.running.run import without_autocast
 from torchmis.settings import FAR_TOO_HIGH, SIGNIFICANT
 from torchmis.training.batches import Steps
-from torchmis.training.keeper import Keeper
+from torchmis.training.keeper import Keeper, copies
 from torchmis.training.panels import write_validation
 from torchmis.training.problem import Problem
 
@@ -39,7 +39,7 @@ class Validator:
         self.step, self.figures = -1, dict[str, float]()
         self._lost, self._has_warned = "", False
         is_learned = isinstance(problem.proposal, nn.Module) and problem.rows is None
-        self._untrained = copy.deepcopy(problem.proposal) if is_learned else problem.proposal
+        self._untrained = copies(problem.proposal.state_dict()) if is_learned else None
 
     def choose_rows(self, trainer: pl.Trainer) -> None:
         """The batches of a validation loader, or else one of the training loader's."""
@@ -74,15 +74,15 @@ class Validator:
 
     def audit(self) -> None:
         """Look for mass that no validation ever reached, from the untrained proposal."""
-        problem, least, start = self.problem, -torch.inf, self._untrained
-        start = start.to(problem.device) if isinstance(start, nn.Module) else start
+        problem, least = self.problem, -torch.inf
         options: dict[str, Any] = {"progress": False, "distributed": False}
         options |= {
             "seed": problem.seed_of("audit"),
             "max_calls": int(_AUDIT_SHARE * problem.calls),
         }
         if options["max_calls"] >= _FEWEST_CALLS:
-            with contextlib.suppress(TypeError, ValueError):  # it does not take every start
+            # It does not take every start.
+            with self._as_untrained() as start, contextlib.suppress(TypeError, ValueError):
                 found = partition_function(problem.log_target, start, _AUDIT_TOLERANCE, **options)
                 margin = SIGNIFICANT * found.std_error if found.reliable else FAR_TOO_HIGH
                 least = found.log_z - margin
@@ -91,6 +91,19 @@ class Validator:
         for part in (problem.proposal, problem.estimator):
             if isinstance(part, nn.Module):
                 shortfalls.remember(part, problem.log_target, least if is_lost else None)
+
+    @contextlib.contextmanager
+    def _as_untrained(self) -> Iterator[Any]:
+        proposal = self.problem.proposal
+        if self._untrained is None:
+            yield proposal
+            return
+        present = copies(proposal.state_dict())
+        proposal.load_state_dict(self._untrained)
+        try:
+            yield proposal
+        finally:
+            proposal.load_state_dict(present)
 
     def _on_rows(self, module: pl.LightningModule, replicates: int) -> None:
         """Always on the same random numbers, so that only the parameters differ."""
