@@ -305,17 +305,30 @@ def velocity_verlet(
     metric: Metric,
     steps: int,
 ) -> tuple[State, Tensor]:
-    """The end of a leapfrog trajectory, and the kinetic energy lost in each coordinate."""
+    """From a fresh velocity: the trajectory's end, and the kinetic energy lost by coordinate."""
+    initial = metric.noise_like(start.x)
+    end, velocity = leapfrog(start, initial, visit, gradient, metric, steps)
+    return end, (initial.square() - velocity.square()) / 2
+
+
+def leapfrog(
+    start: State,
+    velocity: Tensor,
+    visit: Callable[[Tensor], State],
+    gradient: Callable[[State], Tensor],
+    metric: Metric,
+    steps: int,
+) -> tuple[State, Tensor]:
+    """The position and the velocity after so many steps."""
 
     def kick(at: State) -> Tensor:
         return metric.kick(gradient(at)).clamp(-_MAX_KICK, _MAX_KICK)
 
-    initial = metric.noise_like(start.x)
-    velocity, end = initial + kick(start) / 2, start
+    velocity, end = velocity + kick(start) / 2, start
     for remaining in reversed(range(steps)):
         end = visit(metric.step(end.x, velocity))
         velocity = velocity.add(kick(end), alpha=1 if remaining else 0.5)
-    return end, (initial.square() - velocity.square()) / 2
+    return end, velocity
 
 
 def _log_decision(accepted: Tensor, log_ratio: Tensor) -> Tensor:

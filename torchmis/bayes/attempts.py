@@ -17,7 +17,7 @@ from torchmis.estimators.findings import Finding, allowance_of, failures
 from torchmis.hamiltonian.warm_up import usual_calls
 from torchmis.model.model import Model
 from torchmis.search.exploration import TEMPERING, Exploration
-from torchmis.search.multistart import stuck
+from torchmis.search.multistart import FULL_DIMENSIONS, stuck
 from torchmis.search.searches import explore
 from torchmis.settings import SIGNIFICANT
 
@@ -48,14 +48,15 @@ class Attempts:
     variance: float = math.inf  # of a weight, under the best pool so far
 
     def explore(
-        self, exploration: Exploration, history: History | None
+        self, exploration: Exploration, history: History | None, has_rival: bool
     ) -> tuple[Exploration, History | None]:
         """Without gradients tempering is the cheaper search, so it goes first."""
         model, is_fresh = self.model, exploration.is_unsampled and not exploration.done
         optimising_is_dear = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
         if (optimising_is_dear and is_fresh) or TEMPERING in exploration.wanted:
             exploration, history = self._temper(exploration)
-        exploration = explore(model, exploration)
+        # There the chains have as many starts as the optimisations would, and cost less.
+        exploration = explore(model, exploration, has_rival and model.dim > FULL_DIMENSIONS)
         model.journal.show(lambda: {"local_modes": len(exploration.modes.x)}, "modes")
         return exploration, history
 

@@ -18,7 +18,7 @@ def run_method(
     attempts, history, proposal = Attempts(model), None, None
     is_whole = model.is_whole  # a marginal's shape says nothing of the rival's cost
     while True:
-        exploration, history = attempts.explore(exploration, history)
+        exploration, history = attempts.explore(exploration, history, has_rival and is_whole)
         if has_rival and ((is_whole and exploration.modes_are_no_guide) or attempts.are_dear):
             yield exploration
             has_rival = False

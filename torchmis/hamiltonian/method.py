@@ -29,7 +29,8 @@ _WARM_UP_SHARE = 0.5  # of the calls and time that are left
 _MARGIN = 1.25  # on the calls of a stage, whose trajectories have random lengths
 _FEWEST_MOVES, _FEWEST_OVERLAPPING = 32, 20  # of each chain, and paths
 _PATIENCE = 24  # times the last window, for which chains that mixed in it may still disagree
-_GROWTH = 0.5  # of the moves so far, that a stage adds at most
+_SPACING = 0.25  # the calls of chains that agree, over those of a run
+_GROWTH = 0.5  # of the steps so far, that a stage adds at most
 
 
 @dataclasses.dataclass
@@ -56,7 +57,8 @@ class ModeIntegral:
             try:
                 if not rounds:
                     return
-                work = partial(run_stage, model, ensemble, chains, betas, rounds)
+                spacing = self._spacing(betas)
+                work = partial(run_stage, model, ensemble, chains, betas, spacing, rounds)
                 self.stages.append(journal.step(name, work))
             except LimitReachedError:
                 return
@@ -68,7 +70,8 @@ class ModeIntegral:
         if self.ratio is None:
             return int(self.ensemble.forecast(tolerance))
         betas = self.stages[-1].temperatures
-        return int(self._moves_to(tolerance) / (len(betas) - 2) * round_calls(self.ensemble, betas))
+        rounds = self._steps_to(tolerance) / (len(betas) - 2)
+        return int(rounds * round_calls(self.ensemble, betas, self._spacing(betas)))
 
     def findings(self) -> list[Finding]:
         """Why its estimate cannot be trusted."""
@@ -87,33 +90,36 @@ class ModeIntegral:
             findings.append(stopped_early(f"only {hits} of the chains found a mode"))
         return findings
 
-    def _moves_to(self, tolerance: float) -> float:
-        """Of each chain. Chains that never mixed get only enough for a rough estimate."""
+    def _steps_to(self, tolerance: float) -> float:
+        """Of annealing. Chains that never mixed get only enough for a rough estimate."""
         assert self.ratio is not None
-        ratio, ensemble = self.ratio, self.ensemble
-        done = sum(stage.moves for stage in ratio.stages)
-        to_agree = done * float(ratio.disagreements.max()) / AGREED
-        if to_agree > done and ensemble.is_hopeless:
-            return ensemble.length - done
-        to_overlap = done * _FEWEST_OVERLAPPING / max(ratio.overlap, 1)
+        ratio, window = self.ratio, self.ensemble.length * self.ensemble.leaps
+        to_agree = float(ratio.disagreements.max()) / AGREED
+        if to_agree > 1 and self.ensemble.is_hopeless:
+            return window - ratio.steps
         # Chance outliers end in the burn-in, and missed mass comes again.
-        to_agree = max(to_agree, 2 * done * ratio.has_outliers)
-        patience = _PATIENCE * ensemble.length
-        if done > patience and max(to_agree, to_overlap) > done:
+        to_pass = max(to_agree, _FEWEST_OVERLAPPING / max(ratio.overlap, 1), 2 * ratio.has_outliers)
+        if ratio.steps > _PATIENCE * window and to_pass > 1:
             return 0
-        to_tolerance = done * min(ratio.error / tolerance, 1 / FALSE_ALARM) ** 2
-        return max(_FEWEST_MOVES, to_agree, to_overlap, to_tolerance) - done
+        to_tolerance = min(ratio.error / tolerance, 1 / FALSE_ALARM) ** 2
+        return ratio.steps * (max(_FEWEST_MOVES / ratio.moves, to_pass, to_tolerance) - 1)
+
+    def _spacing(self, betas: Tensor) -> int:
+        """The moves between rounds: as costly as one run, until the chains are seen to agree."""
+        ratio, moves = self.ratio, (len(betas) - 2) / self.ensemble.leaps
+        agree = ratio and ratio.moves >= _FEWEST_MOVES and ratio.disagreements.max() < AGREED / 2
+        return math.ceil(moves * (_SPACING if agree else 1))
 
     def _rounds(self, model: Model, tolerance: float, betas: Tensor) -> int:
         """Of the next stage. It has one while the schedule still grows."""
-        affordable = int(model.account.allowance() / _MARGIN / round_calls(self.ensemble, betas))
+        calls = round_calls(self.ensemble, betas, self._spacing(betas))
+        affordable = int(model.account.allowance() / _MARGIN / calls)
         if self.ratio is None:
             return min(1, affordable)
-        done = sum(stage.moves for stage in self.stages)
-        wanted = self._moves_to(tolerance)
+        done, wanted = sum(stage.steps for stage in self.stages), self._steps_to(tolerance)
         # Small stages would each be another chance for the error to look small.
-        moves = min(max(wanted, _GROWTH**3 * done), _GROWTH * done) if wanted > 0 else 0
-        return min(math.ceil(moves / (len(betas) - 2)), affordable)
+        steps = min(max(wanted, _GROWTH**3 * done), _GROWTH * done) if wanted > 0 else 0
+        return min(math.ceil(steps / (len(betas) - 2)), affordable)
 
 
 class Annealed(NamedTuple):

@@ -58,8 +58,7 @@ def highest_points(annealed: Annealed) -> tuple[Tensor, Tensor]:
 def _sample(mode: ModeIntegral, share: float) -> tuple[Tensor, Tensor, Tensor]:
     """`[n, N]` points, log-densities and log-weights, thinned until most coordinates forget."""
     assert mode.ratio is not None
-    stages, parts = mode.ratio.stages, []
-    moves = sum(stage.moves for stage in stages)
+    stages, moves, parts = mode.ratio.stages, mode.ratio.moves, []
     memory = moves * float(median(mode.ratio.disagreements, 0))
     for stage in stages:
         kept = slice(None, None, max(1, round(memory * len(stage.x) / stage.moves)))

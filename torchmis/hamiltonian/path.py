@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmis.annealing.metric import Metric
-from torchmis.annealing.moves import Moved, metropolis, velocity_verlet
+from torchmis.annealing.moves import Moved, leapfrog, metropolis
 from torchmis.hamiltonian.reference import Gaussian, Reference, log_density, log_normal
 from torchmis.model.model import Model
 from torchmis.ops.logspace import zero_if_undefined
@@ -19,6 +19,7 @@ LONGEST_STEP = math.pi / 2
 """It takes a standard normal to an independent draw."""
 
 _JITTER = 0.2  # a step is shorter by e to this times a squared exponential, so that some suit necks
+_FRICTION = 1.5  # over one trajectory; near it, squares of the coordinates forget fastest
 
 
 class Draws(NamedTuple):
@@ -86,8 +87,10 @@ class Path:
         """The log of the tempered density over the reference's."""
         return (beta * particles.log_ratio).where(beta > 0, 0)
 
-    def move(self, start: Particles, beta: Tensor, step: Tensor, leaps: int) -> Moved:
-        """One trajectory of Hamiltonian Monte Carlo, of `leaps` steps of about this size.
+    def move(
+        self, start: Particles, velocity: Tensor, beta: Tensor, step: Tensor, leaps: int
+    ) -> tuple[Moved, Tensor]:
+        """A trajectory of `leaps` steps of about this size, and the velocity. Rejection reverses it.
 
         With these sines and cosines the leapfrog follows the reference exactly, as a rotation, so
         only the misfit limits the step (Shahbaba et al. 2014).
@@ -99,17 +102,38 @@ class Path:
         def gradient(at: Particles) -> Tensor:
             return stiffness * (beta[..., None] * at.ratio_grad - at.x)
 
-        def log_prob(at: Particles) -> Tensor:
-            return log_normal(at.x) + self.log_weight(at, beta)
+        def log_prob(at: Particles, velocity: Tensor) -> Tensor:
+            return log_normal(at.x) + log_normal(velocity) + self.log_weight(at, beta)
 
-        end, lost = velocity_verlet(start, self.visit, gradient, metric, leaps)
-        accepted, chance = metropolis(lost.sum(-1) + log_prob(end) - log_prob(start))
-        return Moved(choose(accepted, end, start), chance)
+        end, final = leapfrog(start, velocity, self.visit, gradient, metric, leaps)
+        accepted, chance = metropolis(log_prob(end, final) - log_prob(start, velocity))
+        moved = Moved(choose(accepted, end, start), chance)
+        return moved, final.where(accepted[..., None], -velocity)
+
+    def sample(self, chains: Particles, step: Tensor, leaps: int) -> Moved:
+        """One move of Hamiltonian Monte Carlo on the posterior."""
+        return self.move(chains, torch.randn_like(chains.x), step.new_ones(()), step, leaps)[0]
 
     def _particles(self, z: Tensor, log_volume: Tensor, draws: Draws) -> Particles:
         log_ratio = zero_if_undefined(draws.log_p + log_volume - log_normal(z))
         ratio_grad = (self.reference.pull(draws.x, draws.grad) + z).nan_to_num(0, 0, 0)
         return Particles(z, log_ratio, ratio_grad, *draws)
+
+
+@dataclasses.dataclass
+class Persistent:
+    """Single steps that keep most of their velocity (Horowitz 1991), so β can change at each."""
+
+    path: Path
+    step: Tensor
+    leaps: float  # of the trajectories that it stands for
+    velocity: Tensor
+
+    def __call__(self, particles: Particles, beta: Tensor) -> Moved:
+        kept = math.exp(-_FRICTION / self.leaps)
+        velocity = kept * self.velocity + math.sqrt(1 - kept**2) * torch.randn_like(self.velocity)
+        moved, self.velocity = self.path.move(particles, velocity, beta, self.step, 1)
+        return moved
 
 
 def varied(leaps: float, count: int) -> list[int]:

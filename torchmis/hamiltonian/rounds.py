@@ -1,8 +1,8 @@
 """Annealing from the reference to the posterior and back, joined by Bennett's acceptance ratio.
 
-A round moves three rows of particles in one batch: draws of the reference go forwards, copies of
-the chains go backwards, and the chains themselves stay at the posterior. The two sets of weights
-obey Crooks's relation (2000) whatever the schedule, so rounds of all lengths are pooled.
+In a round the chains move on, copies of them go backwards, and draws of the reference go forwards.
+The two sets of weights obey Crooks's relation (2000) whatever the schedule, so rounds of all
+lengths are pooled.
 """
 
 import math
@@ -16,18 +16,21 @@ from torch import Tensor
 from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.estimators.multistate import solve_multistate
 from torchmis.hamiltonian.agreement import disagreement, moments_of
-from torchmis.hamiltonian.path import Draws, varied
+from torchmis.hamiltonian.path import Draws, Particles, Path, Persistent, varied
 from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import map_fields, select
+from torchmis.ops.shapes import stacked
 from torchmis.settings import FALSE_ALARM
 
-_FIRST_TEMPERATURES, _MOST_TEMPERATURES = 4, 1024
+_FIRST_LENGTH = 2  # of the path, in trajectories
+_MOST_TEMPERATURES = 8192
+_MOST_ROUNDS = 16  # in one batch
+_FIELDS = 2  # of d numbers, for which a particle needs as much memory as a point
 _WIDEST_GAP = 2.0  # between the two medians; it is also the variance of a log-weight
 _RANKS, _RANKS_APART = (0.1, 0.9), 2.56  # that measure a spread, and in deviations of a normal
 _FLATTEST = 0.05  # of the path, so that no part of it is left without temperatures
-_BURN_IN = 0.2  # of the chains' moves
+_BURN_IN = 0.2  # of the steps
 _KEPT = 2048  # draws of one stage
 _STUDENT = math.sqrt(15 / 13)  # as for any run that stops once its error is small
 
@@ -39,14 +42,15 @@ class Stage(NamedTuple):
     forward: Tensor  # [R, N], log-weights
     backward: Tensor  # [R, N], the log-weights that the same paths would have had forwards
     spreads: Tensor  # [2, T + 1], of log(posterior / reference) on each way, at each temperature
+    moves: int  # of each chain
     moments: Tensor  # [2, N, d + 1], see `disagreement`
     x: Tensor  # [n, N, d], evenly spaced states of the chains
     log_p: Tensor  # [n, N]
     chains: Draws  # [N], their last
 
     @property
-    def moves(self) -> int:
-        """Of each chain."""
+    def steps(self) -> int:
+        """Of annealing, in each chain's rounds."""
         return len(self.forward) * (len(self.temperatures) - 2)
 
     @property
@@ -68,6 +72,16 @@ class Ratio(NamedTuple):
     stages: Sequence[Stage]
 
     @property
+    def moves(self) -> int:
+        """Of each chain."""
+        return sum(stage.moves for stage in self.stages)
+
+    @property
+    def steps(self) -> int:
+        """Of annealing, in each chain's rounds."""
+        return sum(stage.steps for stage in self.stages)
+
+    @property
     def has_outliers(self) -> bool:
         """Forward weights above all the backward ones add up to about 1, unless mass was missed."""
         forward = torch.cat([stage.forward for stage in self.stages])
@@ -82,7 +96,8 @@ def next_temperatures(stages: Sequence[Stage], ensemble: Ensemble) -> Tensor:
     scale of β. On that axis no path is steeper than a change of scale in every coordinate.
     """
     if not stages:
-        return torch.linspace(0, 1, _FIRST_TEMPERATURES + 1).to(ensemble.steps).square()
+        count = math.ceil(_FIRST_LENGTH * ensemble.leaps)
+        return torch.linspace(0, 1, count + 1).to(ensemble.steps).square()
     last, steepest = stages[-1], math.sqrt(ensemble.chains.x.shape[1])
     offset = 1 / last.spreads[0, 0].clamp(min=1)
     axis = (last.temperatures + offset).log()
@@ -96,44 +111,57 @@ def next_temperatures(stages: Sequence[Stage], ensemble: Ensemble) -> Tensor:
     return torch.cat([last.temperatures[:1], inner.exp() - offset, last.temperatures[-1:]])
 
 
-def round_calls(ensemble: Ensemble, temperatures: Tensor) -> float:
+def round_calls(ensemble: Ensemble, temperatures: Tensor, spacing: int) -> float:
     """On average."""
-    return CHAINS * (1 + 3 * (len(temperatures) - 2) * ensemble.leaps)
+    return CHAINS * (2 * len(temperatures) - 3 + spacing * ensemble.leaps)
 
 
-def run_stage(model: Model, ensemble: Ensemble, chains: Draws, betas: Tensor, rounds: int) -> Stage:
-    """So many rounds, from where these chains are."""
-    path, moves = ensemble.path(model), rounds * (len(betas) - 2)
+def run_stage(
+    model: Model, ensemble: Ensemble, chains: Draws, betas: Tensor, spacing: int, rounds: int
+) -> Stage:
+    """So many rounds, each `spacing` moves of the chains after the last. They anneal in batches."""
+    path, moves = ensemble.path(model), rounds * spacing
     level = median(path.place(ensemble.chains).log_ratio, 0)
     stride = math.ceil(CHAINS * moves / model.sample_size(_KEPT, 16 * model.dim))
-    rows = torch.stack([betas, betas.flip(0), torch.ones_like(betas)], 1)[..., None]
-    staying, leaps = path.place(chains), varied(ensemble.leaps, moves)
-    weights, increments, kept, moments = [], [], [], betas.new_zeros(())
-    for _ in range(rounds):
-        fresh = path.visit(torch.randn_like(staying.x))
-        particles = map_fields(lambda *parts: torch.stack(parts), fresh, staying, staying)
-        tempered = path.log_weight(particles, rows[0])
-        population, ratios = Population(particles, 0 * rows[0], tempered), [particles.log_ratio]
-        for beta in rows[1:-1]:
-            kernel = partial(path.move, beta=beta, step=ensemble.steps, leaps=leaps.pop())
-            population = smc_step(path, population, beta, kernel).population
-            ratios.append(population.particles.log_ratio)
-            staying = select(population.particles, -1)
-            moments = moments + moments_of(staying, level) / moves
-            kept += [] if len(leaps) % stride else [(staying.point.clone(), staying.log_p)]
-        weights.append(reweight(path, population, rows[-1]).log_weights)
-        increments.append(torch.stack(ratios))
-    forward, backward, _ = torch.stack(weights, 1)
+    size = min(_MOST_ROUNDS, model.capacity(2 * CHAINS * (_FIELDS * model.dim + len(betas))))
+    state, leaps = path.place(chains), varied(ensemble.leaps, moves)
+    weights, spreads, kept, moments = [], [], [], betas.new_zeros(())
+    for first in range(0, rounds, size):
+        starts = []
+        for _ in range(min(size, rounds - first)):
+            for _ in range(spacing):
+                state = path.sample(state, ensemble.steps, leaps.pop()).particles
+                moments = moments + moments_of(state, level) / moves
+                kept += [] if len(leaps) % stride else [(state.point, state.log_p)]
+            starts.append(state)
+        log_weights, log_ratios = _both_ways(path, ensemble, stacked(starts), betas)
+        weights.append(log_weights)
+        spreads.append(_spreads(log_ratios.flatten(2)))
     x, log_p = map(torch.stack, zip(*kept, strict=True))
-    last = map_fields(Tensor.clone, staying.draws)
-    spreads = _spreads(torch.cat(increments, -1))
-    return Stage(betas, forward, -backward, spreads, moments, x, log_p, last)
+    forward, backward = torch.cat(weights, 1)
+    return Stage(betas, forward, backward, spreads[0], moves, moments, x, log_p, state.draws)
+
+
+def _both_ways(
+    path: Path, ensemble: Ensemble, starts: Particles, betas: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The log-weights `[2, R, N]`, and the log ratios `[T, 2, R, N]` before each step."""
+    particles = stacked([path.visit(torch.randn_like(starts.x)), starts])
+    rows = torch.stack([betas, betas.flip(0)], 1)[..., None, None]
+    kernel = Persistent(path, ensemble.steps, ensemble.leaps, torch.randn_like(particles.x))
+    population = Population(particles, 0 * rows[0], path.log_weight(particles, rows[0]))
+    log_ratios = particles.log_ratio.repeat(len(rows) - 1, 1, 1, 1)
+    for index, beta in enumerate(rows[1:-1], 1):
+        population = smc_step(path, population, beta, partial(kernel, beta=beta)).population
+        log_ratios[index] = population.particles.log_ratio
+    forward, backward = reweight(path, population, rows[-1]).log_weights
+    return torch.stack([forward, -backward]), log_ratios
 
 
 def bennett(stages: Sequence[Stage]) -> Ratio:
     """A chain's rounds are correlated, so the error comes from the scatter between chains."""
-    total = sum(stage.moves for stage in stages)
-    while sum(stage.moves for stage in stages[1:]) >= (1 - _BURN_IN) * total:
+    total = sum(stage.steps for stage in stages)
+    while sum(stage.steps for stage in stages[1:]) >= (1 - _BURN_IN) * total:
         stages = stages[1:]
     weights = torch.cat([torch.stack([stage.forward, stage.backward]) for stage in stages], 1)
     table = torch.nn.functional.pad(weights.view(-1, 1), (1, 0))
@@ -141,7 +169,7 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
     log_z = solve_multistate(lambda: [(table, states)], table.new_full((2,), len(table) / 2)).log_z
     shares = (weights - log_z.diff()).sigmoid()
     overlap = (shares * (1 - shares)).sum()
-    between = CHAINS * shares.sum(1).var(1).sum() / overlap**2
+    between = CHAINS * shares.sum((0, 1)).var() / overlap**2
     independent = 1 / overlap - 2 / shares[0].numel()  # Bennett's own variance
     error = _STUDENT * float(between.nan_to_num(0).maximum(independent).sqrt())
     moves = sum(stage.moves for stage in stages)
@@ -154,10 +182,10 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
 
 
 def _spreads(log_ratios: Tensor) -> Tensor:
-    """`[2, T + 1]`, from `[T, 3, B]` before each step. Each way ends where the other starts."""
+    """`[2, T + 1]`, from `[T, 2, B]` before each step. Each way ends where the other starts."""
     finite = log_ratios.where(log_ratios.isfinite(), math.nan)
     low, high = finite.nanquantile(finite.new_tensor(_RANKS), -1)
-    forward, backward, _ = ((high - low) / _RANKS_APART).nan_to_num(0).mT
+    forward, backward = ((high - low) / _RANKS_APART).nan_to_num(0).mT
     return torch.stack(
         [torch.cat([forward, backward[:1]]), torch.cat([forward[:1], backward.flip(0)])]
     )

@@ -21,7 +21,7 @@ from torchmis.hamiltonian.roots import Root, fit_diagonal
 from torchmis.model.model import Model
 from torchmis.ops.counting import components
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import indices_of, map_fields, select
+from torchmis.ops.shapes import indices_of, map_fields, select, stacked
 from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
 
 CHAINS = 32  # whose scatter gives an error bar to 13%
@@ -37,8 +37,8 @@ _MOST_DRAWS = 2048  # of a window, that are kept
 _WILD = 10  # times the median misfit of a gradient, beyond which it would own the fit
 _MIXING = 0.5  # the disagreement at which a window is long enough to have seen the posterior
 _STUCK, _MOST_STUCK = 0.95, 3  # a disagreement, and the windows of it that end the warm-up
-_COST = 3.5  # of a round, for each leap and squared misfit over squared error, as measured
-_WINDOW_SHARE = 0.04  # of the rounds' calls. All the windows together take four times that.
+_COST = 1.5  # of a round, for each leap and squared misfit over squared error, as measured
+_WINDOW_SHARE = 0.1  # of the rounds' calls. All the windows together take four times that.
 _USUAL_CALLS, _USUAL_VARIANCE = 100_000, 400  # for the chains to agree, and of one call
 
 
@@ -198,10 +198,10 @@ def _run(path: Path, ensemble: Ensemble, length: int) -> tuple[Particles, Tensor
     for remaining, leaps in zip(
         reversed(range(length)), varied(ensemble.leaps, length), strict=True
     ):
-        particles, chance, *_ = path.move(particles, steps.new_ones(()), steps, leaps)
+        particles, chance, *_ = path.sample(particles, steps, leaps)
         steps = (steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()).clamp(max=LONGEST_STEP)
         kept += [particles] * (remaining % stride == 0)
-    return map_fields(lambda *parts: torch.stack(parts), *kept), steps
+    return stacked(kept), steps
 
 
 def _filled(members: Tensor) -> Tensor:

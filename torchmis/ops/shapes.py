@@ -62,6 +62,11 @@ def concatenated(parts: Sequence[Fields], dim: int = 0) -> Fields:
     return map_fields(lambda *columns: torch.cat(columns, dim), *parts)
 
 
+def stacked(parts: Sequence[Fields]) -> Fields:
+    """`torch.stack` on every field of these named tuples."""
+    return map_fields(lambda *columns: torch.stack(columns), *parts)
+
+
 def choose(mask: Tensor, chosen: Fields, other: Fields) -> Fields:
     """`torch.where` on every field of two named tuples."""
     return map_fields(

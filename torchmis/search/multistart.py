@@ -33,7 +33,7 @@ _OVERSTATED = 4  # the factor in a fall of the density, beyond which a Gaussian 
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
 _CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
 _SWEPT_SHARE = 0.1  # of the calls and time that are left
-_FULL_DIMENSIONS = 100  # beyond which each optimisation is so dear that there are fewer
+FULL_DIMENSIONS = 100  # beyond which each optimisation is so dear that there are fewer
 
 
 def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
@@ -97,7 +97,7 @@ def sweep(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
     count = _FEWEST_RANKED if _ranking_pays(model, exploration) else _FEWEST
     count = FEWEST_OF_SEVERAL if several else count
-    return math.ceil(count * model.effort * min(1, _FULL_DIMENSIONS / model.dim))
+    return math.ceil(count * model.effort * min(1, FULL_DIMENSIONS / model.dim))
 
 
 def _ranking_pays(model: Model, exploration: Exploration) -> bool:

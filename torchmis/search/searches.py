@@ -16,10 +16,11 @@ SEARCHES = (MULTISTART, SWEEP, BEYOND, SCANS, RAVINES)
 _SHARE = 0.6  # of the limits on calls and time
 
 
-def explore(model: Model, exploration: Exploration) -> Exploration:
+def explore(model: Model, exploration: Exploration, gives_way: bool = False) -> Exploration:
     """Run each search that is wanted, or is needed and has not yet run.
 
-    What one finds may call for an earlier one, so all get two turns.
+    What one finds may call for an earlier one, so all get two turns. If it `gives_way` to another
+    route, it ends as soon as the modes that it has found mislead.
     """
     for search in 2 * SEARCHES if len(exploration.draws.x) else ():
         runs = exploration.done.count(search.name)
@@ -27,17 +28,23 @@ def explore(model: Model, exploration: Exploration) -> Exploration:
         if search.name in exploration.wanted or (
             (search.repeats or not runs) and model.journal.run.processes.first(is_needed)
         ):
-            work = functools.partial(run_search, search, model, exploration)
+            work = functools.partial(run_search, search, model, exploration, gives_way)
             exploration = model.journal.step(f"{search.name}, run {runs + 1}", work)
+            if gives_way and exploration.modes_mislead:
+                break
     return exploration
 
 
-def run_search(search: Search, model: Model, exploration: Exploration) -> Exploration:
+def run_search(
+    search: Search, model: Model, exploration: Exploration, gives_way: bool = False
+) -> Exploration:
     """The last that a search yields, with a note if a limit cut it short."""
     try:
         with model.account.up_to(_SHARE):
             for better in search.run(dataclasses.replace(model, forgives=True), exploration):
                 exploration = better
+                if gives_way and better.modes_mislead:
+                    break
     except LimitReachedError as limit:
         reason = f"{limit} ran out during the search by {search.name}"
         exploration = exploration.cut_short(search.name).stopped(reason)
