@@ -43,12 +43,14 @@ def by_chains(
     """The result, if the limits allow one. `known` is what earlier steps hold against any."""
     journal, findings = model.journal, [*known, *exploration.findings]
     starts = journal.step("starts of the chains", partial(_starts, model, exploration))
-    ensembles = warm_up(model, starts, "chains")
+    # Where the optimisations are a guide, they have looked for modes from more starts.
+    draws = exploration.draws.x[: None if exploration.modes_mislead else 0]
+    ensembles = warm_up(model, starts, "chains", draws)
     if ensembles and model.space.has_prior and BEYOND.name not in exploration.done:
         try:
             work = partial(_beyond, model, exploration, [one for _, one in ensembles])
             if len(starts := journal.step(f"rays after {ensembles[-1][0]}", work)):
-                ensembles = warm_up(model, starts, f"chains beyond {ensembles[-1][0]}")
+                ensembles = warm_up(model, starts, f"chains beyond {ensembles[-1][0]}", draws)
         except LimitReachedError as limit:
             findings.append(stopped_early(f"{limit} ran out during the search by {BEYOND.name}"))
     if len(ensembles) > 1:  # so chains do not cross between modes

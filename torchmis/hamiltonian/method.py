@@ -19,7 +19,7 @@ from torchmis.hamiltonian.rounds import (
     round_calls,
     run_stage,
 )
-from torchmis.hamiltonian.warm_up import Ensemble, retuned, window
+from torchmis.hamiltonian.warm_up import MOST_MODES, Ensemble, retuned, window
 from torchmis.model.model import Model
 from torchmis.reporting.monitor import Figures
 from torchmis.running.account import LimitReachedError
@@ -31,6 +31,8 @@ _FEWEST_MOVES, _FEWEST_OVERLAPPING = 32, 20  # of each chain, and paths
 _PATIENCE = 24  # times the last window, for which chains that mixed in it may still disagree
 _SPACING = 0.25  # the calls of chains that agree, over those of a run
 _GROWTH = 0.5  # of the steps so far, that a stage adds at most
+
+Named = tuple[str, Ensemble]
 
 
 @dataclasses.dataclass
@@ -129,9 +131,13 @@ class Annealed(NamedTuple):
     findings: list[Finding]
 
 
-def warm_up(model: Model, starts: Tensor, owner: str) -> list[tuple[str, Ensemble]]:
-    """An ensemble for each mode that chains from `starts[B, d]` find, with a name of its own."""
-    journal, ready, share = model.journal, [], model.account.share_after(_WARM_UP_SHARE)
+def warm_up(model: Model, starts: Tensor, owner: str, draws: Tensor) -> list[Named]:
+    """An ensemble for each mode that chains from `starts[B, d]` find, with a name of its own.
+
+    Several modes suggest more. So while their number grows, the chains start again among them, with
+    the help of any `draws[B, d]` of the prior.
+    """
+    journal, share = model.journal, model.account.share_after(_WARM_UP_SHARE)
 
     def wants_window(ensemble: Ensemble) -> bool:
         allowance = model.account.allowance()
@@ -139,24 +145,27 @@ def warm_up(model: Model, starts: Tensor, owner: str) -> list[tuple[str, Ensembl
             is_affordable = _MARGIN * ensemble.window_calls < model.account.allowance()
         return is_affordable and ensemble.wants_window(model.tolerance, allowance)
 
-    with contextlib.suppress(LimitReachedError):
-        waiting = [(owner, journal.step(owner, partial(Ensemble.at, model, starts)))]
-        while waiting:
-            owner, ensemble = waiting.pop(0)
+    def windows(owner: str, ensemble: Ensemble) -> list[Named]:
+        """Until it is ready, or has parted."""
+        while True:
             name = f"{owner}, window {ensemble.windows + 1}"
             if not journal.decide(f"{name}, wanted", partial(wants_window, ensemble)):
-                ready.append(
-                    (name, journal.step(f"{name}, step", partial(retuned, model, ensemble)))
-                )
-            elif len(parts := journal.step(name, partial(window, model, ensemble))) == 1:
-                waiting.append((owner, parts[0]))
-            else:
-                waiting += [(f"{name}, mode {part.cell.own + 1}", part) for part in parts]
-        return ready
+                return [(name, journal.step(f"{name}, step", partial(retuned, model, ensemble)))]
+            if len(parts := journal.step(name, partial(window, model, ensemble))) > 1:
+                return [(f"{name}, mode {part.cell.own + 1}", part) for part in parts]
+            (ensemble,) = parts
+
+    with contextlib.suppress(LimitReachedError):
+        found, known = windows(owner, journal.step(owner, partial(Ensemble.at, model, starts))), 1
+        while known < len(found) < MOST_MODES and len(draws):
+            known, name = len(found), f"{owner} among {len(found)} modes"
+            among = partial(Ensemble.among, model, [part for _, part in found], draws)
+            found = max(windows(name, journal.step(name, among)), found, key=len)
+        return found if len(found) == 1 else [windows(*part)[0] for part in found]
     return []
 
 
-def anneal(model: Model, ensembles: list[tuple[str, Ensemble]]) -> Annealed:
+def anneal(model: Model, ensembles: list[Named]) -> Annealed:
     """Each mode roughly, and then to an error that suits its share of Z."""
     modes = [ModeIntegral(*named) for named in ensembles]
     for index, mode in enumerate(modes if len(modes) > 1 else ()):

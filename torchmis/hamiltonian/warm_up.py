@@ -22,7 +22,7 @@ from torchmis.model.model import Model
 from torchmis.ops.counting import components
 from torchmis.ops.portable import median
 from torchmis.ops.shapes import indices_of, map_fields, select, stacked
-from torchmis.settings import ENOUGH_HITS, FALSE_ALARM
+from torchmis.settings import ENOUGH_HITS, FALSE_ALARM, SIGNIFICANT
 
 CHAINS = 32  # whose scatter gives an error bar to 13%
 MOST_MODES = 8  # that are each annealed on their own
@@ -66,6 +66,21 @@ class Ensemble(NamedTuple):
         start = select(start, ancestors := alive[_filled(alive)])
         steps = 1 / start.ratio_grad.norm(dim=1).clamp(min=2)
         return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
+
+    @classmethod
+    def among(cls, model: Model, modes: "list[Ensemble]", draws: Tensor) -> "Ensemble":
+        """A few chains of each mode, and others that take from `draws` what tells the modes apart.
+
+        Where the other coordinates are already typical, a basin is larger than it is from afar.
+        """
+        x = torch.stack([mode.chains.x for mode in modes], 1).flatten(0, 1)[:CHAINS]
+        noise = torch.randn_like(x)
+        typical = torch.stack([mode.reference.colour(noise)[0] for mode in modes])
+        gaps = typical.mean(1).std(0) / typical.std(1).mean(0)
+        differs = gaps > (gaps.max() / 2).clamp(max=SIGNIFICANT)
+        scouts = draws[torch.randint(len(draws), (CHAINS,), device=x.device)].where(differs, x)
+        kept = ENOUGH_HITS * len(modes)
+        return cls.at(model, torch.cat([x[:kept], scouts[kept:]]))
 
     @property
     def is_early(self) -> bool:
