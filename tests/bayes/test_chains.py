@@ -7,6 +7,7 @@ import torch
 from torch import distributions as D
 
 import torchmis as tm
+from benchmarks.models.large import generate_large
 from tests.support import ROOT, assert_identical, assert_right, torchrun, warns_of
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
 from torchmis.hamiltonian.reference import Hierarchy, log_density
@@ -115,6 +116,21 @@ def test_separate_modes_get_their_shares():
     assert_right(result, log_z, 0.05)
     heavier = 0.07 * math.e / (0.07 * math.e + 0.1)
     assert [mode.share for mode in result.modes] == pytest.approx([heavier, 1 - heavier], abs=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(2000018, id="a basin that is small from afar"),
+        pytest.param(2000048, id="latent values with a spike beside their peak"),
+    ],
+)
+def test_three_funnels(number):
+    case = generate_large(number)
+    result = tm.evidence(*case.problem[:2], 0.05, seed=number)
+    assert result.reliable
+    assert_right(result, case.log_z, 0.05)
 
 
 def test_more_modes_than_chains_are_flagged():

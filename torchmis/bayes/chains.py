@@ -109,5 +109,8 @@ def _beyond(model: Model, exploration: Exploration, ensembles: list[Ensemble]) -
     ahead, places = (part.flip(1) for part in log_p.flip(1).cummax(1))
     depths, valleys = (ahead.minimum(log_p.cummax(1).values) - log_p).nan_to_num(0, 0).max(1)
     chosen = indices_of(depths > FAR_TOO_HIGH)
-    leads = lines[chosen, -1 - places[chosen, valleys[chosen]]].repeat(ENOUGH_HITS, 1)
+    leads = lines[chosen, -1 - places[chosen, valleys[chosen]]]
+    # Among the prior's draws the chains have looked already.
+    low, high = torch.cat([exploration.draws.x, x]).aminmax(dim=0)
+    leads = leads[((leads < low) | (leads > high)).any(1)].repeat(ENOUGH_HITS, 1)
     return torch.cat([leads, x])[:CHAINS] if len(leads) else leads

@@ -20,6 +20,7 @@ from torchmis.bayes.method import run_method
 from torchmis.bayes.stored import Start, finished_result, first_step, keep_result
 from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.hamiltonian.warm_up import MOST_MODES
+from torchmis.latent.jumps import check_jumps
 from torchmis.latent.marginal import Marginal
 from torchmis.latent.plan import LatentPlan
 from torchmis.latent.structure import find_structure
@@ -27,6 +28,7 @@ from torchmis.model.model import Model, Traits
 from torchmis.results.result import Result
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import Exploration
+from torchmis.search.local_modes import LocalModes
 from torchmis.search.prior_draws import begin, with_traits
 from torchmis.settings import SIGNIFICANT
 
@@ -109,13 +111,17 @@ def _over_shared(
     for step in run_method(with_traits(marginal, traits), exploration, has_rival):
         account.cost, checkpoint.scope = outside
         if isinstance(step, Outcome):
-            result = report(marginal.whole, step.estimate.result, step.findings, step.modes)
+            modes = _heaviest(marginal, step.exploration)
+            work = partial(check_jumps, with_traits(marginal, traits), modes)
+            findings = [*step.findings, *marginal.journal.step("jumps of the marginal", work)]
+            marginal.journal.close()
+            result = report(marginal.whole, step.estimate.result, findings, step.modes)
             structure = "; ".join(filter(None, (str(marginal), result.structure)))
             yield dataclasses.replace(result, structure=structure)
         if has_rival:
             found = step.exploration if isinstance(step, Outcome) else step
-            work = partial(_tops, with_traits(marginal, traits), found)
-            yield whole._replace(starts=marginal.journal.step("tops of the shared values", work))
+            tops = partial(_tops, with_traits(marginal, traits), found)
+            yield whole._replace(starts=marginal.journal.step("tops of the shared values", tops))
         has_rival = False
         account.cost, checkpoint.scope = inside
 
@@ -123,9 +129,14 @@ def _over_shared(
 def _tops(marginal: Model, exploration: Exploration) -> Tensor | None:
     """Whole points at the modes of the shared values, so that the chains know of them all."""
     with contextlib.suppress(LimitReachedError):
-        if len(exploration.modes.x):
-            return marginal.completed(weighty(marginal, exploration.modes).x[:MOST_MODES])
+        if len(tops := _heaviest(marginal, exploration).x):
+            return marginal.completed(tops)
     return None
+
+
+def _heaviest(model: Model, exploration: Exploration) -> LocalModes:
+    modes = exploration.modes
+    return weighty(model, modes).select(slice(MOST_MODES)) if len(modes.x) else modes
 
 
 def _from_the_prior(model: Model, findings: list[Finding]) -> Result:

@@ -90,7 +90,7 @@ class Path:
     def move(
         self, start: Particles, velocity: Tensor, beta: Tensor, step: Tensor, leaps: int
     ) -> tuple[Moved, Tensor]:
-        """A trajectory of `leaps` steps of about this size, and the velocity. Rejection reverses it.
+        """`leaps` steps of about this size, and the final velocity, which a rejection reverses.
 
         With these sines and cosines the leapfrog follows the reference exactly, as a rotation, so
         only the misfit limits the step (Shahbaba et al. 2014).

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchmis.ops.shapes import concatenated, map_fields, select
 from torchmis.running.account import LimitReachedError
 from torchmis.search.exploration import GIVEN, Exploration, PilotSample
 from torchmis.search.optimise import LEADS
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 PRIOR_DRAWS = "draws from the prior"
 
@@ -75,7 +78,7 @@ def _with_given(model: Model, exploration: Exploration, x: Tensor) -> Exploratio
     return exploration._replace(pilots=(pilot,), starts=points.x[:LEADS])
 
 
-def with_traits(model: Model, traits: Traits) -> Model:
+def with_traits(model: AnyModel, traits: Traits) -> AnyModel:
     """The model in the coordinates of the exploration."""
     return dataclasses.replace(model, traits=traits).in_natural(traits.periods > 0).above(-math.inf)
 
