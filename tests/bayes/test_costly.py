@@ -35,10 +35,13 @@ def run(fn, costly=True, tolerance=0.02, **options):
 
 @pytest.mark.slow
 def test_it_takes_fewer_calls():
-    plain, screened = (run(twisted, costly, 0.005) for costly in (False, True))
-    assert_right(screened, LOG_Z, 0.005)
-    assert screened.reliable
-    assert screened.num_calls < 0.8 * plain.num_calls
+    plain, screened = (
+        [run(twisted, costly, 0.005, seed=seed) for seed in range(3)] for costly in (False, True)
+    )
+    for result in screened:
+        assert_right(result, LOG_Z, 0.005)
+        assert result.reliable
+    assert sum(one.num_calls for one in screened) < 0.8 * sum(one.num_calls for one in plain)
 
 
 SHAPES = {

@@ -13,7 +13,7 @@ from torchmis.adaptive.reach import left_of_a_tail
 from torchmis.densities.sample import Sample
 from torchmis.estimators.base import Estimator, Task
 from torchmis.model.model import Model
-from torchmis.results.diagnostics import HEAVY_TAILS
+from torchmis.results.diagnostics import HEAVY_TAILS, Bars
 from torchmis.results.result import Result
 from torchmis.results.summarise import summarise
 from torchmis.results.tally import Tally
@@ -87,7 +87,9 @@ def with_more_draws(model: Model, estimate: Estimate, name: str, error: float) -
 def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
-    result = summarised(model, tally, design.task, design.estimator, sequential=True)
+    # A screen flattens the bulk of the weights, which inflates k. So one must stand out more.
+    bars = HEAVY_TAILS[:1] if pool.proposal.screen is None else HEAVY_TAILS[1:]
+    result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     num_draws = len(tally.log_z) * design.task.num_samples
@@ -105,14 +107,17 @@ def advice(model: Model) -> str:
 
 
 def summarised(
-    model: Model, tally: Tally, task: Task, estimator: Estimator, sequential: bool
+    model: Model,
+    tally: Tally,
+    task: Task,
+    estimator: Estimator,
+    sequential: bool,
+    bars: Bars = HEAVY_TAILS[:1],
 ) -> Result:
     """With all the run's calls. The checks look into a mild tail by other means."""
     run, tally = model.journal.run, tally._replace(usage=model.account.usage)
     capacity = run.budget.capacity(task.proposal.pool.components)
-    result = summarise(
-        tally, task, estimator, run.seed, capacity, advice(model), HEAVY_TAILS[:1], sequential
-    )
+    result = summarise(tally, task, estimator, run.seed, capacity, advice(model), bars, sequential)
     # `report` takes the prior off these.
     return dataclasses.replace(result, log_likelihoods=tally.sample(capacity).log_targets)
 

@@ -98,6 +98,8 @@ def _stages(
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
         if proposal.screen is not None:
             proposal = _with_best_screen(FittedPool(pool.model, proposal), trial)
+            # A screen evens the weights out, and so hides the signs of an irregular shape.
+            proposal = proposal._replace(irregular=proposal.irregular or bool(proposal.screen))
             failed_screens = failed_screens + 1 if proposal.screen is None else 0
             trust = TRUSTS[0] if proposal.screen is None else proposal.screen.trust
         proposal = _measured(model, proposal, trial)

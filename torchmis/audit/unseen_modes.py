@@ -13,6 +13,8 @@ from torchmis.search.multistart import MULTISTART
 from torchmis.search.ravines import RAVINES
 from torchmis.search.scans import SCANS
 
+_AFFORDABLE = 0.7  # tolerances, beside the allowance for tails
+
 
 def check_unseen_modes(
     model: Model, exploration: Exploration, estimate: Estimate
@@ -33,15 +35,14 @@ def check_unseen_modes(
     if shares[hits == 1].sum() > 2 * estimate.material_share(model):
         hits = with_shared_hits(inner, modes._replace(hits=hits), shares).hits
     lucky = float(shares[hits == 1].sum())
+    searches = (MULTISTART.name, SCANS.name, RAVINES.name)
     if lucky <= 2 * estimate.material_share(model):
-        return (
-            Finding("A light mode may have been missed.", failed=False, allowance=lucky)
-            if lucky
-            else None
-        )
+        # Searching again pays only if the allowance keeps the error above the tolerance.
+        wanted = searches * (lucky > _AFFORDABLE * model.tolerance)
+        text = "A light mode may have been missed."
+        return Finding(text, failed=False, allowance=lucky, searches=wanted) if lucky else None
     text = (
         f"Modes that were found only once hold {lucky:.0%} of the mass, so as much may lie in "
         "modes that were never found. Raise effort, or narrow the prior."
     )
-    searches = (MULTISTART.name, SCANS.name, RAVINES.name)
     return Finding(text, searches=searches if exploration.is_tempered else (*searches, TEMPERING))

@@ -116,6 +116,7 @@ class Attempts:
 
         def is_worth() -> bool:
             wrong = bool(failures(findings)) or estimate.gave_up or not estimate.result.reliable
+            wrong |= self.failures < 2 and any(finding.searches for finding in findings)
             is_resolved = self.model.account.usage.rounding < self.model.tolerance
             curable = len(estimate.sample.x) > 0 and is_resolved
             return ((wrong and curable) or bool(exploration.unfinished)) and self._affords_another()
