@@ -15,10 +15,10 @@ from torchmis.hamiltonian.rounds import (
     Ratio,
     Stage,
     bennett,
-    next_temperatures,
     round_calls,
     run_stage,
 )
+from torchmis.hamiltonian.schedule import Schedule
 from torchmis.hamiltonian.warm_up import MOST_MODES, Ensemble, retuned, window
 from torchmis.model.model import Model
 from torchmis.reporting.monitor import Figures
@@ -52,15 +52,17 @@ class ModeIntegral:
         journal, ensemble = model.journal, self.ensemble
         while True:
             name = f"{self.name}, stage {len(self.stages) + 1}"
-            betas = next_temperatures(self.stages, ensemble)
-            rounds = journal.decide(f"{name}, size", partial(self._rounds, model, tolerance, betas))
+            schedule = self.stages[-1].next_schedule if self.stages else Schedule.first(ensemble)
+            rounds = journal.decide(
+                f"{name}, size", partial(self._rounds, model, tolerance, schedule)
+            )
             chains = self.stages[-1].chains if self.stages else ensemble.chains
             journal.run.progress.forecast = model.account.usage.calls + self.calls_to(tolerance)
             try:
                 if not rounds:
                     return
-                spacing = self._spacing(betas)
-                work = partial(run_stage, model, ensemble, chains, betas, spacing, rounds)
+                spacing = self._spacing(schedule)
+                work = partial(run_stage, model, ensemble, chains, schedule, spacing, rounds)
                 self.stages.append(journal.step(name, work))
             except LimitReachedError:
                 return
@@ -71,9 +73,9 @@ class ModeIntegral:
         """How many more it would take."""
         if self.ratio is None:
             return int(self.ensemble.forecast(tolerance))
-        betas = self.stages[-1].temperatures
-        rounds = self._steps_to(tolerance) / (len(betas) - 2)
-        return int(rounds * round_calls(self.ensemble, betas, self._spacing(betas)))
+        schedule = self.stages[-1].schedule
+        rounds = self._steps_to(tolerance) / schedule.moves
+        return int(rounds * round_calls(self.ensemble, schedule, self._spacing(schedule)))
 
     def findings(self) -> list[Finding]:
         """Why its estimate cannot be trusted."""
@@ -106,22 +108,22 @@ class ModeIntegral:
         to_tolerance = min(ratio.error / tolerance, 1 / FALSE_ALARM) ** 2
         return ratio.steps * (max(_FEWEST_MOVES / ratio.moves, to_pass, to_tolerance) - 1)
 
-    def _spacing(self, betas: Tensor) -> int:
+    def _spacing(self, schedule: Schedule) -> int:
         """The moves between rounds: as costly as one run, until the chains are seen to agree."""
-        ratio, moves = self.ratio, (len(betas) - 2) / self.ensemble.leaps
+        ratio, moves = self.ratio, schedule.moves / self.ensemble.leaps
         agree = ratio and ratio.moves >= _FEWEST_MOVES and ratio.disagreements.max() < AGREED / 2
         return math.ceil(moves * (_SPACING if agree else 1))
 
-    def _rounds(self, model: Model, tolerance: float, betas: Tensor) -> int:
+    def _rounds(self, model: Model, tolerance: float, schedule: Schedule) -> int:
         """Of the next stage. It has one while the schedule still grows."""
-        calls = round_calls(self.ensemble, betas, self._spacing(betas))
+        calls = round_calls(self.ensemble, schedule, self._spacing(schedule))
         affordable = int(model.account.allowance() / _MARGIN / calls)
         if self.ratio is None:
             return min(1, affordable)
         done, wanted = sum(stage.steps for stage in self.stages), self._steps_to(tolerance)
         # Small stages would each be another chance for the error to look small.
         steps = min(max(wanted, _GROWTH**3 * done), _GROWTH * done) if wanted > 0 else 0
-        return min(math.ceil(steps / (len(betas) - 2)), affordable)
+        return min(math.ceil(steps / schedule.moves), affordable)
 
 
 class Annealed(NamedTuple):

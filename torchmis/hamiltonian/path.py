@@ -125,14 +125,14 @@ class Persistent:
     """Single steps that keep most of their velocity (Horowitz 1991), so β can change at each."""
 
     path: Path
-    step: Tensor
-    leaps: float  # of the trajectories that it stands for
+    duration: Tensor  # of the trajectories that it stands for
     velocity: Tensor
 
-    def __call__(self, particles: Particles, beta: Tensor) -> Moved:
-        kept = math.exp(-_FRICTION / self.leaps)
-        velocity = kept * self.velocity + math.sqrt(1 - kept**2) * torch.randn_like(self.velocity)
-        moved, self.velocity = self.path.move(particles, velocity, beta, self.step, 1)
+    def __call__(self, particles: Particles, beta: Tensor, step: Tensor, before: Tensor) -> Moved:
+        """Friction acts between the step `before` and this one, alike in both directions."""
+        kept = (-_FRICTION * (before + step)[..., None] / 2 / self.duration).exp()
+        velocity = kept * self.velocity + (1 - kept**2).sqrt() * torch.randn_like(self.velocity)
+        moved, self.velocity = self.path.move(particles, velocity, beta, step, 1)
         return moved
 
 

@@ -17,41 +17,38 @@ from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.estimators.multistate import solve_multistate
 from torchmis.hamiltonian.agreement import disagreement, moments_of
 from torchmis.hamiltonian.path import Draws, Particles, Path, Persistent, varied
+from torchmis.hamiltonian.schedule import Schedule
 from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
 from torchmis.model.model import Model
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import stacked
-from torchmis.settings import FALSE_ALARM
+from torchmis.ops.shapes import map_fields, select, stacked
+from torchmis.settings import FALSE_ALARM, FAR_TOO_HIGH
 
-_FIRST_LENGTH = 2  # of the path, in trajectories
-_MOST_TEMPERATURES = 8192
 _MOST_ROUNDS = 16  # in one batch
 _FIELDS = 2  # of d numbers, for which a particle needs as much memory as a point
 _WIDEST_GAP = 2.0  # between the two medians; it is also the variance of a log-weight
-_RANKS, _RANKS_APART = (0.1, 0.9), 2.56  # that measure a spread, and in deviations of a normal
-_FLATTEST = 0.05  # of the path, so that no part of it is left without temperatures
 _BURN_IN = 0.2  # of the steps
 _KEPT = 2048  # draws of one stage
 _STUDENT = math.sqrt(15 / 13)  # as for any run that stops once its error is small
 
 
 class Stage(NamedTuple):
-    """R rounds on one schedule of T steps."""
+    """R rounds of one length."""
 
-    temperatures: Tensor  # [T + 1]
     forward: Tensor  # [R, N], log-weights
     backward: Tensor  # [R, N], the log-weights that the same paths would have had forwards
-    spreads: Tensor  # [2, T + 1], of log(posterior / reference) on each way, at each temperature
+    steps: int  # of annealing, in each chain's rounds
     moves: int  # of each chain
     moments: Tensor  # [2, N, d + 1], see `disagreement`
     x: Tensor  # [n, N, d], evenly spaced states of the chains
     log_p: Tensor  # [n, N]
     chains: Draws  # [N], their last
+    schedule: Schedule  # as the rounds have tuned it
 
     @property
-    def steps(self) -> int:
-        """Of annealing, in each chain's rounds."""
-        return len(self.forward) * (len(self.temperatures) - 2)
+    def next_schedule(self) -> Schedule:
+        """Twice as long, if the gap was wide."""
+        return self.schedule.doubled() if self.gap > _WIDEST_GAP else self.schedule
 
     @property
     def gap(self) -> float:
@@ -89,43 +86,21 @@ class Ratio(NamedTuple):
         return bool((forward[forward > highest] - self.log_z).exp().sum() > 1 / FALSE_ALARM)
 
 
-def next_temperatures(stages: Sequence[Stage], ensemble: Ensemble) -> Tensor:
-    """At equal lengths of the path (Syed et al. 2022), and twice as many if the gap was wide.
-
-    Lengths are measured against log(β + offset), since a wall of the posterior is felt at every
-    scale of β. On that axis no path is steeper than a change of scale in every coordinate.
-    """
-    if not stages:
-        count = math.ceil(_FIRST_LENGTH * ensemble.leaps)
-        return torch.linspace(0, 1, count + 1).to(ensemble.steps).square()
-    last, steepest = stages[-1], math.sqrt(ensemble.chains.x.shape[1])
-    offset = 1 / last.spreads[0, 0].clamp(min=1)
-    axis = (last.temperatures + offset).log()
-    slopes = (last.spreads * axis.exp()).clamp(_FLATTEST, steepest).mean(0)
-    lengths = (slopes[1:] + slopes[:-1]) / 2 * axis.diff()
-    count = min(len(lengths) * (1 + (last.gap > _WIDEST_GAP)), _MOST_TEMPERATURES)
-    ends = lengths.cumsum(0)
-    wanted = ends[-1] * torch.arange(1, count, device=ends.device) / count
-    index = torch.searchsorted(ends, wanted)
-    inner = axis[index + 1].lerp(axis[index], (ends[index] - wanted) / lengths[index])
-    return torch.cat([last.temperatures[:1], inner.exp() - offset, last.temperatures[-1:]])
-
-
-def round_calls(ensemble: Ensemble, temperatures: Tensor, spacing: int) -> float:
+def round_calls(ensemble: Ensemble, schedule: Schedule, spacing: int) -> float:
     """On average."""
-    return CHAINS * (2 * len(temperatures) - 3 + spacing * ensemble.leaps)
+    return CHAINS * (1 + 2 * schedule.moves + spacing * ensemble.leaps)
 
 
 def run_stage(
-    model: Model, ensemble: Ensemble, chains: Draws, betas: Tensor, spacing: int, rounds: int
+    model: Model, ensemble: Ensemble, chains: Draws, schedule: Schedule, spacing: int, rounds: int
 ) -> Stage:
     """So many rounds, each `spacing` moves of the chains after the last. They anneal in batches."""
-    path, moves = ensemble.path(model), rounds * spacing
+    path, moves, steps = ensemble.path(model), rounds * spacing, rounds * schedule.moves
     level = median(path.place(ensemble.chains).log_ratio, 0)
     stride = math.ceil(CHAINS * moves / model.sample_size(_KEPT, 16 * model.dim))
-    size = min(_MOST_ROUNDS, model.capacity(2 * CHAINS * (_FIELDS * model.dim + len(betas))))
+    size = min(_MOST_ROUNDS, model.capacity(2 * CHAINS * (_FIELDS * model.dim + schedule.moves)))
     state, leaps = path.place(chains), varied(ensemble.leaps, moves)
-    weights, spreads, kept, moments = [], [], [], betas.new_zeros(())
+    weights, kept, moments = [], [], level.new_zeros(())
     for first in range(0, rounds, size):
         starts = []
         for _ in range(min(size, rounds - first)):
@@ -134,28 +109,47 @@ def run_stage(
                 moments = moments + moments_of(state, level) / moves
                 kept += [] if len(leaps) % stride else [(state.point, state.log_p)]
             starts.append(state)
-        log_weights, log_ratios = _both_ways(path, ensemble, stacked(starts), betas)
+        log_weights, ends, schedule = _both_ways(path, ensemble, stacked(starts), schedule)
+        state = _exchanged(state, log_weights[1, -1], ends, log_weights[0])
         weights.append(log_weights)
-        spreads.append(_spreads(log_ratios.flatten(2)))
     x, log_p = map(torch.stack, zip(*kept, strict=True))
     forward, backward = torch.cat(weights, 1)
-    return Stage(betas, forward, backward, spreads[0], moves, moments, x, log_p, state.draws)
+    return Stage(forward, backward, steps, moves, moments, x, log_p, state.draws, schedule)
 
 
 def _both_ways(
-    path: Path, ensemble: Ensemble, starts: Particles, betas: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The log-weights `[2, R, N]`, and the log ratios `[T, 2, R, N]` before each step."""
+    path: Path, ensemble: Ensemble, starts: Particles, schedule: Schedule
+) -> tuple[Tensor, Particles, Schedule]:
+    """The log-weights `[2, R, N]`, the forward ends, and the schedule as these runs tune it."""
     particles = stacked([path.visit(torch.randn_like(starts.x)), starts])
-    rows = torch.stack([betas, betas.flip(0)], 1)[..., None, None]
-    kernel = Persistent(path, ensemble.steps, ensemble.leaps, torch.randn_like(particles.x))
-    population = Population(particles, 0 * rows[0], path.log_weight(particles, rows[0]))
-    log_ratios = particles.log_ratio.repeat(len(rows) - 1, 1, 1, 1)
-    for index, beta in enumerate(rows[1:-1], 1):
-        population = smc_step(path, population, beta, partial(kernel, beta=beta)).population
-        log_ratios[index] = population.particles.log_ratio
-    forward, backward = reweight(path, population, rows[-1]).log_weights
-    return torch.stack([forward, -backward]), log_ratios
+    betas, steps = (torch.stack([part, part.flip(0)], 1)[..., None, None] for part in schedule)
+    duration = ensemble.leaps * median(ensemble.steps, 0)
+    kernel = Persistent(path, duration, torch.randn_like(particles.x))
+    population = Population(particles, 0 * betas[0], path.log_weight(particles, betas[0]))
+    log_ratios, chances = [particles.log_ratio], []
+    for beta, step, before in zip(betas[1:-1], steps[1:-1], steps[:-2], strict=True):
+        move = partial(kernel, beta=beta, step=step, before=before)
+        population, *_, moved = smc_step(path, population, beta, move)
+        log_ratios.append(population.particles.log_ratio)
+        is_alive = population.log_weights > -math.inf
+        chances.append((moved.acceptance * is_alive).sum((1, 2)) / is_alive.sum((1, 2)))
+    forward, backward = reweight(path, population, betas[-1]).log_weights
+    tuned = schedule.tuned(torch.stack(log_ratios).flatten(2), torch.stack(chances), path.model.dim)
+    return torch.stack([forward, -backward]), select(population.particles, 0), tuned
+
+
+def _exchanged(chains: Particles, backward: Tensor, ends: Particles, forward: Tensor) -> Particles:
+    """Each chain chooses by weight among itself and the `ends[R, N]` of its forward runs.
+
+    That keeps the posterior (Andrieu, Doucet and Holenstein 2010), and crosses between any modes
+    that the reference spans. A rule that treats all alike leaves an outlier for `has_outliers`.
+    """
+    log_weights = torch.cat([backward[None], forward])
+    best, second = log_weights.topk(2, 0).values
+    lots = log_weights - torch.empty_like(log_weights).exponential_().log()
+    chosen = lots.argmax(0) * (best - second < FAR_TOO_HIGH)
+    columns = torch.arange(len(chosen), device=chosen.device)
+    return map_fields(lambda own, new: torch.cat([own[None], new])[chosen, columns], chains, ends)
 
 
 def bennett(stages: Sequence[Stage]) -> Ratio:
@@ -179,13 +173,3 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
     error = min(max(error, 1 / shares[0].numel()), float(weights.nan_to_num(0, 0, 0).std()) + 1)
     each = log_z.diff() + CHAINS * (shares.sum((0, 1)) - len(shares[0])) / overlap.clamp(min=1)
     return Ratio(float(log_z.diff()), error, float(overlap), disagreement(moments), each, stages)
-
-
-def _spreads(log_ratios: Tensor) -> Tensor:
-    """`[2, T + 1]`, from `[T, 2, B]` before each step. Each way ends where the other starts."""
-    finite = log_ratios.where(log_ratios.isfinite(), math.nan)
-    low, high = finite.nanquantile(finite.new_tensor(_RANKS), -1)
-    forward, backward = ((high - low) / _RANKS_APART).nan_to_num(0).mT
-    return torch.stack(
-        [torch.cat([forward, backward[:1]]), torch.cat([forward[:1], backward.flip(0)])]
-    )
