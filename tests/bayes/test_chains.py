@@ -119,6 +119,26 @@ def test_separate_modes_get_their_shares():
 
 
 @pytest.mark.slow
+def test_two_shells_of_unequal_weight():
+    radii = GRID[GRID > 0]
+
+    def log_shells(radius):
+        return (-(((radius - 1) / 0.04) ** 2) / 2).logaddexp(-2 - ((radius - 1.6) / 0.04) ** 2 / 2)
+
+    *_, log_z = hidden(counts, 318)
+    log_z += float((log_shells(radii) + radii.log() - radii**2 / 2).logsumexp(0)) + math.log(0.0025)
+    prior = D.Normal(torch.zeros(320, dtype=torch.float64), 1)
+
+    def log_likelihood(x):
+        u = turned(x, noise(3, 320))
+        return log_shells(u[:, :2].norm(dim=1)) + counts(u[:, 2:]).sum(1)
+
+    result = tm.evidence(log_likelihood, prior, 0.05, seed=0)
+    assert result.reliable
+    assert_right(result, log_z, 0.05)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
     [

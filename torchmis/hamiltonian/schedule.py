@@ -16,7 +16,7 @@ _MOST_TEMPERATURES = 8192
 _RANKS, _RANKS_APART = (0.1, 0.9), 2.56  # that measure a spread, and in deviations of a normal
 _FLATTEST = 0.05  # of the path, so that no part of it is left without temperatures
 _REJECTED = 0.12  # of single steps. Their share grows with the cube of the step.
-_SMOOTHING = 16  # a rate of rejection is a mean over one such part of the path to either side
+_PARTS = 16  # of the path. A rate of rejection is a mean over one to either side.
 
 
 class Schedule(NamedTuple):
@@ -38,8 +38,10 @@ class Schedule(NamedTuple):
         return len(self.temperatures) - 2
 
     def tuned(self, log_ratios: Tensor, chances: Tensor, dim: int) -> "Schedule":
-        """At equal lengths of the path (Syed et al. 2022), given two runs' `[T, 2, B]` log ratios
-        before each step and their `[T - 1, 2]` chances of acceptance.
+        """With its temperatures at equal lengths of the path (Syed et al. 2022).
+
+        The two directions had these `log_ratios[T, 2, B]` before each step, and these
+        `chances[T - 1, 2]` of acceptance.
 
         Lengths are measured against log(β + offset), since a wall of the posterior is felt at every
         scale of β. On that axis no path is steeper than a change of scale in every coordinate.
@@ -54,9 +56,8 @@ class Schedule(NamedTuple):
         ends = torch.nn.functional.pad(ends / ends[-1], (1, 0))
         wanted = torch.linspace(0, 1, len(ends)).to(ends)
         axis, steps = (_interpolated(wanted, ends, part) for part in (axis, steps))
-        betas = torch.cat(
-            [self.temperatures[:1], axis[1:-1].exp() - offset, self.temperatures[-1:]]
-        )
+        betas = self.temperatures.clone()
+        betas[1:-1] = axis[1:-1].exp() - offset
         return Schedule(betas, steps)
 
     def doubled(self) -> "Schedule":
@@ -69,7 +70,7 @@ class Schedule(NamedTuple):
     def _steps_for(self, chances: Tensor) -> Tensor:
         rejected = 1 - torch.stack([chances[:, 0], chances[:, 1].flip(0)]).nanmean(0)
         rejected = torch.cat([rejected[:1], rejected, rejected[-1:]])
-        reach = 1 + len(rejected) // _SMOOTHING
+        reach = 1 + len(rejected) // _PARTS
         both = torch.stack([rejected, self.steps.log()])
         rejected, log_steps = avg_pool1d(both, 2 * reach + 1, 1, reach, count_include_pad=False)
         factors = ((_REJECTED / rejected) ** (1 / 3)).clamp(max=2)
