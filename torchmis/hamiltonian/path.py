@@ -47,7 +47,7 @@ class Particles(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """One mode's part of the space: where its own Gaussian is the highest of them all."""
+    """One mode's part of the space: where its own of these Gaussians is the highest."""
 
     gaussians: tuple[Gaussian, ...] = ()
     own: int = 0

@@ -17,11 +17,11 @@ from torchmis.hamiltonian.agreement import (
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
 from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path, varied
 from torchmis.hamiltonian.reference import Gaussian, Reference, log_normal
-from torchmis.hamiltonian.roots import Root, fit_diagonal
+from torchmis.hamiltonian.roots import Root, fit_diagonal, fit_root
 from torchmis.model.model import Model
 from torchmis.ops.counting import components
 from torchmis.ops.portable import median
-from torchmis.ops.shapes import indices_of, map_fields, select, stacked
+from torchmis.ops.shapes import concatenated, indices_of, map_fields, select, stacked
 from torchmis.settings import ENOUGH_HITS, FALSE_ALARM, SIGNIFICANT
 
 CHAINS = 32  # whose scatter gives an error bar to 13%
@@ -245,14 +245,19 @@ def _split(whole: Ensemble, history: Draws, groups: Tensor) -> tuple[Ensemble, .
     members = [indices_of(groups == leader) for leader in leaders]
     parts = [map_fields(lambda part, at=own: part[:, at].flatten(0, 1), history) for own in members]
     gaussians = tuple(fit_gaussian(part.x, part.grad) for part in parts)
-    if (Cell(gaussians).owners(history.x) != labels).any():
+    # Flat borders are safer: a wider Gaussian would own the mouth of another mode's funnel.
+    centred = concatenated([map_fields(lambda field: field - field.mean(0), one) for one in parts])
+    root = fit_root(centred.x, centred.grad)
+    alike = tuple(Gaussian(part.x.mean(0), root) for part in parts)
+    borders = [one for one in (alike, gaussians) if (Cell(one).owners(history.x) == labels).all()]
+    if not borders:
         return ()
     return tuple(
         whole._replace(
             chains=select(select(history, -1), own[_filled(own)]),
             reference=gaussians[index],
             groups=0 * whole.groups,
-            cell=Cell(gaussians, index),
+            cell=Cell(borders[0], index),
             ancestors=whole.ancestors[own[_filled(own)]],
             windows=_EARLY - 1,
             stuck=0,
