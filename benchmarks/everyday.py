@@ -47,6 +47,11 @@ def with_nuts(model, seed):
     return log_z, gradients + len(x)
 
 
+def measured(method, name, seed):
+    jax.clear_caches()  # compiled code would pile up until no more could be mapped
+    return method(in_numpyro(name), seed)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(LOG_Z))
@@ -57,7 +62,7 @@ def main():
     for name in options.models:
         for label, method in (("torchmis", with_torchmis), ("NUTS and a bridge", with_nuts)):
             start = time.perf_counter()
-            found = [method(in_numpyro(name), seed) for seed in range(options.seeds)]
+            found = [measured(method, name, seed) for seed in range(options.seeds)]
             seconds, (log_z, calls) = time.perf_counter() - start, np.array(found).T
             error = np.sqrt(np.mean((log_z - LOG_Z[name]) ** 2))
             cells = (

@@ -37,8 +37,8 @@ def check_unseen_modes(
     lucky = float(shares[hits == 1].sum())
     searches = (MULTISTART.name, SCANS.name, RAVINES.name)
     if lucky <= 2 * estimate.material_share(model):
-        # Searching again pays only if the allowance keeps the error above the tolerance.
-        wanted = searches * (lucky > _AFFORDABLE * model.tolerance)
+        # Searching again pays if the allowance is too wide, and the modes can be listed.
+        wanted = searches * (lucky > _AFFORDABLE * model.tolerance and not exploration.modes.abound)
         text = "A light mode may have been missed."
         return Finding(text, failed=False, allowance=lucky, searches=wanted) if lucky else None
     text = (
