@@ -115,7 +115,7 @@ def test_blobs_belong_to_the_samples_and_cost_no_calls(vectorized, tmp_path):
         return -(x**2) / 2, {"square": x**2}
 
     with ThreadPoolExecutor(2) as pool:
-        box = tm.BlackBox(likelihood, vectorized, pool, blobs=True)
+        box = tm.BlackBox(likelihood, vectorized, pool, blobs=True, costly=False)
         tm.evidence(box, stats.norm(), seed=0).save(tmp_path / "result.pt")
     result = tm.Result.load(tmp_path / "result.pt")
     torch.testing.assert_close(result.blobs["square"], result.samples**2)

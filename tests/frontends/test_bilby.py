@@ -50,7 +50,7 @@ def test_fixed_periodic_and_constrained_priors(tmp_path):
     result = run(priors, tmp_path, save=True)
     assert_right(result, math.log(np.i0(4) * stats.norm.cdf(0.5**0.5) / 49 * 2))
     assert result.log_bayes_factor == pytest.approx(result.log_evidence + 7)
-    assert "renormalised" in result.meta_data["torchmis"]["warnings"][0]
+    assert any("renormalised" in text for text in result.meta_data["torchmis"]["warnings"])
     posterior = bilby.read_in_result(outdir=str(tmp_path), label="label").posterior
     assert (posterior.x > posterior.y).all()
     assert (posterior.width == 0.5).all()
