@@ -16,7 +16,7 @@ from torchmis.hamiltonian.agreement import (
 )
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
 from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path, varied
-from torchmis.hamiltonian.reference import Gaussian, Reference, log_normal
+from torchmis.hamiltonian.reference import Gaussian, Reference, hubs_of
 from torchmis.hamiltonian.roots import Root, fit_diagonal, fit_root
 from torchmis.model.model import Model
 from torchmis.ops.counting import components
@@ -55,6 +55,7 @@ class Ensemble(NamedTuple):
     misfit: float = math.inf  # of the reference before this one, on draws that it had not seen
     is_mixing: bool = False
     duration: float = _DURATION
+    extent: Tensor | None = None  # [2, d], the least and the greatest values of the last window
     stuck: int = 0  # windows in a row in which some coordinate hardly moved
 
     @classmethod
@@ -135,7 +136,7 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     is_level = not is_early and has_stopped_rising(history.log_p)
     history = select(history, slice(0 if is_level else len(history.x) // 2, None))
 
-    log_p = history.log_ratio + log_normal(history.x)
+    log_p = history.log_p + ensemble.reference.colour(history.x)[1]
     low, high = mass_bounds(history.x, log_p, history.ratio_grad - history.x)
     # The best chain may only be ahead of the others, until they have all arrived.
     heavy = high >= (low.max() if is_level else median(low, 0))
@@ -151,6 +152,9 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     spread = disagreement(moments_of(history, median(history.log_ratio[-1], 0)).mean(1))
     # A straggler that has only just joined the rest is still in the fit.
     is_one_group = bool(heavy.all()) and not (groups.any() or ensemble.groups.any())
+    is_settled = ensemble.extent is not None and not _breaks_new_ground(
+        reference, draws.x, ensemble.extent
+    )
     after = Ensemble(
         chains=select(select(history.draws, -1), everyone),
         reference=reference,
@@ -162,7 +166,8 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
         misfit=unseen_misfit,
         stuck=(ensemble.stuck + 1) * (is_level and bool(spread.max() > _STUCK)),
         duration=_next_duration(ensemble, float(spread.max())) if is_level else ensemble.duration,
-        is_mixing=is_level and is_one_group and bool(spread.max() < _MIXING),
+        is_mixing=is_level and is_one_group and bool(spread.max() < _MIXING) and is_settled,
+        extent=torch.stack(draws.x.aminmax(dim=0)),
     )
     earlier = ensemble.groups[alive]
     lasting = components((groups[:, None] == groups) | (earlier[:, None] == earlier))
@@ -172,6 +177,16 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     if is_clear and ensemble.windows > _EARLY and not ensemble.cell.gaussians:
         return _split(after, history.draws, lasting) or (after,)
     return (after,)
+
+
+def _breaks_new_ground(reference: Reference, x: Tensor, extent: Tensor) -> bool:
+    """Whether a hub has spent over one chain's share of its time beyond this extent.
+
+    A reference leads chains only a little further down a funnel than its own draws went. So where
+    the last refit opened new ground, the next may too.
+    """
+    beyond = torch.stack([x < extent[0], x > extent[1]])[..., hubs_of(reference)]
+    return bool((CHAINS * beyond.sum(1) > len(x)).any())
 
 
 def _next_duration(ensemble: Ensemble, disagreement: float) -> float:
