@@ -86,16 +86,20 @@ def _sums(tiles: Tiles, counts: Tensor, log_z: Tensor) -> _Sums:
 def _first_guess(tiles: Tiles, counts: Tensor) -> Tensor:
     """By least squares on the pairs of states, whatever their order and however far apart.
 
-    The mean log-ratio under each of a pair bounds their difference, from opposite sides.
+    The mean log-ratio under each of a pair bounds their difference, from opposite sides. So do
+    the highest, which one all but impossible draw cannot spoil.
     """
     sums, finite = torch.zeros_like(counts.diag()), torch.zeros_like(counts.diag())
+    highs = torch.full_like(sums, -math.inf)
     for log_densities, states in tiles():
         ratios = log_densities - log_densities.gather(1, states[:, None])
+        highs.scatter_reduce_(0, states[:, None].expand_as(ratios), ratios, "amax")
         finite.index_add_(0, states, ratios.isfinite().to(finite))
         sums.index_add_(0, states, ratios.nan_to_num_(0, 0, 0))
     means = sums / finite
     weights = ((1 + (means + means.mT).abs()) ** -_TRUST).nan_to_num(0).fill_diagonal_(0)
-    pulls = (weights * (means.mT - means).nan_to_num(0, 0, 0)).sum(1) / 2
+    gaps = ((means.mT - means) / 2).clamp(*torch.stack([-highs, highs.mT]).aminmax(dim=0))
+    pulls = (weights * gaps.nan_to_num(0, 0, 0)).sum(1)
     laplacian = (weights.sum(1) * (1 + _LEAST_DAMPING)).diag() - weights
     guess = torch.linalg.solve_ex(laplacian, pulls).result.nan_to_num(0, 0, 0)
     return guess - guess[0]

@@ -34,11 +34,16 @@ class Particles(NamedTuple):
     """The same, as the reference sees them."""
 
     x: Tensor  # in its white coordinates
-    log_ratio: Tensor  # log(posterior / reference)
-    ratio_grad: Tensor
+    log_white: Tensor  # the log posterior there
+    white_grad: Tensor
     point: Tensor
     log_p: Tensor
     grad: Tensor
+
+    @property
+    def log_ratio(self) -> Tensor:
+        """Of the posterior to the reference. Far from that, it rounds the posterior away."""
+        return zero_if_undefined(self.log_white - log_normal(self.x))
 
     @property
     def draws(self) -> Draws:
@@ -100,10 +105,11 @@ class Path:
         stiffness, metric = (angle / 2).cos() ** -2, Metric(angle.sin(), constraints.real)
 
         def gradient(at: Particles) -> Tensor:
-            return stiffness * (beta[..., None] * at.ratio_grad - at.x)
+            return stiffness * (-at.x).lerp(at.white_grad, beta[..., None])
 
         def log_prob(at: Particles, velocity: Tensor) -> Tensor:
-            return log_normal(at.x) + log_normal(velocity) + self.log_weight(at, beta)
+            own = (beta * at.log_white).where(beta > 0, 0)
+            return own + (1 - beta) * log_normal(at.x) + log_normal(velocity)
 
         end, final = leapfrog(start, velocity, self.visit, gradient, metric, leaps)
         accepted, chance = metropolis(log_prob(end, final) - log_prob(start, velocity))
@@ -115,9 +121,9 @@ class Path:
         return self.move(chains, torch.randn_like(chains.x), step.new_ones(()), step, leaps)[0]
 
     def _particles(self, z: Tensor, log_volume: Tensor, draws: Draws) -> Particles:
-        log_ratio = zero_if_undefined(draws.log_p + log_volume - log_normal(z))
-        ratio_grad = (self.reference.pull(draws.x, draws.grad) + z).nan_to_num(0, 0, 0)
-        return Particles(z, log_ratio, ratio_grad, *draws)
+        grad = self.reference.pull(draws.x, draws.grad)
+        log_white = zero_if_undefined(draws.log_p + log_volume)
+        return Particles(z, log_white, grad.where(grad.isfinite(), -z), *draws)
 
 
 @dataclasses.dataclass

@@ -158,8 +158,9 @@ def bennett(stages: Sequence[Stage]) -> Ratio:
     while sum(stage.steps for stage in stages[1:]) >= (1 - _BURN_IN) * total:
         stages = stages[1:]
     weights = torch.cat([torch.stack([stage.forward, stage.backward]) for stage in stages], 1)
-    table = torch.nn.functional.pad(weights.view(-1, 1), (1, 0))
-    states = (torch.arange(len(table), device=table.device) >= len(table) // 2).long()
+    # Each run's own state has 0, so that a vast weight rounds nothing away.
+    table = torch.block_diag(-weights[1].view(-1, 1), weights[0].view(-1, 1))
+    states = (torch.arange(len(table), device=table.device) < len(table) // 2).long()
     log_z = solve_multistate(lambda: [(table, states)], table.new_full((2,), len(table) / 2)).log_z
     shares = (weights - log_z.diff()).sigmoid()
     overlap = (shares * (1 - shares)).sum()

@@ -65,7 +65,7 @@ class Ensemble(NamedTuple):
         start = Path(model, reference, Cell()).visit(reference.whiten(x))
         alive = indices_of(start.log_p.isfinite())
         start = select(start, ancestors := alive[_filled(alive)])
-        steps = 1 / start.ratio_grad.norm(dim=1).clamp(min=2)
+        steps = 1 / (start.white_grad + start.x).norm(dim=1).clamp(min=2)
         return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
 
     @classmethod
@@ -136,8 +136,7 @@ def window(model: Model, ensemble: Ensemble) -> tuple[Ensemble, ...]:
     is_level = not is_early and has_stopped_rising(history.log_p)
     history = select(history, slice(0 if is_level else len(history.x) // 2, None))
 
-    log_p = history.log_p + ensemble.reference.colour(history.x)[1]
-    low, high = mass_bounds(history.x, log_p, history.ratio_grad - history.x)
+    low, high = mass_bounds(history.x, history.log_white, history.white_grad)
     # The best chain may only be ahead of the others, until they have all arrived.
     heavy = high >= (low.max() if is_level else median(low, 0))
     draws = _tame(_of_chains(history, indices_of(heavy)))
@@ -242,14 +241,13 @@ def _filled(members: Tensor) -> Tensor:
 def _tame(history: Particles) -> Draws:
     """`[B]`: its draws, without the few that are still on a cliff."""
     flat = map_fields(lambda part: part.flatten(0, 1), history)
-    sizes = flat.ratio_grad.norm(dim=1)
+    sizes = (flat.white_grad + flat.x).norm(dim=1)
     return select(flat.draws, sizes <= _WILD * (1 + median(sizes, 0)))
 
 
 def _steepness(path: Path, draws: Draws) -> Tensor:
     """The usual size of a gradient in white coordinates. Steps go as its inverse."""
-    particles = path.place(draws)
-    return median((particles.ratio_grad - particles.x).norm(dim=1), 0)
+    return median(path.place(draws).white_grad.norm(dim=1), 0)
 
 
 def _split(whole: Ensemble, history: Draws, groups: Tensor) -> tuple[Ensemble, ...]:
