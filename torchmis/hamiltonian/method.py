@@ -162,7 +162,9 @@ def warm_up(model: Model, starts: Tensor, owner: str, draws: Tensor) -> list[Nam
         while known < len(found) < MOST_MODES and len(draws):
             known, name = len(found), f"{owner} among {len(found)} modes"
             among = partial(Ensemble.among, model, [part for _, part in found], draws)
-            found = max(windows(name, journal.step(name, among)), found, key=len)
+            again = windows(name, journal.step(name, among))
+            # If they all mix now, they had only been slow.
+            found = again if len(again) > known or again[0][1].is_mixing else found
         return found if len(found) == 1 else [windows(*part)[0] for part in found]
     return []
 

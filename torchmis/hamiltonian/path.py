@@ -140,8 +140,3 @@ class Persistent:
         velocity = kept * self.velocity + (1 - kept**2).sqrt() * torch.randn_like(self.velocity)
         moved, self.velocity = self.path.move(particles, velocity, beta, step, 1)
         return moved
-
-
-def varied(leaps: float, count: int) -> list[int]:
-    """The lengths of so many trajectories. They differ, so that none resonates with the target."""
-    return (leaps * (torch.rand(count, device="cpu") + 1 / 2)).round().clamp(min=1).long().tolist()

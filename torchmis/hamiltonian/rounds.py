@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmis.annealing.smc import Population, reweight, smc_step
 from torchmis.estimators.multistate import solve_multistate
 from torchmis.hamiltonian.agreement import disagreement, moments_of
-from torchmis.hamiltonian.path import Draws, Particles, Path, Persistent, varied
+from torchmis.hamiltonian.path import Draws, Particles, Path, Persistent
 from torchmis.hamiltonian.schedule import Schedule
 from torchmis.hamiltonian.warm_up import CHAINS, Ensemble
 from torchmis.model.model import Model
@@ -88,7 +88,7 @@ class Ratio(NamedTuple):
 
 def round_calls(ensemble: Ensemble, schedule: Schedule, spacing: int) -> float:
     """On average."""
-    return CHAINS * (1 + 2 * schedule.moves + spacing * ensemble.leaps)
+    return CHAINS * (1 + 2 * schedule.moves + spacing * ensemble.move_calls)
 
 
 def run_stage(
@@ -99,15 +99,16 @@ def run_stage(
     level = median(path.place(ensemble.chains).log_ratio, 0)
     stride = math.ceil(CHAINS * moves / model.sample_size(_KEPT, 16 * model.dim))
     size = min(_MOST_ROUNDS, model.capacity(2 * CHAINS * (_FIELDS * model.dim + schedule.moves)))
-    state, leaps = path.place(chains), varied(ensemble.leaps, moves)
+    state, trajectories = path.place(chains), ensemble.trajectories(moves)
     weights, kept, moments = [], [], level.new_zeros(())
     for first in range(0, rounds, size):
         starts = []
         for _ in range(min(size, rounds - first)):
             for _ in range(spacing):
-                state = path.sample(state, ensemble.steps, leaps.pop()).particles
+                leaps, parts = trajectories.pop()
+                state = path.sample(state, ensemble.steps / parts, leaps * parts).particles
                 moments = moments + moments_of(state, level) / moves
-                kept += [] if len(leaps) % stride else [(state.point, state.log_p)]
+                kept += [] if len(trajectories) % stride else [(state.point, state.log_p)]
             starts.append(state)
         log_weights, ends, schedule = _both_ways(path, ensemble, stacked(starts), schedule)
         state = _exchanged(state, log_weights[1, -1], ends, log_weights[0])

@@ -15,7 +15,7 @@ from torchmis.hamiltonian.agreement import (
     moments_of,
 )
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
-from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path, varied
+from torchmis.hamiltonian.path import LONGEST_STEP, Cell, Draws, Particles, Path
 from torchmis.hamiltonian.reference import Gaussian, Reference, hubs_of
 from torchmis.hamiltonian.roots import Root, fit_diagonal, fit_root
 from torchmis.model.model import Model
@@ -31,6 +31,7 @@ _FIRST_WINDOW, _GROWTH, _MOST_WINDOWS = 6, 4 / 3, 14  # the first in trajectorie
 _EARLY, _LATE = 3, 7  # windows
 _ACCEPTANCE, _EARLY_RATE, _RATE = 0.75, 3.0, 0.5  # and how fast a step follows it
 _DURATION = 2.6  # of a trajectory at full steps. With the jitter it turns a third of a circle.
+_FINE_EVERY, _FINE_PARTS = 4, 3  # trajectories, of which one has its steps cut into so many
 _MEMORY = 10  # trajectories, beyond which they are made longer
 _MORE_LEAPS = 3  # that each window may take
 _MOST_DRAWS = 2048  # of a window, that are kept
@@ -99,6 +100,11 @@ class Ensemble(NamedTuple):
         return min(self.duration / float(median(self.steps, 0)), _MORE_LEAPS * (self.windows + 1))
 
     @property
+    def move_calls(self) -> float:
+        """Of a trajectory, on average."""
+        return self.leaps * (1 + (self._parts - 1) / _FINE_EVERY)
+
+    @property
     def length(self) -> int:
         """Of the next window."""
         return round(_FIRST_WINDOW * _GROWTH**self.windows)
@@ -106,7 +112,7 @@ class Ensemble(NamedTuple):
     @property
     def window_calls(self) -> float:
         """Of the next window."""
-        return CHAINS * self.length * self.leaps
+        return CHAINS * self.length * self.move_calls
 
     def forecast(self, tolerance: float) -> float:
         """The calls that annealing from this reference would take."""
@@ -118,6 +124,21 @@ class Ensemble(NamedTuple):
         if self.is_mixing:
             return is_cheap and self.windows < _MOST_WINDOWS
         return not self.is_hopeless
+
+    def trajectories(self, count: int) -> list[tuple[int, int]]:
+        """The steps of each, and the parts into which each step is cut.
+
+        The lengths differ, so that none resonates with the target.
+        """
+        lengths, is_fine = torch.rand(2, count, device="cpu")
+        leaps = (self.leaps * (lengths + 1 / 2)).round().clamp(min=1).long()
+        parts = torch.where(is_fine < 1 / _FINE_EVERY, self._parts, 1)
+        return list(zip(leaps.tolist(), parts.tolist(), strict=True))
+
+    @property
+    def _parts(self) -> int:
+        """Beyond its draws a hierarchy soon fits so poorly that only short steps get there."""
+        return _FINE_PARTS if len(hubs_of(self.reference)) else 1
 
     def path(self, model: Model) -> Path:
         """From its reference."""
@@ -224,11 +245,11 @@ def _run(path: Path, ensemble: Ensemble, length: int) -> tuple[Particles, Tensor
         (ensemble.groups[:, None] == ensemble.groups).to(steps), 1
     )
     steps, rate = (averaging @ steps.log()).exp(), _EARLY_RATE if ensemble.is_early else _RATE
-    for remaining, leaps in zip(
-        reversed(range(length)), varied(ensemble.leaps, length), strict=True
-    ):
-        particles, chance, *_ = path.sample(particles, steps, leaps)
-        steps = (steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()).clamp(max=LONGEST_STEP)
+    for remaining, (leaps, parts) in reversed(list(enumerate(ensemble.trajectories(length)))):
+        particles, chance, *_ = path.sample(particles, steps / parts, leaps * parts)
+        if parts == 1:
+            steps = steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()
+            steps = steps.clamp(max=LONGEST_STEP)
         kept += [particles] * (remaining % stride == 0)
     return stacked(kept), steps
 
@@ -273,6 +294,7 @@ def _split(whole: Ensemble, history: Draws, groups: Tensor) -> tuple[Ensemble, .
             cell=Cell(borders[0], index),
             ancestors=whole.ancestors[own[_filled(own)]],
             windows=_EARLY - 1,
+            is_mixing=False,
             stuck=0,
         )
         for index, own in enumerate(members)
