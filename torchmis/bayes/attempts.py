@@ -17,7 +17,7 @@ from torchmis.estimators.findings import Finding, allowance_of, failures
 from torchmis.hamiltonian.warm_up import usual_calls
 from torchmis.model.model import Model
 from torchmis.search.exploration import TEMPERING, Exploration
-from torchmis.search.multistart import FULL_DIMENSIONS, stuck
+from torchmis.search.multistart import stuck
 from torchmis.search.searches import explore
 from torchmis.settings import SIGNIFICANT
 
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     findings: Findings
     modes: Modes
     exploration: Exploration
+    name: str  # for the journal's steps that depend on it
 
 
 @dataclasses.dataclass
@@ -48,15 +49,14 @@ class Attempts:
     variance: float = math.inf  # of a weight, under the best pool so far
 
     def explore(
-        self, exploration: Exploration, history: History | None, has_rival: bool
+        self, exploration: Exploration, history: History | None, gives_way: bool
     ) -> tuple[Exploration, History | None]:
         """Without gradients tempering is the cheaper search, so it goes first."""
         model, is_fresh = self.model, exploration.is_unsampled and not exploration.done
         optimising_is_dear = not model.traits.differentiable and model.dim <= _TEMPERED_DIMENSIONS
         if (optimising_is_dear and is_fresh) or TEMPERING in exploration.wanted:
             exploration, history = self._temper(exploration)
-        # There the chains have as many starts as the optimisations would, and cost less.
-        exploration = explore(model, exploration, has_rival and model.dim > FULL_DIMENSIONS)
+        exploration = explore(model, exploration, gives_way)
         model.journal.show(lambda: {"local_modes": len(exploration.modes.x)}, "modes")
         return exploration, history
 
@@ -147,10 +147,10 @@ class Attempts:
     def finish(self, exploration: Exploration, estimate: Estimate, findings: Findings) -> Outcome:
         """With the modes."""
         model, work = self.model, partial(find_modes, self.model, exploration, estimate)
-        modes = model.journal.step(f"modes {self._name_of(estimate)}", work)
+        modes = model.journal.step(f"modes {(name := self._name_of(estimate))}", work)
         model.journal.close()
         early_stops = exploration.findings + stuck(model, exploration)
-        return Outcome(estimate, findings + early_stops[:1], modes, exploration)
+        return Outcome(estimate, findings + early_stops[:1], modes, exploration, name)
 
     @property
     def are_dear(self) -> bool:

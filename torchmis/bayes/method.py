@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from torchmis.bayes.attempts import Attempts, Outcome
 from torchmis.model.model import Model
 from torchmis.search.exploration import Exploration
+from torchmis.search.multistart import FULL_DIMENSIONS
 
 
 def run_method(
@@ -18,10 +19,14 @@ def run_method(
     attempts, history, proposal = Attempts(model), None, None
     is_whole = model.is_whole  # a marginal's shape says nothing of the rival's cost
     while True:
-        exploration, history = attempts.explore(exploration, history, has_rival and is_whole)
+        # There the chains have as many starts as the optimisations would, and cost less.
+        gives_way = has_rival and is_whole and model.dim > FULL_DIMENSIONS
+        exploration, history = attempts.explore(exploration, history, gives_way)
         if has_rival and ((is_whole and exploration.modes_are_no_guide) or attempts.are_dear):
             yield exploration
             has_rival = False
+            if gives_way:
+                continue
         exploration, history = attempts.sample(exploration, history)
         proposal, history = attempts.fit(exploration, history, proposal, has_rival and is_whole)
         if proposal.is_hopeless:

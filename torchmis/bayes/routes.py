@@ -92,7 +92,7 @@ def _over_all(
 
 
 def _reported(model: Model, outcome: Outcome) -> Result:
-    estimate, findings, modes, exploration = outcome
+    estimate, findings, modes, exploration, _ = outcome
     result = report(estimate.pool.model, estimate.result, findings, modes)
     return with_outskirts(result, model, exploration, estimate) if model.space.has_prior else result
 
@@ -112,10 +112,11 @@ def _over_shared(
         account.cost, checkpoint.scope = outside
         if isinstance(step, Outcome):
             modes = _heaviest(marginal, step.exploration)
-            work = partial(check_jumps, with_traits(marginal, traits), modes)
-            findings = [*step.findings, *marginal.journal.step("jumps of the marginal", work)]
+            jumps = check_jumps(with_traits(marginal, traits), modes, f"jumps {step.name}")
             marginal.journal.close()
-            result = report(marginal.whole, step.estimate.result, findings, step.modes)
+            result = report(
+                marginal.whole, step.estimate.result, [*step.findings, *jumps], step.modes
+            )
             structure = "; ".join(filter(None, (str(marginal), result.structure)))
             yield dataclasses.replace(result, structure=structure)
         if has_rival:

@@ -47,8 +47,9 @@ class Stage(NamedTuple):
 
     @property
     def next_schedule(self) -> Schedule:
-        """Twice as long, if the gap was wide."""
-        return self.schedule.doubled() if self.gap > _WIDEST_GAP else self.schedule
+        """Twice as long, if the gap was too wide by more than the error of two medians."""
+        error = math.sqrt(math.pi * _WIDEST_GAP / self.forward.numel())
+        return self.schedule.doubled() if self.gap > _WIDEST_GAP + error else self.schedule
 
     @property
     def gap(self) -> float:

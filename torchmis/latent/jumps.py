@@ -4,6 +4,8 @@ Then Newton's method has passed to another peak of the latent values, and no wei
 around the one that it left.
 """
 
+from functools import partial
+
 import torch
 
 from torchmis.estimators.findings import Finding, stopped_early
@@ -18,14 +20,15 @@ _LINES, _POINTS = 4, 12  # that are followed, and on each
 _JUMP = 2 * FAR_TOO_HIGH  # since many pairs are compared, at draws that are not exact
 
 
-def check_jumps(marginal: Marginal, modes: LocalModes) -> list[Finding]:
-    """A finding, if it does so within one of these modes."""
+def check_jumps(marginal: Marginal, modes: LocalModes, name: str) -> list[Finding]:
+    """A finding, if it does so within one of these modes. It is a step of this name."""
     if marginal.plan.frame.linear or marginal.plan.is_across or not len(modes.x):
         return []
     try:
-        return [stopped_early("latent values have several modes")] * _jumps(marginal, modes)
+        jumps = marginal.journal.step(name, partial(_jumps, marginal, modes))
     except LimitReachedError as limit:
         return [stopped_early(f"{limit} ran out before the latent values were checked")]
+    return [stopped_early("latent values have several modes")] if jumps else []
 
 
 def _jumps(marginal: Marginal, modes: LocalModes) -> bool:

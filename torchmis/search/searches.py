@@ -20,7 +20,7 @@ def explore(model: Model, exploration: Exploration, gives_way: bool = False) -> 
     """Run each search that is wanted, or is needed and has not yet run.
 
     What one finds may call for an earlier one, so all get two turns. If it `gives_way` to another
-    route, it ends as soon as the modes that it has found mislead.
+    route, it ends as soon as the modes that it has found mislead, and leaves the rest wanted.
     """
     for search in 2 * SEARCHES if len(exploration.draws.x) else ():
         runs = exploration.done.count(search.name)
@@ -44,7 +44,7 @@ def run_search(
             for better in search.run(dataclasses.replace(model, forgives=True), exploration):
                 exploration = better
                 if gives_way and better.modes_mislead:
-                    break
+                    return better.after(search.name)._replace(wanted=(*better.wanted, search.name))
     except LimitReachedError as limit:
         reason = f"{limit} ran out during the search by {search.name}"
         exploration = exploration.cut_short(search.name).stopped(reason)
