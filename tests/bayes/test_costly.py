@@ -67,7 +67,7 @@ def test_a_wrong_emulator_adds_no_bias(monkeypatch):
     guess = Emulator.__call__
     monkeypatch.setattr(Emulator, "__call__", lambda self, x: guess(self, x) - 30 * (x[:, 0] > 0))
     monkeypatch.setattr(
-        "torchmis.adaptive.stages._with_best_screen", lambda pool, trial: pool.proposal
+        "torchmis.adaptive.stages.with_best_screen", lambda pool, trial: pool.proposal
     )
     box = tm.BlackBox(lambda x: normal(x[:, 0] - x[:, 1]), vectorized=True, costly=True)
     result = tm.evidence(box, Normal(torch.zeros(2).double(), 1), seed=0)

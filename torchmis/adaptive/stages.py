@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from torchmis.adaptive.candidates import Candidates
-from torchmis.adaptive.emulator import fit_emulator
+from torchmis.adaptive.emulated import emulated, with_best_screen
 from torchmis.adaptive.history import History
 from torchmis.adaptive.proposal import POORLY_SERVED, FittedPool, Proposal
 from torchmis.adaptive.reach import beyond_reach, fewest_draws, has_chains
 from torchmis.adaptive.refits import refitted, with_sample
-from torchmis.adaptive.screen import TRUSTS, Screen
+from torchmis.adaptive.screen import TRUSTS
 from torchmis.adaptive.shares import Entry, fit_shares, with_families
 from torchmis.adaptive.start import choose_natural, start_from
 from torchmis.adaptive.trial import Trial, amis_step, enough_points, follow
@@ -82,13 +82,14 @@ def _stages(
         simple = history.rounds and not proposal.irregular
         size = max(size, _FIRST_TRIAL * (not simple))
     for stage in range(_MOST_STAGES):
-        proposal = with_families(model, proposal, [*standing, *candidates.entries])
+        entries = [*standing, *candidates.entries]
+        proposal = with_families(model, proposal, entries)
         if proposal.variance == math.inf:
             yield proposal, history
         size = min(size, model.sample_size(_LARGEST_TRIAL, model.dim))
         pool = FittedPool(model.above(proposal.floor), proposal)
-        if history.paid is not None and failed_screens < _MOST_FAILED_SCREENS:
-            pool = _with_emulator(pool, history, trust)
+        if failed_screens < _MOST_FAILED_SCREENS:
+            pool = emulated(pool, entries, history, trust)
         # Where chains teach one Gaussian, draws only have to judge it.
         count = size // _JUDGING if with_chains and proposal.num_gaussians == 1 else size
         count = max(1, min(count, model.account.calls_left()))
@@ -97,7 +98,7 @@ def _stages(
             return
         history = history.lightened(model, 1.0, enough_points(model, proposal.num_gaussians))
         if proposal.screen is not None:
-            proposal = _with_best_screen(FittedPool(pool.model, proposal), trial)
+            proposal = with_best_screen(FittedPool(pool.model, proposal), trial)
             # A screen evens the weights out, and so hides the signs of an irregular shape.
             proposal = proposal._replace(irregular=proposal.irregular or bool(proposal.screen))
             failed_screens = failed_screens + 1 if proposal.screen is None else 0
@@ -129,28 +130,8 @@ def _stages(
             proposal = with_sample(model, proposal._replace(shares=shares), chains)
             scores = chains.x, grads
         proposal = proposal._replace(irregular=proposal.irregular or not pays)
-        candidates = candidates._replace(weights=proposal.totals[len(standing) :])
+        candidates = candidates._replace(weights=proposal.totals[len(standing) : len(entries)])
         proposal, candidates = refitted(model, proposal, history, candidates, scores)
-
-
-def _with_emulator(pool: FittedPool, history: History, trust: float) -> FittedPool:
-    """Screened, if there are points enough to learn from."""
-    assert history.paid is not None
-    model, fold = pool.model, pool.proposal.fold
-    if len(history.points.x) <= enough_points(model):
-        return pool
-    sample = history.sample(ess=enough_points(model))
-    paid, sample = history.paid._replace(x=fold(history.paid.x)), sample._replace(x=fold(sample.x))
-    return pool.screened(Screen(fit_emulator(paid, sample, model.periods), trust))
-
-
-def _with_best_screen(pool: FittedPool, trial: Trial) -> Proposal:
-    """By the trial's points, which its emulator has not seen. It may be best to have none."""
-    screen = pool.proposal.screen
-    assert screen is not None
-    pools = [pool.screened(screen._replace(trust=trust)) for trust in TRUSTS]
-    unscreened = FittedPool(pool.model, pool.proposal._replace(screen=None))
-    return min([unscreened, *pools], key=trial.variance).proposal
 
 
 def _measured(model: Model, proposal: Proposal, trial: Trial) -> Proposal:
