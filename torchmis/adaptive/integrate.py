@@ -87,8 +87,10 @@ def with_more_draws(model: Model, estimate: Estimate, name: str, error: float) -
 def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
-    # A screen flattens the bulk of the weights, which inflates k. So one must stand out more.
-    bars = HEAVY_TAILS[:1] if pool.proposal.screen is None else HEAVY_TAILS[1:]
+    # A screen flattens the bulk of the weights, which inflates k. So the heaviest is judged against
+    # the error bar that the allowance for a tail will give.
+    (shape, part), is_screened = HEAVY_TAILS[0], pool.proposal.screen is not None
+    bars = ((shape, part / math.sqrt(1 - is_screened * left_of_a_tail(model) ** 2)),)
     result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
