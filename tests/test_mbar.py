@@ -114,6 +114,14 @@ def test_tempering_in_a_thousand_dimensions():
     assert_right(tm.mbar(-betas[:, None] * energy, [400] * 60), -500 * betas.log())
 
 
+def test_one_draw_that_is_all_but_impossible_in_the_other_state():
+    torch.manual_seed(0)
+    x = torch.randn(2, 500).double() + torch.tensor([[0.0], [1.0]])
+    table = -((x.flatten() - torch.tensor([[0.0], [1.0]])) ** 2) / 2
+    table[1, 0] = -1e28
+    assert_right(tm.mbar(table, [500, 500]), torch.zeros(2))
+
+
 def test_zero_densities_and_states_with_no_draws():
     ends = torch.tensor([0.7, 1.0, 2.0, 4.0]).double()
     torch.manual_seed(0)

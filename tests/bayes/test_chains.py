@@ -8,9 +8,15 @@ from torch import distributions as D
 
 import torchmis as tm
 from benchmarks.models.large import generate_large
-from tests.support import ROOT, assert_identical, assert_right, torchrun, warns_of
+from tests.bayes.parts import begun, standard
+from tests.support import ROOT, assert_identical, assert_right, double, torchrun, warns_of
 from torchmis.hamiltonian.fit import fit_gaussian, fit_reference, misfit
-from torchmis.hamiltonian.reference import Hierarchy, log_density
+from torchmis.hamiltonian.path import Cell, Path
+from torchmis.hamiltonian.reference import Gaussian, Hierarchy, log_density
+from torchmis.hamiltonian.roots import Root
+from torchmis.hamiltonian.rounds import run_stage
+from torchmis.hamiltonian.schedule import Schedule
+from torchmis.hamiltonian.warm_up import Ensemble
 
 GRID = torch.linspace(-40, 40, 32_001, dtype=torch.float64)[:, None]
 
@@ -143,10 +149,11 @@ def test_two_shells_of_unequal_weight():
     "number",
     [
         pytest.param(2000018, id="a basin that is small from afar"),
+        pytest.param(2400037, id="necks under heavy tails"),
         pytest.param(2000048, id="latent values with a spike beside their peak"),
     ],
 )
-def test_three_funnels(number):
+def test_several_funnels(number):
     case = generate_large(number)
     result = tm.evidence(*case.problem[:2], 0.05, seed=number)
     assert result.reliable
@@ -200,6 +207,27 @@ def test_the_reference_straightens_a_funnel(funnel):
     assert (log_p - log_density(reference, x)).mean() == pytest.approx(
         math.log(2 * math.sqrt(math.tau)), abs=0.05
     )
+
+
+def test_a_chain_far_outside_the_reference_is_still_tested():
+    with begun((lambda x: -49.5 * x[:, 0] ** 2, standard(2))) as (model, _), torch.no_grad():
+        reference = Gaussian(double([0, 0]), Root.diagonal(double([1, 1e-14])))
+        path, z = Path(model, reference, Cell()), double([0.1, 1e14]).expand(200, -1)
+        moved = path.sample(path.visit(z), torch.ones(200).double(), 5)
+    # The step is far too long for the first coordinate, whose deviation is 0.1.
+    assert moved.particles.x[:, 0].abs().max() < 1
+
+
+def test_chains_cross_between_modes_that_the_reference_spans():
+    torch.manual_seed(0)
+    with begun((lambda x: two_modes(x[:, 0]), standard(2))) as (model, _), torch.no_grad():
+        ensemble = Ensemble.at(model, double([1, 0]).repeat(32, 1))
+        reference = Gaussian(double([0, 0]), Root.diagonal(double([1, 1])))
+        ensemble = ensemble._replace(reference=reference, steps=torch.full((32,), 0.05).double())
+        stage = run_stage(model, ensemble, ensemble.chains, Schedule.first(ensemble), 1, 64)
+    heavier = 0.07 * math.e / (0.07 * math.e + 0.1)
+    crossed = (stage.chains.x[:, 0] < 0).double().mean()
+    assert abs(crossed - heavier) < 4 * math.sqrt(heavier * (1 - heavier) / 32)
 
 
 def test_the_reference_s_volume_and_gradient_are_those_of_its_map(funnel):

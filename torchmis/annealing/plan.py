@@ -10,7 +10,8 @@ from torchmis.annealing.metric import Metric
 from torchmis.annealing.moves import Move, evenly
 from torchmis.annealing.path import Path
 from torchmis.annealing.surrogate import Surrogate
-from torchmis.ops.shapes import align, flatten_from
+from torchmis.ops.knots import interpolated
+from torchmis.ops.shapes import flatten_from
 
 
 class Plan(NamedTuple):
@@ -40,9 +41,7 @@ class Plan(NamedTuple):
             return self.metrics[:1] * len(wanted)
         known, logs = self.temperatures[1:-1].detach().log(), torch.stack(scales).detach().log()
         at = wanted.detach()
-        upper = torch.searchsorted(known, at).clamp(1, len(known) - 1)
-        weight = ((at - known[upper - 1]) / (known[upper] - known[upper - 1])).clamp(0, 1)
-        found = logs[upper - 1].lerp(logs[upper], align(weight, logs).to(logs))
+        found = interpolated(at, known, logs)
         if differentiable and wanted.requires_grad:
             slopes = _smooth_slopes(known, flatten_from(logs, 1).double(), at)
             found = found + (slopes * (wanted - at)[:, None]).to(logs).view_as(found)

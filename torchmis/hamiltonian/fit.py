@@ -27,7 +27,6 @@ _HELPS = 0.05  # the share of the spread that it must gain, since it makes every
 _TURNS, _ITERATIONS = 3, 12  # of the root against the coefficients, and of L-BFGS in each
 _MOST_NUMBERS = 2**19  # in the draws that L-BFGS sees
 _LOG_NOISE = 4.4  # four deviations of the log of a normal's size
-_LEVEL = 0.01  # the variance of a scale, beyond its features, at which y's mean is halved
 _RIDGE, _SMOOTHING = 1e-6, 0.1  # of a regression, and of the absolute value in the loss
 
 
@@ -100,7 +99,7 @@ def _fit_hierarchy(x: Tensor, log_p: Tensor, grad: Tensor, chosen: Tensor) -> Hi
     direct, slope = grad[:, order].tensor_split([len(chosen)], 1)
     body = _fit_conditional(hubs, rest, slope)
     shift, log_scale = body.given(hubs)
-    log_rest = log_normal(body.base.whiten((rest - shift) / log_scale.exp())) - log_scale.sum(1)
+    log_rest = log_normal(body.root.whiten((rest - shift) / log_scale.exp())) - log_scale.sum(1)
     through = body.pull_to_hubs(hubs, rest - shift, slope)
     top = fit_reference(hubs, log_p - log_rest, direct + through)
     return Hierarchy(order, order.argsort(), top, body)
@@ -108,59 +107,48 @@ def _fit_hierarchy(x: Tensor, log_p: Tensor, grad: Tensor, chosen: Tensor) -> Hi
 
 def _fit_conditional(hubs: Tensor, x: Tensor, grad: Tensor) -> Conditional:
     """The root and the coefficients in turn, from a start that is exact on Neal's funnel."""
-    blank = Conditional(hubs.mean(0), hubs.std(0), x, x, Gaussian(x[0], Root.diagonal(x[0])))
+    blank = Conditional(hubs.mean(0), hubs.std(0), x, x, Root.diagonal(x[0]))
     features = blank.features(hubs)
     inverse = torch.linalg.inv_ex(_gram(features, torch.ones_like(x[:, :1]))[0]).inverse
     # Gradients have mean 0, so their size shows the scale before the shift is known.
     log_scales = -inverse @ features.mT @ _log_sizes(grad)
     log_scales *= (1 - _LOG_NOISE**2 * inverse.diag()[:, None] / log_scales.square()).clamp(min=0)
     log_scales[0] = 0
-    shifts, mean = _regressed(x, features, (features @ log_scales).exp())
-    fit = blank._replace(shifts=shifts, log_scales=log_scales, base=blank.base._replace(mean=mean))
+    weights = (-2 * features @ log_scales).exp()
+    sums = ((weights * x).mT @ features)[..., None]
+    shifts = torch.linalg.solve_ex(_gram(features, weights), sums).result[..., 0].mT
+    fit = blank._replace(shifts=shifts, log_scales=log_scales)
     whitener = torch.linalg.cholesky_ex(len(x) * inverse).L
     some = torch.randperm(len(x), device=x.device)[
         : max(FEWEST_POINTS, _MOST_NUMBERS // x.shape[1])
     ]
     for _ in range(_TURNS):
         shift, log_scale = fit.given(hubs)
-        root = fit_root((x - shift) / log_scale.exp(), grad * log_scale.exp())
-        fit = fit._replace(base=Gaussian(fit.base.mean, root))
+        fit = fit._replace(root=fit_root((x - shift) / log_scale.exp(), grad * log_scale.exp()))
         fit = _refined(fit, whitener, hubs[some], x[some], grad[some])
     shift, log_scale = fit.given(hubs)
-    root = widened(root, (x - shift) / log_scale.exp(), grad * log_scale.exp())
-    return fit._replace(base=Gaussian(fit.base.mean, root))
-
-
-def _regressed(x: Tensor, features: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
-    """The shifts and the mean of y by least squares. That mean is 0 where the scale is level."""
-    weights = scales**-2
-    sums = torch.stack([(weights * x).mT @ features, (weights * scales).mT @ features], -1)
-    of_x, of_scale = torch.linalg.solve_ex(_gram(features, weights), sums).result.permute(2, 1, 0)
-    left, own = (x - features @ of_x) / scales, 1 - features @ of_scale / scales
-    mean = (left * own).mean(0) / (own.square().mean(0) + _LEVEL)
-    return of_x - of_scale * mean, mean
+    return fit._replace(
+        root=widened(fit.root, (x - shift) / log_scale.exp(), grad * log_scale.exp())
+    )
 
 
 def _refined(
     fit: Conditional, whitener: Tensor, hubs: Tensor, x: Tensor, grad: Tensor
 ) -> Conditional:
     """With coefficients that lower the Fisher divergence, in a form that outliers do not own."""
-    size, root = len(fit.shifts), fit.base.root
-    changes = fit.shifts.new_zeros(2 * size + 1, x.shape[1]).requires_grad_()
+    changes = fit.shifts.new_zeros(2, *fit.shifts.shape).requires_grad_()
     optimiser = torch.optim.LBFGS([changes], max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
     def changed() -> Conditional:
-        shifts, log_scales, mean = changes.split(size)
+        shifts, log_scales = whitener @ changes
         return fit._replace(
-            shifts=fit.shifts + root.colour(whitener @ shifts),
-            log_scales=fit.log_scales + whitener @ log_scales,
-            base=Gaussian(fit.base.colour(mean[0])[0], root),
+            shifts=fit.shifts + fit.root.colour(shifts), log_scales=fit.log_scales + log_scales
         )
 
     def loss() -> Tensor:
-        shift, log_scale = (new := changed()).given(hubs)
+        shift, log_scale = changed().given(hubs)
         scale = log_scale.exp()
-        errors = new.base.whiten((x - shift) / scale) + root.pull(grad * scale)
+        errors = fit.root.whiten((x - shift) / scale) + fit.root.pull(grad * scale)
         total = (errors.square() + _SMOOTHING).sqrt().mean(0).sum()
         (changes.grad,) = torch.autograd.grad(total, changes)
         return total.detach()

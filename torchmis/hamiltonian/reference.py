@@ -36,17 +36,13 @@ class Gaussian(NamedTuple):
 
 
 class Conditional(NamedTuple):
-    """The law of shift + scale · y, where shift and log scale are linear in `features`.
-
-    y has a mean of its own, since a skewed one's grows with the scale. A shift that imitated that
-    would miss the neck of a funnel, and wall the chains out of it.
-    """
+    """The law of shift + scale · root · z, where shift and log scale are linear in `features`."""
 
     centre: Tensor  # [k], of the hubs
     spread: Tensor  # [k]
     shifts: Tensor  # [2k + 1, d - k]
     log_scales: Tensor  # the same
-    base: Gaussian  # of y
+    root: Root
 
     def features(self, hubs: Tensor) -> Tensor:
         """A constant, lines and hyperbolas, so that each side has a slope of its own."""
@@ -75,15 +71,15 @@ class Hierarchy(NamedTuple):
 
     def colour(self, z: Tensor) -> tuple[Tensor, Tensor]:
         upper, lower = self._halves(z)
-        (hubs, above), (y, below) = self.top.colour(upper), self.body.base.colour(lower)
+        (hubs, log_volume), root = self.top.colour(upper), self.body.root
         shift, log_scale = self.body.given(hubs)
-        x = torch.cat([hubs, shift + log_scale.exp() * y], -1)
-        return x[..., self.places], above + below + log_scale.sum(-1)
+        x = torch.cat([hubs, shift + log_scale.exp() * root.colour(lower)], -1)
+        return x[..., self.places], log_volume + root.log_volume + log_scale.sum(-1)
 
     def whiten(self, x: Tensor) -> Tensor:
         hubs, rest = self._halves(x[..., self.order])
         shift, log_scale = self.body.given(hubs)
-        lower = self.body.base.whiten((rest - shift) / log_scale.exp())
+        lower = self.body.root.whiten((rest - shift) / log_scale.exp())
         return torch.cat([self.top.whiten(hubs), lower], -1)
 
     def pull(self, x: Tensor, grad: Tensor) -> Tensor:
@@ -91,7 +87,7 @@ class Hierarchy(NamedTuple):
         direct, slope = self._halves(grad[..., self.order])
         shift, log_scale = self.body.given(hubs)
         upper = self.top.pull(hubs, direct + self.body.pull_to_hubs(hubs, rest - shift, slope))
-        return torch.cat([upper, self.body.base.root.pull(slope * log_scale.exp())], -1)
+        return torch.cat([upper, self.body.root.pull(slope * log_scale.exp())], -1)
 
     def _halves(self, values: Tensor) -> tuple[Tensor, ...]:
         return values.tensor_split([len(self.body.centre)], -1)

@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d
 
 from torchmis.hamiltonian.path import LONGEST_STEP
 from torchmis.hamiltonian.warm_up import Ensemble
+from torchmis.ops.knots import interpolated
 from torchmis.ops.portable import median
 
 _FIRST_LENGTH = 2  # of the path, in trajectories
@@ -55,7 +56,7 @@ class Schedule(NamedTuple):
         ends = ((slopes[1:] + slopes[:-1]) / 2 * axis.diff()).cumsum(0)
         ends = torch.nn.functional.pad(ends / ends[-1], (1, 0))
         wanted = torch.linspace(0, 1, len(ends)).to(ends)
-        axis, steps = (_interpolated(wanted, ends, part) for part in (axis, steps))
+        axis, steps = (interpolated(wanted, ends, part) for part in (axis, steps))
         betas = self.temperatures.clone()
         betas[1:-1] = axis[1:-1].exp() - offset
         return Schedule(betas, steps)
@@ -65,7 +66,7 @@ class Schedule(NamedTuple):
         if 2 * self.moves > _MOST_TEMPERATURES:
             return self
         places = torch.arange(2 * len(self.steps) - 1).to(self.steps)
-        return Schedule(*(_interpolated(places, places[::2], part) for part in self))
+        return Schedule(*(interpolated(places, places[::2], part) for part in self))
 
     def _steps_for(self, chances: Tensor) -> Tensor:
         rejected = 1 - torch.stack([chances[:, 0], chances[:, 1].flip(0)]).nanmean(0)
@@ -75,12 +76,6 @@ class Schedule(NamedTuple):
         rejected, log_steps = avg_pool1d(both, 2 * reach + 1, 1, reach, count_include_pad=False)
         factors = ((_REJECTED / rejected) ** (1 / 3)).clamp(max=2)
         return (log_steps.exp() * factors).clamp(max=LONGEST_STEP)
-
-
-def _interpolated(wanted: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    index = torch.searchsorted(knots.contiguous(), wanted).clamp(1, len(knots) - 1)
-    shares = (wanted - knots[index - 1]) / (knots[index] - knots[index - 1])
-    return values[index - 1].lerp(values[index], shares)
 
 
 def _spreads(log_ratios: Tensor) -> Tensor:

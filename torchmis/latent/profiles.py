@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmis.latent.joint import Frame, Joint
 from torchmis.latent.newton import NewtonLimits, Peaks, find_peaks
 from torchmis.ops.floats import LEAST_LOG, TINY_ROOT
+from torchmis.ops.knots import located
 
 # Nodes, and the cells between two of them. The first are about a peak, the rest across the prior.
 GRIDS = (
@@ -52,9 +53,8 @@ class Pieces(NamedTuple):
 
     def at(self, blocks: Tensor, places: Tensor) -> Tensor:
         """`[m]`: `log_p` of the first row, in these blocks at these places."""
-        cells = torch.searchsorted(self.knots, places).clamp(1, len(self.knots) - 1)
-        shares = (places - self.knots[cells - 1]) / self.knots.diff()[cells - 1]
-        return self.log_p[0, blocks, cells - 1].lerp(self.log_p[0, blocks, cells], shares)
+        cells, shares = located(places, self.knots)
+        return self.log_p[0, blocks, cells].lerp(self.log_p[0, blocks, cells + 1], shares)
 
     def draw(self) -> tuple[Tensor, Tensor]:
         """A point for each block, and its log-density."""
