@@ -1,4 +1,4 @@
-"""Calls, batches and wall time without gradients, beside nautilus, pocoMC and dynesty.
+"""Calls, batches and wall time without gradients, beside nautilus, pocoMC, nessai and dynesty.
 
 Every tool gets the same NumPy function of one point and a pool that claims 128 workers, and aims
 at an error of 0.05. The pool runs in this process and records each batch. From that record follows
@@ -12,6 +12,7 @@ import argparse
 import json
 import math
 import os
+import tempfile
 import time
 from pathlib import Path
 
@@ -89,6 +90,32 @@ def run_pocomc(meter, dim, seed):
     return sampler.evidence()
 
 
+def run_nessai(meter, dim, seed):
+    """Its importance sampler. Its own pool would need real processes."""
+    from nessai.flowsampler import FlowSampler
+    from nessai.model import Model
+
+    class Cube(Model):
+        def __init__(self):
+            self.names = [f"u{axis}" for axis in range(dim)]
+            self.bounds = {name: [0, 1] for name in self.names}
+
+        def log_prior(self, x):
+            return np.where(self.in_bounds(x), 0.0, -np.inf)
+
+        def log_likelihood(self, x):
+            points = np.atleast_2d(self.unstructured_view(x))
+            return np.reshape(meter.map(meter.log_likelihood, points), x.shape)
+
+        to_unit_hypercube = from_unit_hypercube = staticmethod(np.copy)
+
+    options = {"nlive": 2 * LIVE_POINTS, "seed": seed, "plot": False, "checkpointing": False}
+    with tempfile.TemporaryDirectory() as folder:
+        sampler = FlowSampler(Cube(), folder, importance_nested_sampler=True, **options)
+        sampler.run(plot=False, save=False)
+    return sampler.log_evidence, sampler.log_evidence_error
+
+
 def run_dynesty(meter, dim, seed):
     import dynesty
 
@@ -104,6 +131,7 @@ TOOLS = {
     "torchmis": run_torchmis,
     "nautilus": run_nautilus,
     "pocoMC": run_pocomc,
+    "nessai": run_nessai,
     "dynesty": run_dynesty,
 }
 
@@ -142,8 +170,8 @@ def draw(found):
     for axes, (kind, title) in zip(figure.subplots(1, 2), shown.items(), strict=True):
         for index, tool in enumerate(TOOLS):
             costs = [found.get(f"{name}/{tool}", {}).get("costs", {}) for name in PROBLEMS]
-            places = np.arange(len(PROBLEMS)) + 0.2 * index - 0.3
-            axes.bar(places, [row.get(kind, math.nan) for row in costs], 0.19, label=tool, log=True)
+            places = np.arange(len(PROBLEMS)) + 0.16 * (index - 2)
+            axes.bar(places, [row.get(kind, math.nan) for row in costs], 0.15, label=tool, log=True)
         axes.set_xticks(range(len(PROBLEMS)), PROBLEMS)
         axes.set_title(title or f"{kind}, at one second a call")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(TOOLS))
