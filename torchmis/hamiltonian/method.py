@@ -163,8 +163,11 @@ def warm_up(model: Model, starts: Tensor, owner: str, draws: Tensor) -> list[Nam
             known, name = len(found), f"{owner} among {len(found)} modes"
             among = partial(Ensemble.among, model, [part for _, part in found], draws)
             again = windows(name, journal.step(name, among))
-            # If they all mix now, they had only been slow.
-            found = again if len(again) > known or again[0][1].is_mixing else found
+            if len(again) > known or again[0][1].is_mixing:  # if they mix, they had only been slow
+                found = again
+            elif len(again) == known:
+                others = [part for _, part in again]
+                found = [(name, part.found_again_by(others)) for name, part in found]
         return found if len(found) == 1 else [windows(*part)[0] for part in found]
     return []
 

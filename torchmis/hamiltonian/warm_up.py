@@ -84,6 +84,14 @@ class Ensemble(NamedTuple):
         kept = ENOUGH_HITS * len(modes)
         return cls.at(model, torch.cat([x[:kept], scouts[kept:]]))
 
+    def found_again_by(self, others: "list[Ensemble]") -> "Ensemble":
+        """With the further starts that led to its mode, in a search `among` as many modes."""
+        x = torch.cat([other.chains.x for other in others])
+        starts = torch.cat([other.ancestors for other in others])
+        is_hit = (starts >= ENOUGH_HITS * len(others)) & (self.cell.owners(x) == self.cell.own)
+        ancestors = torch.cat([self.ancestors, CHAINS + starts[is_hit]]).unique()
+        return self._replace(ancestors=ancestors[_filled(ancestors)])
+
     @property
     def is_early(self) -> bool:
         """Whether the chains are still far apart, each with a step of its own."""
