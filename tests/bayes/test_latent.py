@@ -8,6 +8,7 @@ from torch import distributions as D
 
 import torchmis as tm
 from benchmarks.models import hierarchies
+from benchmarks.models.large import generate_large
 from benchmarks.models.libraries import radon
 from benchmarks.models.peaks import peaks
 from tests.bayes.parts import begun
@@ -300,3 +301,11 @@ def test_the_level_tail_of_a_scale_near_zero_is_not_lost():
     scores = torch.tensor([(result.log_z - log_z) / result.std_error for result in results])
     assert scores.abs().max() < 4
     assert scores.mean().abs() < 4 / len(scores) ** 0.5
+
+
+@pytest.mark.parametrize("seed", [2800260, 12, 16, 21])
+def test_latent_values_whose_tails_are_heavier_than_their_gaussian_s(seed):
+    case = generate_large(2800260)
+    result = tm.evidence(*case.problem[:2], 0.05, seed=seed)
+    assert result.reliable
+    assert_right(result, case.log_z, 0.05)

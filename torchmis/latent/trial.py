@@ -27,6 +27,9 @@ _LADDER = ((0, 0.7), (3, 0.7), (8, 0.6), (20, 0.5), (50, 0.4), (125, 0.3))  # st
 _SPARE_STEPS = 4  # of Newton's, beyond twice the usual number
 _SEARCHES = 3  # their calls, in those of the least estimate
 _POINTS, _VARIANCE = 3000, 0.5  # of the shared values: for the searches, and of one's weight
+# Times a trial's variance of the log-weights. The weights' tail is heavier than a log-normal's, and
+# holds mass that a short estimate misses without a sign.
+_HEAVIER = 3
 _HESSIANS = 8  # that each takes in all, unless the latent values are Gaussian
 
 
@@ -96,7 +99,7 @@ def _tried(
         return plan.proposal.cost(frame) + frame.cost * float(peaks.iterations.double().mean())
 
     def calls(plan: LatentPlan) -> float:
-        growth = math.exp(min(plan.variance, -LEAST_LOG))
+        growth = math.exp(min(_HEAVIER * plan.variance, -LEAST_LOG))
         # Profiles across the prior serve the searches too.
         draws = max(CHECKED_ESS * growth, (growth - 1) / model.tolerance**2)
         return cost(plan) * (draws + _SEARCHES * CHECKED_ESS * plan.is_across)
