@@ -27,8 +27,8 @@ def emulated(
     if history.paid is None or len(history.points.x) <= enough_points(model):
         return pool
     sample = history.sample(ess=enough_points(model))
-    paid, sample = (part._replace(x=proposal.fold(part.x)) for part in (history.paid, sample))
-    emulator = fit_emulator(paid, sample, model.periods)
+    paid = history.paid._replace(x=proposal.fold(history.paid.x))
+    emulator = fit_emulator(paid, sample._replace(x=proposal.fold(sample.x)), model.periods)
     if proposal.mixture is not None:
         scouts = Entry(_scouts(pool, proposal.mixture, emulator), *_SCOUT_SHARES)
         pool = FittedPool(model, with_families(model, proposal, [*entries, scouts]))
