@@ -9,7 +9,8 @@ from torchmis.adaptive.designs import (
     plain_draws,
 )
 from torchmis.adaptive.proposal import FittedPool, Proposal
-from torchmis.adaptive.reach import left_of_a_tail
+from torchmis.adaptive.reach import BOUNDED, left_of_a_tail
+from torchmis.adaptive.screen import UNCHOSEN
 from torchmis.densities.sample import Sample
 from torchmis.estimators.base import Estimator, Task
 from torchmis.model.model import Model
@@ -23,7 +24,6 @@ _SHARE = 0.94  # of the limits on calls and time; the rest is for the checks
 _ALWAYS_MATTERS = 0.1  # a share of Z, however loose the tolerance
 _SURPRISE = 10  # first rounds, beyond which a refit is likely to be cheaper than going on
 _LEFT_TO_REFIT = 4  # times the calls of the estimate so far, that must be left to give it up
-_SHAPES = (0.7, 0.75, 0.8, 0.85, 0.9)  # of a heavy tail
 _KEPT = 40_000  # points, for the checks and the modes
 
 
@@ -88,21 +88,15 @@ def with_more_draws(model: Model, estimate: Estimate, name: str, error: float) -
 def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
-    bars = HEAVY_TAILS[:1] if pool.proposal.screen is None else _bars_behind_a_screen(model)
+    num_draws = len(tally.log_z) * design.task.num_samples
+    # A screen itself raises the weights of the draws that it did not choose, which inflates k.
+    highest = num_draws * (tally.tail[:1] - tally.log_z.logsumexp(0)).exp()
+    is_explained = pool.proposal.screen is not None and bool((highest < BOUNDED / UNCHOSEN).all())
+    bars = () if is_explained else HEAVY_TAILS[:1]
     result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
-    num_draws = len(tally.log_z) * design.task.num_samples
     return Estimate(pool, result, sample, num_draws, gave_up, design, tally)
-
-
-def _bars_behind_a_screen(model: Model) -> Bars:
-    """A screen flattens the weights and inflates k, so a tail counts only beyond its allowance.
-
-    By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
-    """
-    allowance = left_of_a_tail(model) / math.sqrt(1 - left_of_a_tail(model) ** 2)  # in errors
-    return tuple((shape, allowance * (1 - shape) / shape) for shape in _SHAPES)
 
 
 def advice(model: Model) -> str:

@@ -16,7 +16,7 @@ TRUSTS = (0.5, 0.9)
 """Powers of the guessed weights, among which a trial chooses."""
 
 _LEAST_RATE = 0.05  # of passing
-_UNCHOSEN = 0.15  # the share of the calls that is spent as if there were no screen
+UNCHOSEN = 0.15  # the share of the calls that is spent as if there were no screen
 
 
 class Screen(NamedTuple):
@@ -35,7 +35,7 @@ class Screen(NamedTuple):
     def log_factors(self, guesses: Tensor) -> Tensor:
         """log a."""
         chosen = (guesses - self.log_cap).clamp(max=0).exp() / self.rate
-        return (_UNCHOSEN + (1 - _UNCHOSEN) * chosen).log()
+        return (UNCHOSEN + (1 - UNCHOSEN) * chosen).log()
 
     def fitted(self, guesses: Tensor) -> "Screen | None":
         """With the highest cap at which enough of these draws of the pool pass, if any does."""
