@@ -47,6 +47,9 @@ def but_the_first(first):
     return lambda u: torch.cat([first(u[:, :1]), counts(u[:, 1:])], 1)
 
 
+HEAVIER = 0.07 * math.e / (0.07 * math.e + 0.1)  # its share of `two_modes`
+
+
 def two_modes(u):
     return (-(((u - 1) / 0.1) ** 2) / 2).logaddexp(1 - ((u + 1) / 0.07) ** 2 / 2)
 
@@ -120,8 +123,7 @@ def test_separate_modes_get_their_shares():
     result = tm.evidence(*model, 0.05, seed=0)
     assert result.reliable
     assert_right(result, log_z, 0.05)
-    heavier = 0.07 * math.e / (0.07 * math.e + 0.1)
-    assert [mode.share for mode in result.modes] == pytest.approx([heavier, 1 - heavier], abs=0.08)
+    assert [mode.share for mode in result.modes] == pytest.approx([HEAVIER, 1 - HEAVIER], abs=0.08)
 
 
 @pytest.mark.slow
@@ -225,9 +227,8 @@ def test_chains_cross_between_modes_that_the_reference_spans():
         reference = Gaussian(double([0, 0]), Root.diagonal(double([1, 1])))
         ensemble = ensemble._replace(reference=reference, steps=torch.full((32,), 0.05).double())
         stage = run_stage(model, ensemble, ensemble.chains, Schedule.first(ensemble), 1, 64)
-    heavier = 0.07 * math.e / (0.07 * math.e + 0.1)
     crossed = (stage.chains.x[:, 0] < 0).double().mean()
-    assert abs(crossed - heavier) < 4 * math.sqrt(heavier * (1 - heavier) / 32)
+    assert abs(crossed - HEAVIER) < 4 * math.sqrt(HEAVIER * (1 - HEAVIER) / 32)
 
 
 def test_the_reference_s_volume_and_gradient_are_those_of_its_map(funnel):

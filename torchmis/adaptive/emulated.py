@@ -48,12 +48,13 @@ def _scouts(pool: FittedPool, mixture: Gaussians, emulator: Emulator) -> Gaussia
     """Tail kernels from rounds that cost no call, each on the heaviest guessed weights so far."""
     model, proposal, kernels = pool.model, pool.proposal, mixture.heaviest(0)
     for _ in range(_FREE_ROUNDS):
+        if kernels.size:
+            shares = torch.cat([kernels.log_mass.exp(), proposal.shares]) / 2
+            wider = proposal._replace(families=(kernels, *proposal.families), shares=shares)
+            pool = FittedPool(model, wider)
         x = proposal.fold(pool.draw_sets(1, model.sample_size(_FREE_DRAWS, model.dim))[0][0])
         log_prior, guess = model.log_prior(x), emulator(x)
         log_weights = log_prior + _HOPE * guess - pool.log_density(x, log_prior)
         kernels = kernels.plus(tail_kernels(mixture, Sample.of(x, guess, log_weights)))
         kernels = kernels._replace(log_mass=torch.zeros_like(kernels.log_mass).log_softmax(0))
-        shares = torch.cat([kernels.log_mass.exp(), proposal.shares]) / 2
-        wider = proposal._replace(families=(kernels, *proposal.families), shares=shares)
-        pool = FittedPool(model, wider)
     return kernels

@@ -89,10 +89,11 @@ def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
     num_draws = len(tally.log_z) * design.task.num_samples
-    # A screen itself raises the weights of the draws that it did not choose, which inflates k.
-    highest = num_draws * (tally.tail[:1] - tally.log_z.logsumexp(0)).exp()
-    is_explained = pool.proposal.screen is not None and bool((highest < BOUNDED / UNCHOSEN).all())
-    bars = () if is_explained else HEAVY_TAILS[:1]
+    bars = HEAVY_TAILS[:1]
+    if pool.proposal.screen is not None:
+        # It raises the weights of the draws that it did not choose, which inflates k.
+        highest = num_draws * (tally.tail[:1] - tally.log_z.logsumexp(0)).exp()
+        bars = () if (highest < BOUNDED / UNCHOSEN).all() else bars
     result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)

@@ -26,7 +26,7 @@ def run_method(
             yield exploration
             has_rival = False
             if gives_way:
-                continue
+                continue  # the rival has declined, so the searches that gave way must finish
         exploration, history = attempts.sample(exploration, history)
         proposal, history = attempts.fit(exploration, history, proposal, has_rival and is_whole)
         if proposal.is_hopeless:

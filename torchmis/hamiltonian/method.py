@@ -109,7 +109,7 @@ class ModeIntegral:
         return ratio.steps * (max(_FEWEST_MOVES / ratio.moves, to_pass, to_tolerance) - 1)
 
     def _spacing(self, schedule: Schedule) -> int:
-        """The moves between rounds: as costly as one run, until the chains are seen to agree."""
+        """The moves between rounds: as long as one run, until the chains are seen to agree."""
         ratio, moves = self.ratio, schedule.moves / self.ensemble.leaps
         agree = ratio and ratio.moves >= _FEWEST_MOVES and ratio.disagreements.max() < AGREED / 2
         return math.ceil(moves * (_SPACING if agree else 1))

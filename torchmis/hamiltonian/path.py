@@ -46,6 +46,11 @@ class Particles(NamedTuple):
         return zero_if_undefined(self.log_white - log_normal(self.x))
 
     @property
+    def steepness(self) -> Tensor:
+        """The length of that ratio's gradient."""
+        return (self.white_grad + self.x).norm(dim=-1)
+
+    @property
     def draws(self) -> Draws:
         """What holds under any reference."""
         return Draws(self.point, self.log_p, self.grad)
@@ -116,9 +121,10 @@ class Path:
         moved = Moved(choose(accepted, end, start), chance)
         return moved, final.where(accepted[..., None], -velocity)
 
-    def sample(self, chains: Particles, step: Tensor, leaps: int) -> Moved:
-        """One move of Hamiltonian Monte Carlo on the posterior."""
-        return self.move(chains, torch.randn_like(chains.x), step.new_ones(()), step, leaps)[0]
+    def sample(self, chains: Particles, step: Tensor, leaps: int, parts: int = 1) -> Moved:
+        """One move of Hamiltonian Monte Carlo on the posterior, with each step cut in `parts`."""
+        velocity, beta = torch.randn_like(chains.x), step.new_ones(())
+        return self.move(chains, velocity, beta, step / parts, leaps * parts)[0]
 
     def _particles(self, z: Tensor, log_volume: Tensor, draws: Draws) -> Particles:
         grad = self.reference.pull(draws.x, draws.grad)

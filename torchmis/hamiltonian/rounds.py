@@ -106,8 +106,7 @@ def run_stage(
         starts = []
         for _ in range(min(size, rounds - first)):
             for _ in range(spacing):
-                leaps, parts = trajectories.pop()
-                state = path.sample(state, ensemble.steps / parts, leaps * parts).particles
+                state = path.sample(state, ensemble.steps, *trajectories.pop()).particles
                 moments = moments + moments_of(state, level) / moves
                 kept += [] if len(trajectories) % stride else [(state.point, state.log_p)]
             starts.append(state)

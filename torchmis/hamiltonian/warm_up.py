@@ -66,7 +66,7 @@ class Ensemble(NamedTuple):
         start = Path(model, reference, Cell()).visit(reference.whiten(x))
         alive = indices_of(start.log_p.isfinite())
         start = select(start, ancestors := alive[_filled(alive)])
-        steps = 1 / (start.white_grad + start.x).norm(dim=1).clamp(min=2)
+        steps = 1 / start.steepness.clamp(min=2)
         return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
 
     @classmethod
@@ -81,14 +81,14 @@ class Ensemble(NamedTuple):
         gaps = typical.mean(1).std(0) / typical.std(1).mean(0)
         differs = gaps > (gaps.max() / 2).clamp(max=SIGNIFICANT)
         scouts = draws[torch.randint(len(draws), (CHAINS,), device=x.device)].where(differs, x)
-        kept = ENOUGH_HITS * len(modes)
-        return cls.at(model, torch.cat([x[:kept], scouts[kept:]]))
+        is_scout = _are_scouts(torch.arange(CHAINS, device=x.device), modes)
+        return cls.at(model, scouts.where(is_scout[:, None], x))
 
     def found_again_by(self, others: "list[Ensemble]") -> "Ensemble":
         """With the further starts that led to its mode, in a search `among` as many modes."""
         x = torch.cat([other.chains.x for other in others])
         starts = torch.cat([other.ancestors for other in others])
-        is_hit = (starts >= ENOUGH_HITS * len(others)) & (self.cell.owners(x) == self.cell.own)
+        is_hit = _are_scouts(starts, others) & (self.cell.owners(x) == self.cell.own)
         ancestors = torch.cat([self.ancestors, CHAINS + starts[is_hit]]).unique()
         return self._replace(ancestors=ancestors[_filled(ancestors)])
 
@@ -151,6 +151,11 @@ class Ensemble(NamedTuple):
     def path(self, model: Model) -> Path:
         """From its reference."""
         return Path(model, self.reference, self.cell)
+
+
+def _are_scouts(starts: Tensor, modes: list[Ensemble]) -> Tensor:
+    """Which chains of a search `among` these modes look for others. The first few stay at home."""
+    return starts >= ENOUGH_HITS * len(modes)
 
 
 def usual_calls(tolerance: float) -> float:
@@ -253,12 +258,14 @@ def _run(path: Path, ensemble: Ensemble, length: int) -> tuple[Particles, Tensor
         (ensemble.groups[:, None] == ensemble.groups).to(steps), 1
     )
     steps, rate = (averaging @ steps.log()).exp(), _EARLY_RATE if ensemble.is_early else _RATE
-    for remaining, (leaps, parts) in reversed(list(enumerate(ensemble.trajectories(length)))):
-        particles, chance, *_ = path.sample(particles, steps / parts, leaps * parts)
+    trajectories = ensemble.trajectories(length)
+    while trajectories:
+        leaps, parts = trajectories.pop()
+        particles, chance, *_ = path.sample(particles, steps, leaps, parts)
         if parts == 1:
             steps = steps * (rate * (averaging @ chance - _ACCEPTANCE)).exp()
             steps = steps.clamp(max=LONGEST_STEP)
-        kept += [particles] * (remaining % stride == 0)
+        kept += [particles] * (len(trajectories) % stride == 0)
     return stacked(kept), steps
 
 
@@ -270,7 +277,7 @@ def _filled(members: Tensor) -> Tensor:
 def _tame(history: Particles) -> Draws:
     """`[B]`: its draws, without the few that are still on a cliff."""
     flat = map_fields(lambda part: part.flatten(0, 1), history)
-    sizes = (flat.white_grad + flat.x).norm(dim=1)
+    sizes = flat.steepness
     return select(flat.draws, sizes <= _WILD * (1 + median(sizes, 0)))
 
 

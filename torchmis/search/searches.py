@@ -44,7 +44,8 @@ def run_search(
             for better in search.run(dataclasses.replace(model, forgives=True), exploration):
                 exploration = better
                 if gives_way and better.modes_mislead:
-                    return better.after(search.name)._replace(wanted=(*better.wanted, search.name))
+                    ended = better.after(search.name)
+                    return ended._replace(wanted=(*ended.wanted, search.name))
     except LimitReachedError as limit:
         reason = f"{limit} ran out during the search by {search.name}"
         exploration = exploration.cut_short(search.name).stopped(reason)
