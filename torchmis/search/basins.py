@@ -61,11 +61,13 @@ def uphill(model: Model, points: Points, rows: Tensor) -> Tensor:
     return found.masked_scatter(tested, nearest.where(sags.amax(1) < _DEEP, -1))
 
 
-def with_shared_hits(model: Model, modes: LocalModes, shares: Tensor) -> LocalModes:
+def with_shared_hits(
+    model: Model, modes: LocalModes, shares: Tensor, enough: int = ENOUGH_HITS
+) -> LocalModes:
     """A flat ridge has many local modes, and a hit on any of them found it."""
     basin = basins(model, modes, shares)
     totals = torch.zeros_like(modes.hits).index_add(0, basin, modes.hits)
-    return modes._replace(hits=modes.hits.maximum(totals[basin].clamp(max=ENOUGH_HITS)))
+    return modes._replace(hits=modes.hits.maximum(totals[basin].clamp(max=enough)))
 
 
 def _gaps(model: Model, x: Tensor, others: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from torchmis.search.derivatives import with_differences
 
 _BACKTRACK = (0.1, 0.5)  # the least and the most that is kept of a step that failed
 
+_FIRST_RADIUS = 0.5
+_CAUTIOUS_RADIUS = 0.125  # where steps are cheap, since a long one can leave a small basin
 MAX_FAILURES = 10  # of the line search, in a row
 _AS_PROMISED = 0.25  # the share of its gain that a step may lack, and still earn a longer one
 _FLATTEST_FIRST, _FLATTEST_LATER = 1e-4, 0.7  # curvatures that a step may give to all directions
@@ -36,10 +38,12 @@ class BFGSState(NamedTuple):
     unscaled: Tensor  # whether the root is still of the wrong size
 
     @classmethod
-    def at(cls, points: Points, grad: Tensor, roots: Tensor) -> "BFGSState":
+    def at(
+        cls, points: Points, grad: Tensor, roots: Tensor, radius: float = _FIRST_RADIUS
+    ) -> "BFGSState":
         """Before any step, with guesses `roots[B, d, d]` at the shapes of the modes."""
         ones, grad = torch.ones_like(points.log_prior), grad.nan_to_num(0, 0, 0)
-        return cls(*points, roots, grad, ones, ones / 2, 0 * ones, 0 * ones, ones.bool())
+        return cls(*points, roots, grad, ones, radius * ones, 0 * ones, 0 * ones, ones.bool())
 
     @property
     def points(self) -> Points:
@@ -57,7 +61,8 @@ Measure = Callable[[Tensor, Tensor], tuple[Points, Tensor]]
 def bfgs_start(model: Model, x: Tensor, roots: Tensor) -> BFGSState:
     """The state at `x[B, d]`."""
     needed = torch.full_like(x[:, 0], -math.inf)
-    return BFGSState.at(*_measure(model, x, roots, needed, None), roots)
+    radius = _CAUTIOUS_RADIUS if model.traits.differentiable else _FIRST_RADIUS
+    return BFGSState.at(*_measure(model, x, roots, needed, None), roots, radius)
 
 
 def bfgs_step(model: Model, old: BFGSState) -> BFGSState:

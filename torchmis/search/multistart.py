@@ -23,11 +23,12 @@ from torchmis.search.prior_draws import with_draws
 from torchmis.settings import ENOUGH_HITS, FEWEST_POINTS
 
 _FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
-# The fewest starts: if a ranking picks them, if luck must, and among several modes.
-_FEWEST_RANKED, _FEWEST, FEWEST_OF_SEVERAL = 48, 128, 248
+# The fewest starts: if each is a whole optimisation by differences, if not, and among several modes.
+_FEWEST_DEAR, _FEWEST, FEWEST_OF_SEVERAL = 48, 128, 248
 # The ranked starts of a batch, and those at most if ranking does not pay. The rest are random,
 # since a ranking can favour one basin throughout.
 _RANKED_SHARE, _RANKED = 0.75, 36
+_PLENTY_OF_HITS = 4 * ENOUGH_HITS  # a basin a quarter as large would then have been found too
 _UNTESTED_EACH = 4  # starts of a batch, for each known mode
 _OVERSTATED = 4  # the factor in a fall of the density, beyond which a Gaussian does not explain it
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
@@ -51,7 +52,7 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         exploration = optimise_from(model, exploration, exploration.starts)
         yield (exploration := exploration._replace(starts=None))
     while True:
-        before, starts = exploration.modes, _starts(model, exploration, size, used)
+        before, starts = exploration.modes, _starts(model, exploration, size, used, several)
         rivals = int(exploration.rivals(model.tolerance).sum())
         # The best mode's shape speeds an optimisation, and the prior's lets it go its own way.
         alone = rivals == 1 and bool(before.smooth[0])
@@ -69,13 +70,16 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         used, total, size = torch.cat([used, starts.x]), total + size, total + size + _FIRST_BATCH
         several = not exploration.modes_mislead and (several or _several(model, exploration))
         # Batches follow one another, so all the starts that are sure to be needed go at once.
-        if (missing := _fewest(model, exploration, several) - total) > 0:
+        if (missing := (fewest := _fewest(model, exploration, several)) - total) > 0:
             size = missing
         else:
+            may_double = several and total < 2 * fewest and 2 * spent < model.account.allowance()
+            looks_again = may_double and _has_a_small_basin(model, modes)
             if not saturated(model, modes):
                 modes = with_shared_hits(model, modes, modes.log_mass.softmax(0))
                 yield (exploration := exploration._replace(modes=modes))
-            if 2 * spent > allowed or _hopeless(model, modes, total) or saturated(model, modes):
+            is_done = saturated(model, modes) and not looks_again
+            if is_done or 2 * spent > allowed or _hopeless(model, modes, total):
                 return
         if not len(starts.x) or spent > allowed:
             return
@@ -95,8 +99,8 @@ def sweep(model: Model, exploration: Exploration) -> Iterator[Exploration]:
 
 
 def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
-    count = _FEWEST_RANKED if _ranking_pays(model, exploration) else _FEWEST
-    count = FEWEST_OF_SEVERAL if several else count
+    are_cheap = model.traits.differentiable or tests_starts(model, exploration)
+    count = FEWEST_OF_SEVERAL if several else _FEWEST if are_cheap else _FEWEST_DEAR
     return math.ceil(count * model.effort * min(1, FULL_DIMENSIONS / model.dim))
 
 
@@ -124,9 +128,16 @@ def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
     )
 
 
-def saturated(model: Model, modes: LocalModes) -> bool:
+def saturated(model: Model, modes: LocalModes, hits: int = ENOUGH_HITS) -> bool:
     """Whether every mode that matters was found often enough to suggest that none is missing."""
-    return modes.share_hit_less_than(ENOUGH_HITS) < model.tolerance / 2
+    return modes.share_hit_less_than(hits) < model.tolerance / 2
+
+
+def _has_a_small_basin(model: Model, modes: LocalModes) -> bool:
+    """Where a mode that matters has one, others may have smaller ones still."""
+    if not saturated(model, modes, _PLENTY_OF_HITS):
+        modes = with_shared_hits(model, modes, modes.log_mass.softmax(0), _PLENTY_OF_HITS)
+    return not saturated(model, modes, _PLENTY_OF_HITS)
 
 
 def _hopeless(model: Model, modes: LocalModes, iterates: int) -> bool:
@@ -137,16 +148,23 @@ def _hopeless(model: Model, modes: LocalModes, iterates: int) -> bool:
     return too_many or bool(modes.hits[~modes.smooth].sum() > iterates / 2)
 
 
-def _starts(model: Model, exploration: Exploration, size: int, used: Tensor) -> Points:
-    """Unused draws: the most surprising, the highest, and some at random."""
+def _starts(
+    model: Model, exploration: Exploration, size: int, used: Tensor, several: bool
+) -> Points:
+    """Unused draws: the most surprising, or at first the highest, and the rest at random.
+
+    A narrow mode seldom lifts a draw. It takes over where the known ones fall away, as at a cliff.
+    """
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
-    ranked = min(int(_RANKED_SHARE * size), size if _ranking_pays(model, exploration) else _RANKED)
-    rankings = [(draws.log_density(), ranked // 3), (torch.rand_like(draws.log_prior), size)]
+    most = size if several and _ranking_pays(model, exploration) else _RANKED
+    ranked = min(int(_RANKED_SHARE * size), most)
+    rankings = [(draws.log_density(), ranked // 3)]
     if len(exploration.modes.x):
-        rankings.insert(0, (_surprise(model, exploration), 2 * ranked // 3))
+        excess = _surprise(model, exploration)
+        rankings = [(excess, 2 * ranked // 3), (-excess, ranked // 3)]
     chosen = list[Tensor]()
-    for score, count in rankings:
+    for score, count in [*rankings, (torch.rand_like(draws.log_prior), size)]:
         count = min(count, size - sum(map(len, chosen)), int(fresh.sum()))
         chosen.append(score.nan_to_num(-1 / TINY).where(fresh, -math.inf).topk(count).indices)
         fresh[chosen[-1]] = False

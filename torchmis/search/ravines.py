@@ -35,9 +35,9 @@ _LONGER, _SHORTER = 2.0, 0.25  # the next leap, after one that rose and one that
 
 
 def follow_ravines(model: Model, exploration: Exploration) -> Iterator[Exploration]:
-    """From the doubtful modes, then from all that stuck low, until a batch finds nothing.
+    """From the doubtful modes, then from all that stuck low, while most of a batch come free.
 
-    That batch is a random sample, so if it all arrives at known modes it speaks for the rest.
+    A batch is a random sample, so if it all arrives at known modes it speaks for the rest.
     """
     model = dataclasses.replace(model, noise_level=exploration.noise_level)
     modes, size = exploration.modes, min(LEADS, group_size(model))
@@ -49,13 +49,14 @@ def follow_ravines(model: Model, exploration: Exploration) -> Iterator[Explorati
         known = _followed(landscape, known, modes.select(doubtful), _SHARE * model.account.spent)
         yield (exploration := exploration._replace(modes=known.plus(model, waiting)))
     while len(waiting.x):
-        before = known.log_mass.logsumexp(0)
-        known = _followed(Landscape.of(model, exploration), known, waiting.select(slice(size)))
+        before, batch = known.log_mass.logsumexp(0), waiting.select(slice(size))
+        known = _followed(Landscape.of(model, exploration), known, batch)
         is_fruitless = known.log_mass.logsumexp(0) < before + model.tolerance / 2
-        has_arrived = is_fruitless and not exploration._replace(modes=known).stuck(model).any()
-        waiting = waiting.select(slice(0) if has_arrived else slice(size, None))
+        again = exploration._replace(modes=known).stuck(model)
+        rest = waiting.select(slice(0) if is_fruitless and not again.any() else slice(size, None))
+        known, waiting = known.select(~again), concatenated([known.select(again), rest])
         yield (exploration := exploration._replace(modes=known.plus(model, waiting)))
-        if is_fruitless:
+        if is_fruitless and 2 * again.sum() > len(batch.x):
             break
     # The multistart may have been sized for a single mode.
     gain = known.log_mass.logsumexp(0) - modes.log_mass.logsumexp(0)
@@ -107,7 +108,10 @@ def _leap(model: Model, iterates: LocalModes, strides: Tensor) -> tuple[LocalMod
     made = shortest(end - start, model.periods) / slopes
     rose = trial.log_p >= iterates.log_p
     growth = torch.where(rose & is_alive, _LONGER, _SHORTER)[:, None]
-    return choose(rose, trial, iterates), growth * made.where(rose[:, None], strides)
+    strides = growth * made.where(rose[:, None], strides)
+    # Where Newton's steps cannot move it at all, it may be wedged at a kink, and tries any way out.
+    shake = (iterates.factors @ torch.randn_like(strides)[..., None])[..., 0]
+    return choose(rose, trial, iterates), strides.where(strides.any(1, keepdim=True), shake)
 
 
 def _is_needed(model: Model, exploration: Exploration) -> bool:
