@@ -23,7 +23,7 @@ from torchmis.search.prior_draws import with_draws
 from torchmis.settings import ENOUGH_HITS, FEWEST_POINTS
 
 _FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
-# The fewest starts: if each is a whole optimisation by differences, if not, and among several modes.
+# The fewest starts: if each is an optimisation by differences, if not, and among several modes.
 _FEWEST_DEAR, _FEWEST, FEWEST_OF_SEVERAL = 48, 128, 248
 # The ranked starts of a batch, and those at most if ranking does not pay. The rest are random,
 # since a ranking can favour one basin throughout.
