@@ -31,7 +31,7 @@ CHANCES = {
     "idle": 0.2,
 }
 FAR_CHANCES = {"conflict": 0.15, "tailed": 0.15}  # of those that put mass where few draws go
-SMALLEST_BASIN = 0.02  # of the prior: twice what the manual promises to find
+SMALLEST_BASIN = 0.02  # of the prior
 ROUGHNESS = 0.1
 REACH = 0.12  # of a shape in the unit box, which keeps it clear of the walls and the mirrors
 

@@ -66,6 +66,14 @@ def test_both_arms_of_a_ridge_that_a_wall_folds_are_weighed(number, seed):
     assert_right(result, case.log_z, case.tolerance)
 
 
+@pytest.mark.parametrize("number", [3200007, 3201990, 3210820, 3227510, 2900063, 3100421])
+def test_a_mode_whose_basin_is_a_few_percent_of_the_prior(number):
+    """No ranking of the prior's draws points to it."""
+    case = generate(number)
+    result = tm.evidence(*case.problem[:2], case.tolerance, seed=number)
+    assert_right(result, case.log_z, case.tolerance)
+
+
 def test_a_latent_value_with_two_narrow_modes_keeps_both():
     """Its gradient jumps between them, so a profile misjudges their heights."""
     case = generate(1300028)

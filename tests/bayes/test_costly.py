@@ -11,6 +11,7 @@ from scipy import special
 from torch.distributions import Normal, Uniform
 
 import torchmis as tm
+from benchmarks.models.generated import generate
 from tests.support import assert_identical, assert_right
 from torchmis.adaptive.emulator import Emulator
 from torchmis.bayes.answer import pace
@@ -73,6 +74,14 @@ def test_a_wrong_emulator_adds_no_bias(monkeypatch):
     result = tm.evidence(box, Normal(torch.zeros(2).double(), 1), seed=0)
     assert_right(result, normal(0, 3**0.5), 0.01)
     assert result.ess < result.num_samples / 2
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_behind_the_screen_is_not_passed_off():
+    case = generate(2900050)
+    box = tm.BlackBox(case.problem[0].fn, case.problem[0].vectorized, costly=True)
+    result = tm.evidence(box, case.box.prior, case.tolerance, 300_000, seed=2900050)
+    assert not result.reliable or abs(result.log_z - case.log_z) < 4 * result.std_error
 
 
 def test_a_pool_makes_it_the_default():

@@ -127,6 +127,16 @@ def test_the_planets_example(data_models, tmp_path):
     assert plot.stat().st_size > 10_000
 
 
+@slow
+def test_optimisations_that_wedge_at_an_extreme_eccentricity_raise_no_flag(data_models, tmp_path):
+    options = ("--set=2", "--planets=1", "--plot", tmp_path / "planets.png")
+    table = data_models.DATA / "planets.csv"
+    printed = python(ROOT / "examples" / "planets.py", table, *options, timeout=900).stdout
+    rows = [line.split() for line in printed.splitlines() if "±" in line]
+    assert float(rows[1][1]) == pytest.approx(-386.078, abs=0.08)
+    assert "NOT RELIABLE" not in printed
+
+
 @pytest.mark.slow
 def test_modes_that_fill_a_coordinate_by_chance_are_not_bumps():
     means = 80 * torch.rand(40, 50, dtype=torch.float64) - 40
