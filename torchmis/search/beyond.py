@@ -63,10 +63,17 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
         starts = torch.cat([starts[: len(risen)], ends[is_far.any(1)], *mixed])
         like = Gaussians(pull[:, 0], origin.x, root[None]) if len(known.x) else None
         yield (exploration := _led_to(model, exploration, starts, like))
-    if len(known.x) > 1 and exploration.modes.log_prior[0] < model.traits.rare:
+    if len(known.x) > 1 and _is_beyond(model, exploration):
         # What led beyond the prior from one mode may do so from each of the others.
         ends, _ = _likelihood_peaks(model, exploration, known.x, known.factors)
         yield _led_to(model, exploration, ends, known.laplace(model))
+
+
+def _is_beyond(model: Model, exploration: Exploration) -> bool:
+    """Whether the best mode is further out than every draw, in all or in one coordinate alone."""
+    modes, (low, high) = exploration.modes, exploration.draws.x.aminmax(dim=0)
+    is_outside = ((modes.x[0] < low) | (modes.x[0] > high)) & rays.unbounded(model.space)
+    return bool(is_outside.any() | (modes.log_prior[0] < model.traits.rare))
 
 
 def _led_to(
