@@ -9,8 +9,7 @@ from torchmis.adaptive.designs import (
     plain_draws,
 )
 from torchmis.adaptive.proposal import FittedPool, Proposal
-from torchmis.adaptive.reach import BOUNDED, left_of_a_tail
-from torchmis.adaptive.screen import UNCHOSEN
+from torchmis.adaptive.reach import BOUNDED_BY_A_SCREEN, left_of_a_tail
 from torchmis.densities.sample import Sample
 from torchmis.estimators.base import Estimator, Task
 from torchmis.model.model import Model
@@ -37,6 +36,12 @@ class Estimate(NamedTuple):
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
     design: Design
     tally: Tally
+
+    @property
+    def outgrows_its_screen(self) -> bool:
+        """Whether it has one, and weights that only a gap in the pool behind it can explain."""
+        is_screened = self.pool.proposal.screen is not None
+        return is_screened and not _is_within_a_screen(self.tally, self.num_draws)
 
     def material_share(self, model: Model) -> float:
         """The share of Z that must not go missing: about one error bar."""
@@ -89,15 +94,18 @@ def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
     num_draws = len(tally.log_z) * design.task.num_samples
-    bars = HEAVY_TAILS[:1]
-    if pool.proposal.screen is not None:
-        # It raises the weights of the draws that it did not choose, which inflates k.
-        highest = num_draws * (tally.tail[:1] - tally.log_z.logsumexp(0)).exp()
-        bars = () if (highest < BOUNDED / UNCHOSEN).all() else bars
+    is_screens_own = pool.proposal.screen is not None and _is_within_a_screen(tally, num_draws)
+    bars = () if is_screens_own else HEAVY_TAILS[:1]
     result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
     return Estimate(pool, result, sample, num_draws, gave_up, design, tally)
+
+
+def _is_within_a_screen(tally: Tally, num_draws: int) -> bool:
+    """Whether a screen alone could make the highest weight, and so inflate Pareto's k."""
+    highest = num_draws * (tally.tail[:1] - tally.log_z.logsumexp(0)).exp()
+    return bool((highest < BOUNDED_BY_A_SCREEN).all())
 
 
 def advice(model: Model) -> str:

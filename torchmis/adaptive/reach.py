@@ -6,11 +6,13 @@ from torch import Tensor
 
 from torchmis.adaptive.history import History
 from torchmis.adaptive.proposal import POORLY_SERVED, FittedPool
+from torchmis.adaptive.screen import UNCHOSEN
 from torchmis.adaptive.trial import Trial
 from torchmis.model.model import Model
 from torchmis.settings import CHECKED_ESS
 
 BOUNDED = 3.0  # a weight, over the mean, that is never too high
+BOUNDED_BY_A_SCREEN = BOUNDED / UNCHOSEN  # it raises those of the draws that it did not choose
 
 _SHARE_OF_CALLS = 0.15  # of those so far, that an estimate takes at least
 _LEFT_WITH_CHAINS = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel

@@ -76,7 +76,9 @@ def check_fit_of_modes(
     )
     is_uneven = given.square() < _UNEVEN * drawn * squares
     poor = is_uneven & (_STARVED * expected - given > estimate.material_share(model))
-    poor &= modes.hits > ENOUGH_HITS  # the curvature of one top among many on a ring says nothing
+    # The curvature of one top among many on a ring says nothing. Together they claim far too much.
+    is_rare = modes.hits <= ENOUGH_HITS
+    poor &= ~is_rare & (expected[is_rare].sum() < expected[~is_rare].sum().clamp(min=1))
     if not poor.any():
         return None
     text = (

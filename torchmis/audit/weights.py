@@ -21,9 +21,10 @@ def has_gaps(result: Result) -> bool:
 
 
 def check_pareto_k(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
-    """See `has_gaps`."""
+    """See `has_gaps`. A screen evens out the weights of a poor pool, but fills none of its gaps."""
     result = estimate.result
-    if not (has_gaps(result) and result.reliable):
+    is_hidden = estimate.outgrows_its_screen and result.pareto_k > INFINITE_VARIANCE
+    if not ((has_gaps(result) or is_hidden) and result.reliable):
         return None
     # By Pareto's law, what lies beyond the heaviest draw is k / (1 - k) times its share.
     heaviest = float(result.log_weights.softmax(0).max())
