@@ -74,6 +74,13 @@ def test_a_mode_whose_basin_is_a_few_percent_of_the_prior(number):
     assert_right(result, case.log_z, case.tolerance)
 
 
+@pytest.mark.slow
+def test_a_conflict_in_one_coordinate_of_twenty_is_followed_from_both_modes():
+    case = generate(3400358)
+    result = tm.evidence(*case.problem[:2], 0.1, seed=1)
+    assert_right(result, case.log_z, 0.1)
+
+
 def test_a_latent_value_with_two_narrow_modes_keeps_both():
     """Its gradient jumps between them, so a profile misjudges their heights."""
     case = generate(1300028)
