@@ -36,12 +36,7 @@ class Estimate(NamedTuple):
     gave_up: bool  # whether it stopped because the weights were far worse than in the trial
     design: Design
     tally: Tally
-
-    @property
-    def outgrows_its_screen(self) -> bool:
-        """Whether it has one, and weights that only a gap in the pool behind it can explain."""
-        is_screened = self.pool.proposal.screen is not None
-        return is_screened and not _is_within_a_screen(self.tally, self.num_draws)
+    outgrows_its_screen: bool  # whether it has one, and weights that only a gap behind it explains
 
     def material_share(self, model: Model) -> float:
         """The share of Z that must not go missing: about one error bar."""
@@ -94,12 +89,13 @@ def _estimate(
     model: Model, pool: FittedPool, name: str, design: Design, tally: Tally, gave_up: bool
 ) -> Estimate:
     num_draws = len(tally.log_z) * design.task.num_samples
-    is_screens_own = pool.proposal.screen is not None and _is_within_a_screen(tally, num_draws)
-    bars = () if is_screens_own else HEAVY_TAILS[:1]
+    is_screened = pool.proposal.screen is not None
+    outgrows = is_screened and not _is_within_a_screen(tally, num_draws)
+    bars = HEAVY_TAILS[:1] if outgrows or not is_screened else ()
     result = summarised(model, tally, design.task, design.estimator, True, bars)
     with model.journal.run.stream(f"{name}, sample"):
         sample = _sample(pool, tally, design)
-    return Estimate(pool, result, sample, num_draws, gave_up, design, tally)
+    return Estimate(pool, result, sample, num_draws, gave_up, design, tally, outgrows)
 
 
 def _is_within_a_screen(tally: Tally, num_draws: int) -> bool:

@@ -46,7 +46,7 @@ class Particles(NamedTuple):
         return zero_if_undefined(self.log_white - log_normal(self.x))
 
     @property
-    def steepness(self) -> Tensor:
+    def ratio_slope(self) -> Tensor:
         """The length of that ratio's gradient."""
         return (self.white_grad + self.x).norm(dim=-1)
 

@@ -66,7 +66,7 @@ class Ensemble(NamedTuple):
         start = Path(model, reference, Cell()).visit(reference.whiten(x))
         alive = indices_of(start.log_p.isfinite())
         start = select(start, ancestors := alive[_filled(alive)])
-        steps = 1 / start.steepness.clamp(min=2)
+        steps = 1 / start.ratio_slope.clamp(min=2)
         return cls(start.draws, reference, steps, torch.arange(CHAINS, device=x.device), ancestors)
 
     @classmethod
@@ -277,7 +277,7 @@ def _filled(members: Tensor) -> Tensor:
 def _tame(history: Particles) -> Draws:
     """`[B]`: its draws, without the few that are still on a cliff."""
     flat = map_fields(lambda part: part.flatten(0, 1), history)
-    sizes = flat.steepness
+    sizes = flat.ratio_slope
     return select(flat.draws, sizes <= _WILD * (1 + median(sizes, 0)))
 
 

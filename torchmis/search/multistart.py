@@ -104,10 +104,10 @@ def _fewest(model: Model, exploration: Exploration, several: bool) -> int:
     return math.ceil(count * model.effort * min(1, FULL_DIMENSIONS / model.dim))
 
 
-def _ranking_pays(model: Model, exploration: Exploration) -> bool:
+def _ranking_pays(model: Model, exploration: Exploration, excess: Tensor) -> bool:
     """Not if a start costs only a test, nor if the known modes explain the draws poorly."""
-    if model.traits.differentiable and len(exploration.modes.x):
-        return bool(_surprise(model, exploration).std() < 1)
+    if model.traits.differentiable:
+        return bool(excess.std() < 1)
     return not tests_starts(model, exploration)
 
 
@@ -157,12 +157,14 @@ def _starts(
     """
     draws = exploration.draws
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
-    most = size if several and _ranking_pays(model, exploration) else _RANKED
-    ranked = min(int(_RANKED_SHARE * size), most)
-    rankings = [(draws.log_density(), ranked // 3)]
+    ranked = int(_RANKED_SHARE * size)
     if len(exploration.modes.x):
         excess = _surprise(model, exploration)
+        if not (several and _ranking_pays(model, exploration, excess)):
+            ranked = min(ranked, _RANKED)
         rankings = [(excess, 2 * ranked // 3), (-excess, ranked // 3)]
+    else:
+        rankings = [(draws.log_density(), min(ranked, _RANKED) // 3)]
     chosen = list[Tensor]()
     for score, count in [*rankings, (torch.rand_like(draws.log_prior), size)]:
         count = min(count, size - sum(map(len, chosen)), int(fresh.sum()))
