@@ -12,7 +12,7 @@ from torchmis.model.model import Model
 from torchmis.ops.shapes import choose, concatenated, indices_of, select
 from torchmis.search.bfgs import floor_of_a_step
 from torchmis.search.curvature import along, measure
-from torchmis.search.derivatives import least_gain
+from torchmis.search.derivatives import least_gain, log_p_at
 from torchmis.search.iterations import Landscape
 from torchmis.search.local_modes import SHORT_OF_THE_TOP, LocalModes
 
@@ -20,7 +20,9 @@ _MOST_STEPS = 40  # a straight ridge takes under ten, and a thin curved one is l
 _SCALING_STEPS = 5  # that may gain nothing, while the differences find the right scale
 _RADII, _SHORTEST = 10, 0.003  # tried at once, from a whole step down to this share of one
 _CLEARANCES = (0.25, 1, 4, 16)  # from a discontinuity, in the steps that met it
-_OFF_THE_BOUND = 3.0  # a standard coordinate; nearer a bound, differences have no room
+_NEAR_A_BOUND = 2.5  # a standard coordinate, which leaves 0.6% of the range
+_OFF_THE_BOUND = 3.0  # beyond which differences have no room
+_INWARD = (1, 0.85, 0.7, 0.55, 0.4)  # factors of a standard coordinate
 
 
 def group_size(model: Model) -> int:
@@ -35,8 +37,9 @@ def finish(landscape: Landscape, known: LocalModes, iterates: LocalModes) -> Loc
         group = iterates.select(slice(start, start + size))
         known, ends = _ascend(landscape, known, _off_the_bounds(landscape, group))
         # Newton's own steps may do the same, so those get one more try.
-        if (again := _at_bounds(landscape, ends).any(1)).any():
-            known, more = _ascend(landscape, known, _off_the_bounds(landscape, ends.select(again)))
+        moved = _off_the_bounds(landscape, ends)
+        if (again := (moved.x != ends.x).any(1)).any():
+            known, more = _ascend(landscape, known, moved.select(again))
             ends = concatenated([ends.select(~again), more]).distinct(model)
         known = known.plus(model, ends._replace(factors=triangular(ends.factors)))
     return known
@@ -64,21 +67,26 @@ def _ascend(
     return known, concatenated(ends).distinct(model)
 
 
-def _at_bounds(landscape: Landscape, iterates: LocalModes) -> Tensor:
-    """`[K, d]`: where a steep gradient has driven an iterate, and the prior's fall is nothing."""
-    model = landscape.model
-    is_doubtful = ~iterates.smooth | (iterates.log_likelihood < landscape.least)
-    is_doubtful &= iterates.are_thin(model)
-    return (iterates.x.abs() > _OFF_THE_BOUND) & model.bounded & is_doubtful[:, None]
-
-
 def _off_the_bounds(landscape: Landscape, iterates: LocalModes) -> LocalModes:
-    model, near_bound = landscape.model, _at_bounds(landscape, iterates)
-    if not near_bound.any():
+    """Near a bound each of Newton's steps only doubles the distance, and noise can hide that gain.
+
+    So each such coordinate is scanned inward. A doubtful iterate on a thin ridge is moved even if
+    it falls: a steep gradient has driven it there, beside which the prior's fall is nothing.
+    """
+    model, x = landscape.model, iterates.x
+    rows, columns = ((x.abs() > _NEAR_A_BOUND) & model.bounded).nonzero().mT
+    if not len(rows):
         return iterates
-    points = model.evaluate(torch.where(near_bound, _OFF_THE_BOUND * iterates.x.sign(), iterates.x))
-    moved = iterates._replace(**points._asdict())
-    return choose(moved.log_p.isfinite(), moved, iterates)
+    is_doubtful = ~iterates.smooth | (iterates.log_likelihood < landscape.least)
+    is_driven = is_doubtful & iterates.are_thin(model)
+    values = x[rows, columns, None] * x.new_tensor(_INWARD)
+    scans = x[rows, None].repeat(1, len(_INWARD), 1)
+    scans.scatter_(2, columns.view(-1, 1, 1).expand_as(values[..., None]), values[..., None])
+    best = values.gather(1, log_p_at(model, scans).argmax(1, keepdim=True))[:, 0]
+    best = best.clamp(-_OFF_THE_BOUND, _OFF_THE_BOUND).where(is_driven[rows], best)
+    moved = iterates._replace(**model.evaluate(x.index_put((rows, columns), best))._asdict())
+    rose = moved.log_p > iterates.log_p + least_gain(model, iterates.log_p)
+    return choose(rose | (is_driven & moved.log_p.isfinite()), moved, iterates)
 
 
 def newton_step(model: Model, iterates: LocalModes) -> tuple[LocalModes, Tensor, Tensor]:
