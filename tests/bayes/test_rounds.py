@@ -27,9 +27,9 @@ from torchmis.search.curvature import measure
 from torchmis.search.derivatives import noise_level_at
 from torchmis.search.iterations import Landscape
 from torchmis.search.local_modes import LocalModes
-from torchmis.search.multistart import stuck
 from torchmis.search.newton import finish
 from torchmis.search.optimise import optimise_from
+from torchmis.search.ravines import stuck
 
 
 def in_the_cube(widths, noise_level=0.0):

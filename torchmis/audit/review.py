@@ -20,6 +20,7 @@ from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.search.beyond import without_artefacts
 from torchmis.search.exploration import Exploration
+from torchmis.search.multistart import with_news
 from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.search.scans import SCANS
 
@@ -72,7 +73,9 @@ def learn(
         with contextlib.suppress(LimitReachedError):
             starts = pool.model.space.convert(worst, model.space)
             found = optimise_from(model, exploration, starts)
-            exploration = without_artefacts(model, exploration, found)
+            exploration = with_news(
+                model, exploration, without_artefacts(model, exploration, found)
+            )
     if SCANS.name in exploration.done and not exploration.modes.scanned[0]:
         exploration = exploration._replace(wanted=(*exploration.wanted, SCANS.name))
     return exploration, pool.proposal._replace(sample=sample)

@@ -17,7 +17,7 @@ from torchmis.estimators.findings import Finding, allowance_of, failures
 from torchmis.hamiltonian.warm_up import usual_calls
 from torchmis.model.model import Model
 from torchmis.search.exploration import TEMPERING, Exploration
-from torchmis.search.multistart import stuck
+from torchmis.search.ravines import stuck
 from torchmis.search.searches import explore
 from torchmis.settings import SIGNIFICANT
 

@@ -23,7 +23,7 @@ from torchmis.running.account import LimitReachedError
 from torchmis.search import rays
 from torchmis.search.beyond import BEYOND, rays_from
 from torchmis.search.exploration import Exploration
-from torchmis.search.multistart import saturated
+from torchmis.search.stopping import saturated
 from torchmis.settings import ENOUGH_HITS, FAR_TOO_HIGH
 
 _FEW_DIMENSIONS = 20  # in which a better fit beats annealing

@@ -30,7 +30,8 @@ from torchmis.priors.codings import Coding
 from torchmis.priors.space import Space
 from torchmis.results.result import Result
 from torchmis.results.tally import Tally, Usage
-from torchmis.search.multistart import MULTISTART, stuck
+from torchmis.search.multistart import MULTISTART
+from torchmis.search.ravines import stuck
 
 _SHARED, _NESTED = "shared values: ", "an earlier version"
 _PILOTS = ("pilot", "pilot 1", "pilot 2", "pilot with moves", "refinement")

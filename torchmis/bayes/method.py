@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torchmis.bayes.attempts import Attempts, Outcome
 from torchmis.model.model import Model
 from torchmis.search.exploration import Exploration
-from torchmis.search.multistart import FULL_DIMENSIONS
+from torchmis.search.stopping import FULL_DIMENSIONS
 
 
 def run_method(

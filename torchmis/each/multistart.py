@@ -14,7 +14,7 @@ from torchmis.ops.shapes import indices_of, map_fields, pick_particles, select
 from torchmis.search.bfgs import MAX_FAILURES, BFGSState, line_search
 from torchmis.search.derivatives import CONVERGED
 from torchmis.search.local_modes import THIN
-from torchmis.search.multistart import surprise
+from torchmis.search.starts import surprise
 
 _STARTS, _FULL_DIMENSIONS = 32, 16  # beyond which there are fewer, since each holds d × d numbers
 _DRAWS = 512  # of the prior, from which half of the starts are picked

@@ -12,11 +12,12 @@ from torchmis.ops.shapes import indices_of, select
 from torchmis.search.exploration import Exploration
 from torchmis.search.iterations import Landscape, ascend, merged, without_repeats
 from torchmis.search.local_modes import LocalModes
-from torchmis.search.newton import finish
+from torchmis.search.newton import finish, newton_step
 from torchmis.settings import FEWEST_POINTS
 
 LEADS = 24  # the points of a sample that are optimised from
 
+_NEARBY = 0.05  # in deviations of the prior: the ground that a leap measures, all on one hill
 _LARGEST_GROUP = 512  # of optimisations; later groups end early on the local modes of earlier ones
 # Without gradients, the curvature is measured at the highest few and within this log-mass of them.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
@@ -29,11 +30,10 @@ def optimise_from(
     starts: Tensor | Points,
     like: Gaussians | None = None,
     typical: bool = False,
-    untested: int = 0,
 ) -> Exploration:
     """Optimise from `starts[B, d]`. `like` has a guess at each local mode's shape, or one for all.
 
-    Where steps are dear, only the highest start on each hill sets out, and the first `untested`.
+    Where steps are dear, only the highest start on each hill sets out.
     `typical` says that the starts and their shapes come from the rounds.
     """
     model = dataclasses.replace(model, noise_level=exploration.noise_level, forgives=True)
@@ -46,8 +46,7 @@ def optimise_from(
         if typical or tests_starts(model, exploration):
             points = select(starts, rows) if isinstance(starts, Points) else model.evaluate(x[rows])
             hits = hits * points.log_density().isfinite()
-            due = torch.arange(len(x), device=x.device)[rows] >= untested
-            known, hits = merged(landscape, known, points, hits, due)
+            known, hits = merged(landscape, known, points, hits, hits > 0)
         going = indices_of(hits)
         known, ends, strays = ascend(
             landscape, known, x[rows][going], roots[rows][going], hits[going]
@@ -58,14 +57,16 @@ def optimise_from(
     return exploration
 
 
-def by_newton(model: Model, exploration: Exploration, starts: Points) -> Exploration:
-    """Optimise by Newton's method alone, which is dearer but needs no guess at a shape."""
+def after_a_leap(model: Model, exploration: Exploration, starts: Points) -> Exploration:
+    """Optimise from where one of Newton's steps leads, in the shape that it measured.
+
+    That step aims at the top of the start's own hill, even if another covers the way there.
+    """
     model = dataclasses.replace(model, noise_level=exploration.noise_level, forgives=True)
-    roots = model.traits.spread.diag().expand(len(starts.x), -1, -1)
+    roots = (_NEARBY * model.traits.spread).diag().expand(len(starts.x), -1, -1)
     unset = torch.zeros_like(starts.log_prior, dtype=torch.bool)
-    iterates = LocalModes(*starts, roots, unset.long() + 1, unset, unset)
-    modes = finish(Landscape.of(model, exploration), exploration.modes, iterates)
-    return _with_symmetry(model, exploration._replace(modes=modes))
+    landed = newton_step(model, LocalModes(*starts, roots, unset.long() + 1, unset, unset))[0]
+    return optimise_from(model, exploration, landed.points, landed.laplace(model))
 
 
 def tests_starts(model: Model, exploration: Exploration) -> bool:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmis.densities.gaussians import shortest
+from torchmis.estimators.findings import Finding, stopped_early
 from torchmis.model.model import Model
 from torchmis.ops.shapes import choose, concatenated, indices_of
 from torchmis.search.curvature import along
@@ -20,9 +21,9 @@ from torchmis.search.derivatives import SMOOTH, false_gain
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.iterations import Landscape, without_repeats
 from torchmis.search.local_modes import SHORT_OF_THE_TOP, LocalModes
-from torchmis.search.multistart import FEWEST_OF_SEVERAL, MULTISTART, stuck
 from torchmis.search.newton import finish, group_size, newton_step
 from torchmis.search.optimise import LEADS
+from torchmis.settings import ENOUGH_HITS
 
 _NAME = "following ridges"
 _LIGHT = 0.02  # a share of Z, for which a round makes too few draws to correct it
@@ -58,10 +59,15 @@ def follow_ravines(model: Model, exploration: Exploration) -> Iterator[Explorati
         yield (exploration := exploration._replace(modes=known.plus(model, waiting)))
         if is_fruitless and 2 * again.sum() > len(batch.x):
             break
-    # The multistart may have been sized for a single mode.
-    gain = known.log_mass.logsumexp(0) - modes.log_mass.logsumexp(0)
-    if gain > model.tolerance and modes.hits.sum() < FEWEST_OF_SEVERAL * model.effort / 2:
-        yield exploration._replace(wanted=(*exploration.wanted, MULTISTART.name))
+
+
+def stuck(model: Model, exploration: Exploration) -> tuple[Finding, ...]:
+    """A finding, if runs gave up on a ridge too thin to follow. Its top could be anywhere."""
+    if (count := int(exploration.modes.hits[exploration.stuck(model)].sum())) < ENOUGH_HITS:
+        return ()
+    return (
+        stopped_early(f"{count} optimisations stuck on thin ridges, away from the known modes"),
+    )
 
 
 def _doubtful(model: Model, exploration: Exploration) -> Tensor:

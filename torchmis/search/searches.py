@@ -7,7 +7,7 @@ from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
 from torchmis.search.beyond import BEYOND
 from torchmis.search.exploration import Exploration, Search
-from torchmis.search.multistart import MULTISTART, SWEEP
+from torchmis.search.multistart import MULTISTART, SWEEP, with_news
 from torchmis.search.ravines import RAVINES
 from torchmis.search.scans import SCANS
 
@@ -39,6 +39,7 @@ def run_search(
     search: Search, model: Model, exploration: Exploration, gives_way: bool = False
 ) -> Exploration:
     """The last that a search yields, with a note if a limit cut it short."""
+    before = exploration
     try:
         with model.account.up_to(_SHARE):
             for better in search.run(dataclasses.replace(model, forgives=True), exploration):
@@ -49,4 +50,4 @@ def run_search(
     except LimitReachedError as limit:
         reason = f"{limit} ran out during the search by {search.name}"
         exploration = exploration.cut_short(search.name).stopped(reason)
-    return exploration.after(search.name)
+    return with_news(model, before, exploration).after(search.name)
