@@ -10,7 +10,7 @@ from torchmis.adaptive.proposal import Proposal
 from torchmis.audit.edges import check_edges
 from torchmis.audit.far_tails import check_far_tails
 from torchmis.audit.known_modes import check_fit_of_modes, check_known_modes
-from torchmis.audit.searches import check_searches
+from torchmis.audit.searches import check_highest_draw, check_searches
 from torchmis.audit.tails import check_tails
 from torchmis.audit.unseen_modes import check_unseen_modes
 from torchmis.audit.weights import check_failures, check_floor, check_limits, check_pareto_k
@@ -31,6 +31,7 @@ CHECKS: tuple[Callable[[Model, Exploration, Estimate], Finding | None], ...] = (
     check_far_tails,
     check_unseen_modes,
     check_searches,
+    check_highest_draw,
     check_pareto_k,
     check_limits,
     check_floor,
@@ -68,10 +69,11 @@ def learn(
     x, log_weights, log_likelihood = map(torch.cat, zip(*samples, strict=True))
     sample = Sample.of(x, log_likelihood, log_weights)
     if not exploration.modes_mislead:
-        excess = pool.log_weights(sample.points(pool.model))
-        worst = sample.x[excess.topk(min(LEADS, len(excess))).indices]
+        points = sample.points(pool.model)
+        worst = pool.log_weights(points).topk(min(LEADS, len(sample.x))).indices
+        rows = torch.cat([worst, points.log_density().argmax()[None]])
         with contextlib.suppress(LimitReachedError):
-            starts = pool.model.space.convert(worst, model.space)
+            starts = pool.model.space.convert(sample.x[rows], model.space)
             found = optimise_from(model, exploration, starts)
             exploration = with_news(
                 model, exploration, without_artefacts(model, exploration, found)

@@ -173,7 +173,8 @@ class Attempts:
         """It mends by finding more mass, in a mode or down a tail, or by fitting far better."""
         margin, variance = SIGNIFICANT * estimate.result.std_error, estimate.pool.proposal.variance
         sure = estimate.result.log_z - margin
-        is_mended = sure > self.surest + margin or variance < self.variance / 2
+        is_mended = sure > self.surest + max(margin, self.model.tolerance / 2)
+        is_mended |= variance < self.variance / 2
         self.failures = (0 if is_mended else self.failures) + (not exploration.unfinished)
         self.surest, self.variance = max(self.surest, sure), min(self.variance, variance)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmis.densities.gaussians import Gaussians
 from torchmis.model.model import Model, Points
 from torchmis.ops.floats import ROUNDING
-from torchmis.ops.shapes import map_fields, select
+from torchmis.ops.shapes import concatenated, map_fields, select
 from torchmis.search import rays
 from torchmis.search.bfgs import bfgs_start, bfgs_step
 from torchmis.search.derivatives import CONVERGED, log_p_at
@@ -63,17 +63,31 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
         starts = torch.cat([starts[: len(risen)], ends[is_far.any(1)], *mixed])
         like = Gaussians(pull[:, 0], origin.x, root[None]) if len(known.x) else None
         yield (exploration := _led_to(model, exploration, starts, like))
-    if len(known.x) > 1 and _is_beyond(model, exploration):
+    if len(known.x) > 1 and is_beyond(model, exploration):
         # What led beyond the prior from one mode may do so from each of the others.
         ends, _ = _likelihood_peaks(model, exploration, known.x, known.factors)
         yield _led_to(model, exploration, ends, known.laplace(model))
 
 
-def _is_beyond(model: Model, exploration: Exploration) -> bool:
+def is_beyond(model: Model, exploration: Exploration) -> bool:
     """Whether the best mode is further out than every draw, in all or in one coordinate alone."""
+    if not (len(exploration.modes.x) and _is_needed(model, exploration)):
+        return False
     modes, (low, high) = exploration.modes, exploration.draws.x.aminmax(dim=0)
     is_outside = ((modes.x[0] < low) | (modes.x[0] > high)) & rays.unbounded(model.space)
     return bool(is_outside.any() | (modes.log_prior[0] < model.traits.rare))
+
+
+def moved_out(model: Model, exploration: Exploration, starts: Points) -> Points:
+    """The siblings of such a mode lie out there too, so the last half of the starts follow it."""
+    if len(starts.x) < 2 or not is_beyond(model, exploration):
+        return starts
+    best, half = exploration.modes.x[0], len(starts.x) // 2
+    is_far = (best - exploration.draws.x.mean(0)).abs() > _APART * model.traits.spread
+    moved = model.evaluate(best.where(is_far & rays.unbounded(model.space), starts.x[half:]))
+    return concatenated(
+        [select(starts, slice(half)), select(moved, moved.log_density().isfinite())]
+    )
 
 
 def _led_to(

@@ -48,8 +48,10 @@ def along(model: Model, x: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
     return model.wrap(moved), torch.where(model.bounded, ((moved - x) * (moved + x) / 2).exp(), 1)
 
 
-def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> Measured:
-    """From guesses `roots[B, d, d]` at the shapes."""
+def measure(
+    model: Model, x: Tensor, log_p: Tensor, roots: Tensor, is_optimised: bool = True
+) -> Measured:
+    """From guesses `roots[B, d, d]` at the shapes. Only optimised points lie at discontinuities."""
     regresses = _regresses(model)
     # Far below a local mode, rounding would swamp the curvature over a short step.
     step = (model.resolution**0.5 * log_p.abs()).sqrt()[:, None, None]
@@ -57,8 +59,10 @@ def measure(model: Model, x: Tensor, log_p: Tensor, roots: Tensor) -> Measured:
     widest = (_WIDEST * model.traits.spread).expand_as(x)
     capacity = torch.where(model.bounded, _TO_THE_BOUND * to_the_bound(x), step[..., 0] * widest)
     axes = _within(step * roots, capacity)
-    way = _regression if regresses else _differences
-    grad, curvature, inward = way(model, x, axes.mT, log_p)
+    if regresses:
+        grad, curvature, inward = _regression(model, x, axes.mT, log_p)
+    else:
+        grad, curvature, inward = _differences(model, x, axes.mT, log_p if is_optimised else None)
     # Where it cannot be measured, the guess is kept.
     guess = step.square() * torch.ones_like(x).diag_embed()
     values, vectors = torch.linalg.eigh(curvature.where(curvature.isfinite(), guess))

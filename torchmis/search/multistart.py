@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import torch
 
 from torchmis.model.model import Model, Points
-from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import select
+from torchmis.search.beyond import is_beyond, moved_out
 from torchmis.search.derivatives import NOISIEST, SMOOTH
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.newton import group_size
@@ -46,11 +46,9 @@ def multistart(model: Model, exploration: Exploration) -> Iterator[Exploration]:
         exploration = optimise_from(model, exploration, exploration.starts)
         yield (exploration := exploration._replace(starts=None))
     while len((starts := choose_starts(model, exploration, size, used, several)).x):
-        yield (exploration := _batch(model, exploration, starts))
+        yield (exploration := _batch(model, exploration, moved_out(model, exploration, starts)))
         used, total, spent = torch.cat([used, starts.x]), total + size, model.account.spent - calls
-        several = not exploration.modes_mislead and (
-            several or has_several_modes(model, exploration)
-        )
+        several = has_several_modes(model, exploration, several)
         fewest = fewest_starts(model, exploration, several)
         # Batches follow one another, so all the starts that are sure to be needed go at once.
         size = fewest - total if total < fewest else total + _FIRST_BATCH
@@ -101,11 +99,14 @@ def _with_draws_for(
 
 
 def with_news(model: Model, before: Exploration, after: Exploration) -> Exploration:
-    """The later one, which asks for more starts if it has more modes than they were sized for."""
+    """The later one, which asks for more starts if those so far were too few, or misplaced."""
     gain = after.modes.log_mass.logsumexp(0) - before.modes.log_mass.logsumexp(0)
-    is_news = gain > model.tolerance and after.rivals(model.tolerance).sum() > 1
-    are_few = before.modes.hits.sum() < fewest_starts(model, after, several=True)
-    if MULTISTART.name in before.done and is_news and are_few:
+    if MULTISTART.name not in before.done or not gain > model.tolerance:
+        return after
+    were_few = before.modes.hits.sum() < fewest_starts(model, after, several=True)
+    has_left = is_beyond(model, after) and not is_beyond(model, before)
+    are_several, were_several = after.rivals(model.tolerance).sum() > 1, len(before.modes.x) > 1
+    if (were_few and are_several) or (has_left and were_several):
         return after._replace(wanted=(*after.wanted, MULTISTART.name))
     return after
 
@@ -115,7 +116,7 @@ def sweep(model: Model, exploration: Exploration) -> Iterator[Exploration]:
     affordable = int(_SWEPT_SHARE * model.account.allowance())
     size = max(FEWEST_POINTS, min(model.swept, model.capacity(model.dim), affordable))
     fresh = with_draws(model, exploration._replace(draws=select(exploration.draws, slice(0))), size)
-    excess = surprise_of_draws(model, fresh).nan_to_num(-1 / TINY)
+    excess = surprise_of_draws(model, fresh)
     best = excess.topk(min(LEADS, len(excess))).indices
     yield _batch(model, exploration, select(fresh.draws, best))
 

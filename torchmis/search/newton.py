@@ -84,14 +84,20 @@ def _off_the_bounds(landscape: Landscape, iterates: LocalModes) -> LocalModes:
     scans.scatter_(2, columns.view(-1, 1, 1).expand_as(values[..., None]), values[..., None])
     best = values.gather(1, log_p_at(model, scans).argmax(1, keepdim=True))[:, 0]
     best = best.clamp(-_OFF_THE_BOUND, _OFF_THE_BOUND).where(is_driven[rows], best)
-    moved = iterates._replace(**model.evaluate(x.index_put((rows, columns), best))._asdict())
+    inward = x.index_put((rows, columns), best)
+    inward = inward.where((inward != x).any(1, keepdim=True), torch.nan)  # which costs no call
+    moved = iterates._replace(**model.evaluate(inward)._asdict())
     rose = moved.log_p > iterates.log_p + least_gain(model, iterates.log_p)
     return choose(rose | (is_driven & moved.log_p.isfinite()), moved, iterates)
 
 
-def newton_step(model: Model, iterates: LocalModes) -> tuple[LocalModes, Tensor, Tensor]:
+def newton_step(
+    model: Model, iterates: LocalModes, is_optimised: bool = True
+) -> tuple[LocalModes, Tensor, Tensor]:
     """The iterates, how far each rose, and whether its curvature was on the right scale."""
-    roots, grad, scaled, inward = measure(model, iterates.x, iterates.log_p, iterates.factors)
+    roots, grad, scaled, inward = measure(
+        model, iterates.x, iterates.log_p, iterates.factors, is_optimised
+    )
     level = grad.square().sum(1) / 2 < least_gain(model, iterates.log_p)
     iterates = iterates._replace(factors=triangular(roots), smooth=level)
     if level.all():

@@ -65,7 +65,8 @@ def after_a_leap(model: Model, exploration: Exploration, starts: Points) -> Expl
     model = dataclasses.replace(model, noise_level=exploration.noise_level, forgives=True)
     roots = (_NEARBY * model.traits.spread).diag().expand(len(starts.x), -1, -1)
     unset = torch.zeros_like(starts.log_prior, dtype=torch.bool)
-    landed = newton_step(model, LocalModes(*starts, roots, unset.long() + 1, unset, unset))[0]
+    iterates = LocalModes(*starts, roots, unset.long() + 1, unset, unset)
+    landed = newton_step(model, iterates, is_optimised=False)[0]
     return optimise_from(model, exploration, landed.points, landed.laplace(model))
 
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchmis.model.model import Model, Points
-from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import by_pieces, select
 from torchmis.search.exploration import Exploration
 from torchmis.search.optimise import tests_starts
@@ -26,10 +25,10 @@ def choose_starts(
     fresh = ~torch.isin(draws.x[:, 0], used[:, 0])
     ranked = int(_RANKED_SHARE * size)
     if len(exploration.modes.x):
-        excess = surprise_of_draws(model, exploration).nan_to_num(-1 / TINY)[fresh]
+        excess = surprise_of_draws(model, exploration)
         if not (several and _ranking_pays(model, exploration, excess)):
             ranked = min(ranked, _RANKED)
-        order = excess.argsort(descending=True)
+        order = excess[fresh].argsort(descending=True)
         order = torch.stack([order, order.flip(0)], 1).flatten()[: len(order)]
     else:
         order = draws.log_density()[fresh].argsort(descending=True)

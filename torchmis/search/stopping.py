@@ -23,11 +23,13 @@ def fewest_starts(model: Model, exploration: Exploration, several: bool) -> int:
     return math.ceil(count * model.effort * min(1, FULL_DIMENSIONS / model.dim))
 
 
-def has_several_modes(model: Model, exploration: Exploration) -> bool:
+def has_several_modes(model: Model, exploration: Exploration, had_several: bool) -> bool:
     """Whether more than one matters. A few local modes may all lie on one ridge."""
     modes, rivals = exploration.modes, exploration.rivals(model.tolerance)
-    if not 1 < rivals.sum() <= _ON_ONE_RIDGE:
-        return bool(rivals.sum() > 1)
+    if exploration.modes_mislead:
+        return False
+    if had_several or not 1 < rivals.sum() <= _ON_ONE_RIDGE:
+        return had_several or bool(rivals.sum() > 1)
     return len(basins(model, modes, rivals.to(modes.x))[rivals].unique()) > 1
 
 
