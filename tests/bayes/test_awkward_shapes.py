@@ -74,6 +74,22 @@ def test_a_mode_whose_basin_is_a_few_percent_of_the_prior(number):
     assert_right(result, case.log_z, case.tolerance)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mode_whose_slopes_another_covers_beyond_a_cliff(seed):
+    case = generate(1100544)
+    result = tm.evidence(*case.problem[:2], case.tolerance, seed=seed)
+    assert_right(result, case.log_z, case.tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [4006397, 4014245])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_mode_has_a_twin_beyond_the_prior_and_a_cliff_bars_the_way(number, seed):
+    case = generate(number)
+    result = tm.evidence(*case.problem[:2], case.tolerance, seed=seed)
+    assert_right(result, case.log_z, case.tolerance)
+
+
 @pytest.mark.slow
 def test_a_conflict_in_one_coordinate_of_twenty_is_followed_from_both_modes():
     case = generate(3400358)

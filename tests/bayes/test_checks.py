@@ -15,7 +15,7 @@ from torchmis.adaptive.stages import fit
 from torchmis.audit.frontier import by_kernels
 from torchmis.audit.known_modes import check_fit_of_modes, check_known_modes
 from torchmis.audit.review import CHECKS, check, learn
-from torchmis.audit.searches import check_searches
+from torchmis.audit.searches import check_highest_draw, check_searches
 from torchmis.audit.tails import check_tails
 from torchmis.audit.unseen_modes import check_unseen_modes
 from torchmis.audit.weights import check_floor, check_limits, check_pareto_k
@@ -122,6 +122,29 @@ def test_a_search_that_saw_far_more_mass(explored):
     estimate = estimate_from(model, CENTRES[0], 0.02)
     doubt = check_searches(model, exploration._replace(pilots=(visit,)), estimate)
     assert "tempering put log Z near 8.0" in doubt.text
+
+
+def test_a_lucky_draw_of_the_prior_is_no_doubt_where_the_estimate_draws_too(explored):
+    model, exploration = explored
+    estimate = integrate(model, fit(model, exploration)[0], "estimate", False)
+    lucky = exploration._replace(draws=model.evaluate(CENTRES[:1]), num_draws=10)
+    assert lucky.rough_log_z > estimate.result.log_z + 5
+    assert check_searches(model, lucky, estimate) is None
+
+
+def test_draws_far_above_every_known_mode_are_a_doubt_and_lead_to_their_mode():
+    bumps = D.Normal(CENTRES, 0.002)
+
+    def log_posterior(x):
+        return (bumps.log_prob(x[:, None]).sum(2) + torch.tensor([-20, 0])).logsumexp(1)
+
+    with begun((as_likelihood(log_posterior, standard(2)), standard(2))) as (model, exploration):
+        exploration = optimise_from(model, exploration, CENTRES[:1] + 0.01)
+        estimate = estimate_from(model, CENTRES[1], 0.003)
+        doubt = check_highest_draw(model, exploration, estimate)
+        assert failures((doubt,))
+        exploration, _ = learn(model, exploration, estimate, (doubt,))
+        assert check_highest_draw(model, exploration, estimate) is None
 
 
 def test_a_limit_that_leaves_a_check_no_room_is_a_serious_doubt(explored):

@@ -141,6 +141,23 @@ def test_an_optimisation_slides_along_a_cliff_that_hides_the_top(form):
     assert -0.5 < float(top.log_likelihood) < -0.125  # from -100; the edge's best is the latter
 
 
+def test_noise_does_not_leave_an_optimisation_against_a_bound():
+    """The top is at the bound, and the mass within 0.01 of it."""
+    dim = 20
+    ripple, top = 1e8 * torch.linspace(1, 2, dim).double().exp(), torch.full((1, dim), 0.5).double()
+    top[0, 0] = 0
+
+    def likelihood(x):
+        return -((x - top) / 0.01).square().sum(1) / 2 + 0.2 * (x @ ripple + 1).sin()
+
+    with begun((black_box(likelihood), D.Uniform(0 * ripple, 1))) as (model, exploration):
+        start = torch.special.ndtri(top.clamp(min=1e-6))
+        like = Gaussians.single(start[0], 0.025**2 * torch.eye(dim).double())
+        modes = optimise_from(model, exploration._replace(noise_level=0.14), start, like).modes
+    log_z = dim * math.log(0.01 * math.tau**0.5) - math.log(2)
+    assert float(modes.log_mass[0]) == pytest.approx(log_z, abs=1.5)
+
+
 def test_the_mass_of_a_rough_mode_in_many_dimensions_is_measured_well():
     ripple = 1e8 * torch.linspace(1, 2, 24).double().exp()
 
