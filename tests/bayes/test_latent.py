@@ -309,3 +309,19 @@ def test_latent_values_whose_tails_are_heavier_than_their_gaussian_s(seed):
     result = tm.evidence(*case.problem[:2], 0.05, seed=seed)
     assert result.reliable
     assert_right(result, case.log_z, 0.05)
+
+
+def test_a_shared_value_whose_data_lie_far_beyond_its_prior():
+    """Four heavy-tailed readings of the mean of 12 groups. A lighter mode ignores them."""
+    readings, normal = D.StudentT(double(4), 12, 0.1), D.Normal(double(0), 1)
+
+    def likelihood(x):
+        mean, groups = x[:, 0], x[:, 1:]
+        return 4 * readings.log_prob(mean) + normal.log_prob(0.1 * mean[:, None] + groups).sum(1)
+
+    mean = torch.linspace(-20, 20, 40_001).double()
+    each = D.Normal(double(0), 2**0.5).log_prob(0.1 * mean)
+    log_z = (normal.log_prob(mean) + 4 * readings.log_prob(mean) + 12 * each).logsumexp(0)
+    result = tm.evidence(likelihood, normal.expand((13,)), 0.02, seed=0)
+    assert "1 shared values" in result.structure
+    assert_right(result, float(log_z) + math.log(1e-3), 0.02)

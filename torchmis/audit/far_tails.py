@@ -24,7 +24,8 @@ _OUTWARD = 0.4  # a kernel's width along its ray, as a part of the way there
 def check_far_tails(model: Model, exploration: Exploration, estimate: Estimate) -> Finding | None:
     """Importance sampling from a Gaussian at each radius at which the pool is far too thin."""
     pool, result, least = estimate.pool, estimate.result, estimate.material_share(model)
-    if exploration.rays is None or pool.proposal.mixture is None:
+    # A marginal's rays have another prior than its pool.
+    if exploration.rays is None or pool.proposal.mixture is None or not model.is_whole:
         return None
     origin, found = exploration.rays
     too_high = too_high_for(estimate.num_draws, result.log_z, least)

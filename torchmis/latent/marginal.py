@@ -11,7 +11,7 @@ from torchmis.latent.joint import Joint
 from torchmis.latent.plan import LatentPlan
 from torchmis.model.model import Model, Points, Traits
 from torchmis.ops.floats import BELOW_ONE
-from torchmis.ops.shapes import indices_of
+from torchmis.ops.shapes import by_pieces, indices_of
 from torchmis.priors.codings import Coding
 from torchmis.priors.space import Parameter, Space
 
@@ -50,7 +50,7 @@ class Marginal(Model):
         parameter = Parameter("shared", lambda _: coding, coding)
         space = Space([parameter], False, torch.float64, whole.space.device)
         zeros = torch.zeros_like(coding.centre)
-        limits = whole.tolerance, _EFFORT * whole.effort
+        limits = whole.tolerance, _EFFORT * whole.effort, whole.reach
         model = cls(
             space, whole.journal, Traits(zeros + 1, zeros, zeros), *limits, whole=whole, plan=plan
         )
@@ -75,6 +75,19 @@ class Marginal(Model):
 
         log_prior, table = self._each(x, None, 2 + self.width, drawn, direct=True)
         return Points(x, log_prior, table[:, 0]), table[:, 2:], table[:, 1]
+
+    def restated(self, points: Points) -> Points:
+        """The prior is taken where the latent values are at their centre."""
+        frame = self.plan.frame
+
+        def log_prior(shared: Tensor) -> Tensor:
+            return self.whole.log_prior(
+                frame.points(shared, 0 * frame.widths.expand(len(shared), -1))
+            )
+
+        stated = by_pieces(log_prior, self.capacity(self.width), points.x)
+        log_likelihood = (points.log_density() - stated).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return Points(points.x, stated, log_likelihood)
 
     def own(self, samples: Tensor) -> Tensor:
         return samples[:, self.plan.frame.layout.shared]

@@ -233,6 +233,10 @@ class Model:
         """For estimators: unbiased densities, their samples `[B, width]`, and the target there."""
         return (points := Points(x, *self.parts(x))), x, points.log_density()
 
+    def restated(self, points: Points) -> Points:
+        """The same densities, split into the prior and the likelihood that the user stated."""
+        return points
+
     def own(self, samples: Tensor) -> Tensor:
         """The points of these samples."""
         return samples

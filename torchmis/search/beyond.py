@@ -26,18 +26,20 @@ _NOISES = 10  # deviations of the likelihood's own noise, that a second differen
 _APART = 2.0  # deviations of the prior, by which a coordinate must have moved to count
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class _Widened(Model):
-    """The same likelihood under a far wider prior."""
+    """The likelihood of `base` under a far wider prior."""
+
+    base: Model
 
     def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
-        points = super().evaluate(x)
+        points = self.base.restated(self.base.evaluate(x))
         return points._replace(log_prior=_WIDENING * points.log_prior)
 
     def evaluate_with_gradient(
         self, x: Tensor, beta: float = 1.0, floor: Tensor | None = None
     ) -> tuple[Points, Tensor]:
-        points, grad = super().evaluate_with_gradient(x, beta / _WIDENING)
+        points, grad = self.base.evaluate_with_gradient(x, beta / _WIDENING)
         return points._replace(log_prior=_WIDENING * points.log_prior), _WIDENING * grad
 
 
@@ -138,7 +140,7 @@ def rays_from(model: Model, exploration: Exploration, origin: Points, pull: Tens
     ways = ways[torch.randperm(len(ways), device=ways.device)[: model.capacity(model.dim)]]
 
     def evaluate(_: Tensor, x: Tensor) -> Points:
-        points = model.evaluate(x.flatten(0, 1))
+        points = model.restated(model.evaluate(x.flatten(0, 1)))
         return map_fields(lambda part: part.unflatten(0, x.shape[:2]), points)
 
     found = rays.follow(evaluate, origin.x.expand_as(ways), model.reach * ways)
@@ -153,7 +155,8 @@ def _likelihood_peaks(
 ) -> tuple[Tensor, Tensor]:
     """And their log-densities. One that runs out of reach is on a tail, and stays at its start."""
     spread = model.traits.spread
-    widened = _Widened(model.space, model.journal, model.traits, forgives=True)
+    base = dataclasses.replace(model, floor=-math.inf, forgives=True)
+    widened = _Widened(model.space, model.journal, model.traits, base=base)
     widened = dataclasses.replace(widened, noise_level=exploration.noise_level)
     state = bfgs_start(widened, starts, roots)
     for _ in range(_MOST_STEPS):
@@ -165,8 +168,7 @@ def _likelihood_peaks(
 
 
 def _is_needed(model: Model, _: Exploration) -> bool:
-    """A hierarchy's shared values have a pseudo-prior, and only an approximate likelihood."""
-    return model.is_whole and bool(rays.unbounded(model.space).any())
+    return bool(rays.unbounded(model.space).any())
 
 
 BEYOND = Search("rays beyond the prior", _is_needed, look_beyond)
