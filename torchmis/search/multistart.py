@@ -15,7 +15,7 @@ from torchmis.search.beyond import is_beyond, moved_out
 from torchmis.search.derivatives import NOISIEST, SMOOTH
 from torchmis.search.exploration import Exploration, Search
 from torchmis.search.newton import group_size
-from torchmis.search.optimise import LEADS, after_a_leap, optimise_from, tests_starts
+from torchmis.search.optimise import LEADS, after_a_newton_step, optimise_from, tests_starts
 from torchmis.search.prior_draws import with_draws
 from torchmis.search.starts import choose_starts, surprise_of_draws
 from torchmis.search.stopping import (
@@ -28,7 +28,7 @@ from torchmis.search.stopping import (
 from torchmis.settings import ENOUGH_HITS, FEWEST_POINTS
 
 _FIRST_BATCH = 6  # few, since later optimisations are quicker for the shape that these find
-_LEAPS = 8  # of a batch; each costs a measurement of the curvature
+_BY_NEWTON = 8  # starts of a batch; each costs a measurement of the curvature
 _DRAWS_PER_START, _MOST_DRAWS = {False: 12, True: 4}, 8192  # if few starts are ranked, fewer
 _CALLS = {True: 500_000, False: 1_500_000}  # that the batches may cost, with gradients and without
 _SWEPT_SHARE = 0.1  # of the calls and time that are left
@@ -76,16 +76,16 @@ def _tops_of_the_rounds(model: Model, exploration: Exploration) -> Exploration |
 
 
 def _batch(model: Model, exploration: Exploration, starts: Points) -> Exploration:
-    """The most surprising starts leap, since a steep slope can hide a valley or lead across it."""
+    """The most surprising go first, by Newton: a slope can hide a valley or lead across it."""
     known, rivals = exploration.modes, int(exploration.rivals(model.tolerance).sum())
     if not (len(known.x) and len(starts.x)):
         return optimise_from(model, exploration, starts)
     # The best mode's shape speeds an optimisation, and the prior's lets it go its own way.
     follows = (rivals == 1 and bool(known.smooth[0])) or exploration.noise_level > SMOOTH
     like = known.select(slice(1)).laplace(model) if follows else None
-    leaps = min(_LEAPS, group_size(model))
-    exploration = after_a_leap(model, exploration, select(starts, slice(leaps)))
-    return optimise_from(model, exploration, select(starts, slice(leaps, None)), like)
+    count = min(_BY_NEWTON, group_size(model))
+    exploration = after_a_newton_step(model, exploration, select(starts, slice(count)))
+    return optimise_from(model, exploration, select(starts, slice(count, None)), like)
 
 
 def _with_draws_for(

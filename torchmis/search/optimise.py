@@ -17,7 +17,7 @@ from torchmis.settings import FEWEST_POINTS
 
 LEADS = 24  # the points of a sample that are optimised from
 
-_NEARBY = 0.05  # in deviations of the prior: the ground that a leap measures, all on one hill
+_NEARBY = 0.05  # in deviations of the prior: the ground measured at a start, all on one hill
 _LARGEST_GROUP = 512  # of optimisations; later groups end early on the local modes of earlier ones
 # Without gradients, the curvature is measured at the highest few and within this log-mass of them.
 _ALWAYS_MEASURED, _MAY_MATTER = 8, 20.0
@@ -57,7 +57,7 @@ def optimise_from(
     return exploration
 
 
-def after_a_leap(model: Model, exploration: Exploration, starts: Points) -> Exploration:
+def after_a_newton_step(model: Model, exploration: Exploration, starts: Points) -> Exploration:
     """Optimise from where one of Newton's steps leads, in the shape that it measured.
 
     That step aims at the top of the start's own hill, even if another covers the way there.
