@@ -69,6 +69,15 @@ def test_every_kind_fits_and_draws_from_its_own_density(kind):
             assert -0.02 < divergence < 0.15
 
 
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+def test_every_kind_bears_a_sample_of_one_point_repeated(kind):
+    with begun((as_likelihood(log_banana, standard(2)), standard(2))) as (model, _):
+        (mixture,) = fit_mixture(model, banana_sample(model))
+        x = double([[0.5, 0.25]]).repeat(256, 1)
+        for family in kind(model, Sample.of(x, x[:, 0]), mixture.heaviest(1), []):
+            assert not family.log_densities(GRID[::999]).isnan().any()
+
+
 def test_switched_copies_draw_from_their_own_density():
     """The component straddles the diagonal, so part of it is lost."""
     component = Gaussians.single(double([-0.3, 0.4]), 0.2 * torch.eye(2).double())

@@ -130,6 +130,8 @@ def _in_bases(
     sample = sample.thinned(
         model.sample_size(max(_FITTED_POINTS, _FITTED_EACH * terms), terms + dim**2)
     )
+    if (sample.x == sample.x[0]).all(0).any():  # as from chains that never moved
+        return []
     centre, weights = _centre(model, sample), sample.log_weights.exp()
     offsets = shortest(sample.x - centre, model.periods)
     in_basis = functools.partial(_in_basis, model, sample, centre, pairs)
