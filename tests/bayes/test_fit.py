@@ -73,7 +73,7 @@ def test_every_kind_fits_and_draws_from_its_own_density(kind):
 def test_every_kind_bears_a_sample_of_one_point_repeated(kind):
     with begun((as_likelihood(log_banana, standard(2)), standard(2))) as (model, _):
         (mixture,) = fit_mixture(model, banana_sample(model))
-        x = double([[0.5, 0.25]]).repeat(256, 1)
+        x = torch.zeros(256, 2).double()
         for family in kind(model, Sample.of(x, x[:, 0]), mixture.heaviest(1), []):
             assert not family.log_densities(GRID[::999]).isnan().any()
 
