@@ -76,6 +76,20 @@ def test_a_conflict_that_moves_several_modes_along_thin_ridges(form):
     assert_right(result, log_z_of_readings(12.0, 4) + math.log(3), 0.05)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_conflict_along_the_edges_of_cliffs(seed):
+    centres = double([-1.0, 0.2, 1.3])
+
+    def log_likelihood(x):
+        across = (x[:, 1:2] - centres - x[:, :1] / 20) / 0.02 + x[:, 2:].square().sum(1, True)
+        ridges = (STANDARD.log_prob(across + 0.5) - math.log(0.02)).masked_fill(across < 0, -1e30)
+        return readings(x[:, 0], 12.0) + ridges.logsumexp(1) - STANDARD.log_prob(x[:, 1])
+
+    result = tm.evidence(log_likelihood, D.Normal(double([0] * 3), 1), seed=seed)
+    assert result.reliable
+    assert_right(result, log_z_of_readings(12.0, 4) + STANDARD.cdf(double(-0.5)).mul(3).log(), 0.05)
+
+
 def test_a_continuous_target_too_narrow_to_anneal_within_the_limit():
     target = D.Independent(D.Normal(double([0.3, -1, 2]), double([1e-7, 1e-3, 1])), 1)
     start = D.Independent(D.Normal(double([0, 0, 0]), 2), 1)

@@ -9,18 +9,20 @@ from torch import Tensor
 
 from torchmis.densities.gaussians import Gaussians
 from torchmis.model.model import Model, Points
-from torchmis.ops.floats import ROUNDING
+from torchmis.ops.floats import ROUNDING, TINY
 from torchmis.ops.shapes import concatenated, map_fields, select
 from torchmis.search import rays
 from torchmis.search.bfgs import bfgs_start, bfgs_step
 from torchmis.search.derivatives import CONVERGED, log_p_at
 from torchmis.search.exploration import Exploration, Search
+from torchmis.search.local_modes import LocalModes
 from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.settings import ENOUGH_HITS
 
 _WIDENING = 1e-3  # the power of the prior, which makes it 30 times as wide
 _STARTS, _MOST_STEPS = 4, 40  # of the optimisation under that prior
 _PULLED = 0.5  # the likelihood's slope at a mode, in its deviations, that shows a conflict
+_AROUND = 4  # pairs of rays that follow such a slope from draws near a mode
 _NUDGE = 1e-9  # relative: too small for any true curvature to show
 _NOISES = 10  # deviations of the likelihood's own noise, that a second difference may reach
 _APART = 2.0  # deviations of the prior, by which a coordinate must have moved to count
@@ -52,9 +54,10 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
     risen = log_likelihood.topk(min(_STARTS, int(log_likelihood.isfinite().sum()))).indices
     starts, known = found.x[risen, best[risen]], exploration.modes
     roots = model.traits.spread.diag().expand(len(starts), -1, -1)
-    # A ray leaves a thin ridge at once, but an optimisation from the mode itself can follow it.
+    # Those rays leave a thin ridge at once, but an optimisation in the mode's shape can follow it.
     if len(known.x) and pull.norm() > _PULLED:
-        starts, roots = torch.cat([starts, origin.x]), torch.cat([roots, root[None]])
+        ahead = _along_their_ridges(model, exploration, known.select(slice(1)))
+        starts, roots = torch.cat([starts, ahead]), torch.cat([roots, root[None]])
     if len(starts):
         ends, log_p = _likelihood_peaks(model, exploration, starts, roots)
         ends = ends[log_p.argsort(descending=True)]
@@ -67,7 +70,8 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
         yield (exploration := _led_to(model, exploration, starts, like))
     if len(known.x) > 1 and is_beyond(model, exploration):
         # What led beyond the prior from one mode may do so from each of the others.
-        ends, _ = _likelihood_peaks(model, exploration, known.x, known.factors)
+        ahead = _along_their_ridges(model, exploration, known)
+        ends, _ = _likelihood_peaks(model, exploration, ahead, known.factors)
         yield _led_to(model, exploration, ends, known.laplace(model))
 
 
@@ -128,22 +132,49 @@ def _origin(model: Model, exploration: Exploration) -> tuple[Points, Tensor, Ten
     origin, root = select(draws, draws.log_density().argmax()[None]), spread.diag()
     if len(modes.x):
         origin, root = select(modes.points, slice(1)), modes.factors[0]
-    # At a mode it is opposite to the prior's.
-    away = (origin.x - draws.x.mean(0)) * rays.unbounded(model.space)
-    return origin, root, (away / spread.square()) @ root
+    return origin, root, _slope_at(model, exploration, origin.x) @ root
+
+
+def _slope_at(model: Model, exploration: Exploration, tops: Tensor) -> Tensor:
+    """The likelihood's, which at a mode is opposite to the prior's."""
+    away = (tops - exploration.draws.x.mean(0)) * rays.unbounded(model.space)
+    return away / model.traits.spread.square()
+
+
+def _along_their_ridges(model: Model, exploration: Exploration, modes: LocalModes) -> Tensor:
+    """`[K, d]`: the highest rise on rays the way that each mode is pulled, or else its top.
+
+    A top may lie on a cliff's edge, where neither a ray nor an optimisation gets anywhere. So the
+    rays set out from draws around it.
+    """
+    ways = _slope_at(model, exploration, modes.x)[:, None] @ modes.factors @ modes.factors.mT
+    ways = ways / (ways / model.traits.spread).abs().amax(2, True).clamp(min=TINY)
+    around = torch.randn_like(ways.repeat(1, _AROUND, 1)) @ modes.factors.mT
+    origins = modes.x[:, None] + torch.cat([around, -around], 1)
+    found = _followed(
+        model, exploration, origins.flatten(0, 1), ways.expand_as(origins).flatten(0, 1)
+    )
+    heights = found.log_likelihood.where(rays.rises(found), -math.inf).view(len(ways), -1)
+    highest, best = heights.max(1, keepdim=True)
+    x = found.x.view(len(ways), -1, model.dim).take_along_dim(best[..., None], 1)[:, 0]
+    return x.where(highest > modes.log_likelihood[:, None], modes.x)
 
 
 def rays_from(model: Model, exploration: Exploration, origin: Points, pull: Tensor) -> Points:
-    """The points on the rays. A ray that rises into rounding errors is dropped."""
-    spread = model.traits.spread
-    ways = rays.directions(rays.unbounded(model.space), spread, pull)[0]
+    """The points on the rays."""
+    ways = rays.directions(rays.unbounded(model.space), model.traits.spread, pull)[0]
     ways = ways[torch.randperm(len(ways), device=ways.device)[: model.capacity(model.dim)]]
+    return _followed(model, exploration, origin.x.expand_as(ways), ways)
+
+
+def _followed(model: Model, exploration: Exploration, origins: Tensor, ways: Tensor) -> Points:
+    """A ray that rises into rounding errors is dropped."""
 
     def evaluate(_: Tensor, x: Tensor) -> Points:
         points = model.restated(model.evaluate(x.flatten(0, 1)))
         return map_fields(lambda part: part.unflatten(0, x.shape[:2]), points)
 
-    found = rays.follow(evaluate, origin.x.expand_as(ways), model.reach * ways)
+    found = rays.follow(evaluate, origins, model.reach * ways)
     risen = rays.rises(found)
     is_false = risen.masked_scatter(risen, _is_rounding(model, exploration, found.x[risen]))
     log_likelihood = found.log_likelihood.masked_fill(is_false.any(1, keepdim=True), -math.inf)
