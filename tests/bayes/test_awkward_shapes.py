@@ -74,6 +74,13 @@ def test_a_mode_whose_basin_is_a_few_percent_of_the_prior(number):
     assert_right(result, case.log_z, case.tolerance)
 
 
+@pytest.mark.parametrize("number", [4100502, 5200146])
+def test_rough_curved_modes_whose_curvature_noise_hides(number):
+    case = generate(number)
+    result = tm.evidence(*case.problem[:2], case.tolerance, 1_000_000, seed=number)
+    assert_right(result, case.log_z, case.tolerance)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mode_whose_slopes_another_covers_beyond_a_cliff(seed):
     case = generate(1100544)

@@ -60,17 +60,20 @@ def measure(
     capacity = torch.where(model.bounded, _TO_THE_BOUND * to_the_bound(x), step[..., 0] * widest)
     axes = _within(step * roots, capacity)
     if regresses:
-        grad, curvature, inward = _regression(model, x, axes.mT, log_p)
+        grad, curvature, inward, error = _regression(model, x, axes.mT, log_p)
     else:
         grad, curvature, inward = _differences(model, x, axes.mT, log_p if is_optimised else None)
+        error = 0 * step
     # Where it cannot be measured, the guess is kept.
     guess = step.square() * torch.ones_like(x).diag_embed()
     values, vectors = torch.linalg.eigh(curvature.where(curvature.isfinite(), guess))
     grad, flattest = grad.nan_to_num(0, 0, 0)[:, None] @ vectors, (step / _MOST_GROWTH) ** 2
     # On ground that curves upwards the way on is still uphill. If it is level, it is a plateau.
-    sizes = values[:, None].abs().maximum(flattest)
+    sizes = values[:, None].abs()
+    # A curvature within its own error never narrows a shape. The surer it is, the more it widens.
+    sizes = sizes.where(sizes > error, (error / step).minimum(step).square()).maximum(flattest)
     level = (grad.square() / sizes).sum(2, True) / 2 < least_gain(model, log_p)[:, None, None]
-    plateau = level & (values[:, None] < 0)
+    plateau = level & (values[:, None] < 0) & (not regresses)
     found = _within(axes @ (vectors * flattest.where(plateau, sizes).rsqrt()), widest)
     grad = (grad * ~plateau) @ vectors.mT @ _in_basis(axes, found)
     change = torch.linalg.svdvals(_in_basis(axes, _within(step * found, capacity)))
@@ -130,8 +133,11 @@ def _regresses(model: Model) -> bool:
 
 def _regression(
     model: Model, x: Tensor, axes: Tensor, tops: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """As `_differences`, from a quadratic through a cloud. Opposite pairs keep skewness out."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `_differences`, from a quadratic through a cloud. Opposite pairs keep skewness out.
+
+    Last is the error `[B, 1, 1]` that the residuals give the curvature's eigenvalues.
+    """
     dim = model.dim
     first, second = torch.triu_indices(dim + 1, dim + 1, device=x.device)
     z = torch.randn(_POINTS_EACH * len(first) // 2, dim, dtype=x.dtype, device=x.device)
@@ -148,10 +154,18 @@ def _regression(
         return torch.linalg.solve_ex(kept @ terms, kept @ y.nan_to_num(0)[..., None]).result[..., 0]
 
     pieces = rises.where(inside, torch.nan).split(model.capacity(terms.numel()))
-    upper[:, first, second] = torch.cat([fitted(y) for y in pieces])
+    upper[:, first, second] = coefficients = torch.cat([fitted(y) for y in pieces])
+    squares = (rises - coefficients @ terms.mT).where(inside, 0).square().sum(1)
+    # The spectral radius of a symmetric matrix of noise (Wigner 1958).
+    error = 2 * (dim * squares / inside.sum(1) / (inside.sum(1) - len(first)).clamp(min=1)).sqrt()
     inward = -(~inside & at.isfinite().all(2)).to(x) @ z
     inward = torch.nn.functional.normalize(inward, dim=1)
-    return upper[:, :dim, dim], -(upper + upper.mT)[:, :dim, :dim], inward
+    return (
+        upper[:, :dim, dim],
+        -(upper + upper.mT)[:, :dim, :dim],
+        inward,
+        error.nan_to_num(0, 0)[:, None, None],
+    )
 
 
 def _in_basis(basis: Tensor, roots: Tensor) -> Tensor:

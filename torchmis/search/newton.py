@@ -12,12 +12,13 @@ from torchmis.model.model import Model
 from torchmis.ops.shapes import choose, concatenated, indices_of, select
 from torchmis.search.bfgs import floor_of_a_step
 from torchmis.search.curvature import along, measure
-from torchmis.search.derivatives import least_gain, log_p_at
+from torchmis.search.derivatives import SMOOTH, least_gain, log_p_at
 from torchmis.search.iterations import Landscape
 from torchmis.search.local_modes import SHORT_OF_THE_TOP, LocalModes
 
 _MOST_STEPS = 40  # a straight ridge takes under ten, and a thin curved one is left to `ravines`
-_SCALING_STEPS = 5  # that may gain nothing, while the differences find the right scale
+# Steps that may gain nothing while the right scale is found, without noise and with it.
+_SCALING_STEPS = {False: 5, True: 10}
 _RADII, _SHORTEST = 10, 0.003  # tried at once, from a whole step down to this share of one
 _CLEARANCES = (0.25, 1, 4, 16)  # from a discontinuity, in the steps that met it
 _NEAR_A_BOUND = 2.5  # a standard coordinate, which leaves 0.6% of the range
@@ -49,6 +50,7 @@ def _ascend(
     landscape: Landscape, known: LocalModes, iterates: LocalModes
 ) -> tuple[LocalModes, LocalModes]:
     model, ends, before = landscape.model, [], torch.full_like(iterates.log_p, torch.inf)
+    patience = _SCALING_STEPS[model.noise_level > SMOOTH]
     for remaining in reversed(range(_MOST_STEPS)):
         iterates, rise, scaled = newton_step(model, iterates)
         # A steady pace is that of a curved ridge, and says how far an optimisation will get.
@@ -58,7 +60,7 @@ def _ascend(
         creeps = steady & (rise < SHORT_OF_THE_TOP) & (iterates.log_likelihood > landscape.least)
         iterates = iterates._replace(smooth=iterates.smooth | creeps)
         stalled = (rise < least_gain(model, iterates.log_p)) | lost | creeps
-        over = stalled & (scaled | (remaining < _MOST_STEPS - _SCALING_STEPS)) | (not remaining)
+        over = stalled & (scaled | (remaining < _MOST_STEPS - patience)) | (not remaining)
         known, iterates = known.plus_hits(model, iterates.folded(landscape.symmetry))
         ends.append(iterates.select(over & (iterates.hits > 0)))
         if not len(going := indices_of(~over & (iterates.hits > 0))):
