@@ -18,7 +18,7 @@ from torchmis.densities.sample import Sample
 from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
 from torchmis.running.account import LimitReachedError
-from torchmis.search.beyond import without_artefacts
+from torchmis.search.artefacts import without_artefacts
 from torchmis.search.exploration import Exploration
 from torchmis.search.multistart import with_news
 from torchmis.search.optimise import LEADS, optimise_from

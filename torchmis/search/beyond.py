@@ -1,6 +1,5 @@
 """Looking for modes beyond the prior's draws, where the likelihood alone leads."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -9,40 +8,20 @@ from torch import Tensor
 
 from torchmis.densities.gaussians import Gaussians
 from torchmis.model.model import Model, Points
-from torchmis.ops.floats import ROUNDING, TINY
+from torchmis.ops.floats import TINY
 from torchmis.ops.shapes import concatenated, map_fields, select
 from torchmis.search import rays
-from torchmis.search.bfgs import bfgs_start, bfgs_step
-from torchmis.search.derivatives import CONVERGED, log_p_at
+from torchmis.search.artefacts import is_rounding, without_artefacts
 from torchmis.search.exploration import Exploration, Search
+from torchmis.search.likelihood_peaks import likelihood_peaks
 from torchmis.search.local_modes import LocalModes
 from torchmis.search.optimise import LEADS, optimise_from
 from torchmis.settings import ENOUGH_HITS
 
-_WIDENING = 1e-3  # the power of the prior, which makes it 30 times as wide
-_STARTS, _MOST_STEPS = 4, 40  # of the optimisation under that prior
+_STARTS = 4  # rays, from whose highest points the likelihood is optimised
 _PULLED = 0.5  # the likelihood's slope at a mode, in its deviations, that shows a conflict
 _AROUND = 4  # pairs of rays that follow such a slope from draws near a mode
-_NUDGE = 1e-9  # relative: too small for any true curvature to show
-_NOISES = 10  # deviations of the likelihood's own noise, that a second difference may reach
 _APART = 2.0  # deviations of the prior, by which a coordinate must have moved to count
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Widened(Model):
-    """The likelihood of `base` under a far wider prior."""
-
-    base: Model
-
-    def evaluate(self, x: Tensor, floor: Tensor | None = None) -> Points:
-        points = self.base.restated(self.base.evaluate(x))
-        return points._replace(log_prior=_WIDENING * points.log_prior)
-
-    def evaluate_with_gradient(
-        self, x: Tensor, beta: float = 1.0, floor: Tensor | None = None
-    ) -> tuple[Points, Tensor]:
-        points, grad = self.base.evaluate_with_gradient(x, beta / _WIDENING)
-        return points._replace(log_prior=_WIDENING * points.log_prior), _WIDENING * grad
 
 
 def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]:
@@ -59,7 +38,7 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
         ahead = _along_their_ridges(model, exploration, known.select(slice(1)))
         starts, roots = torch.cat([starts, ahead]), torch.cat([roots, root[None]])
     if len(starts):
-        ends, log_p = _likelihood_peaks(model, exploration, starts, roots)
+        ends, log_p = likelihood_peaks(model, exploration, starts, roots)
         ends = ends[log_p.argsort(descending=True)]
         is_far = (ends - origin.x).abs() > _APART * model.traits.spread
         # Each coordinate may be better off with the prior or with the data.
@@ -71,7 +50,7 @@ def look_beyond(model: Model, exploration: Exploration) -> Iterator[Exploration]
     if len(known.x) > 1 and is_beyond(model, exploration):
         # What led beyond the prior from one mode may do so from each of the others.
         ahead = _along_their_ridges(model, exploration, known)
-        ends, _ = _likelihood_peaks(model, exploration, ahead, known.factors)
+        ends, _ = likelihood_peaks(model, exploration, ahead, known.factors)
         yield _led_to(model, exploration, ends, known.laplace(model))
 
 
@@ -109,21 +88,6 @@ def _led_to(
     # those that are unseen.
     hits = torch.nn.functional.pad(before.modes.hits, (0, 1), value=ENOUGH_HITS)[index]
     return exploration._replace(modes=modes._replace(hits=hits))
-
-
-def without_artefacts(model: Model, before: Exploration, after: Exploration) -> Exploration:
-    """The later exploration, unless one of its new modes is made by rounding errors."""
-    modes = after.modes
-    is_new = before.modes.containing(model, modes.x, modes.log_p) < 0
-    return before if _is_rounding(model, after, modes.x[is_new]).any() else after
-
-
-def _is_rounding(model: Model, exploration: Exploration, x: Tensor) -> Tensor:
-    """`[B]`: where the density is an artefact. Far out, sums cancel, and optimisers seek that."""
-    nudged = x[:, None] * (1 + _NUDGE * x.new_tensor([[-1], [0], [1]]))
-    log_p = log_p_at(dataclasses.replace(model, forgives=True), nudged)
-    jitter = log_p.diff(n=2)[:, 0].abs().nan_to_num(0, 0) + ROUNDING * log_p[:, 1].clamp(min=0)
-    return jitter > 1 + _NOISES * exploration.noise_level
 
 
 def _origin(model: Model, exploration: Exploration) -> tuple[Points, Tensor, Tensor]:
@@ -176,26 +140,9 @@ def _followed(model: Model, exploration: Exploration, origins: Tensor, ways: Ten
 
     found = rays.follow(evaluate, origins, model.reach * ways)
     risen = rays.rises(found)
-    is_false = risen.masked_scatter(risen, _is_rounding(model, exploration, found.x[risen]))
+    is_false = risen.masked_scatter(risen, is_rounding(model, exploration, found.x[risen]))
     log_likelihood = found.log_likelihood.masked_fill(is_false.any(1, keepdim=True), -math.inf)
     return found._replace(log_likelihood=log_likelihood)
-
-
-def _likelihood_peaks(
-    model: Model, exploration: Exploration, starts: Tensor, roots: Tensor
-) -> tuple[Tensor, Tensor]:
-    """And their log-densities. One that runs out of reach is on a tail, and stays at its start."""
-    spread = model.traits.spread
-    base = dataclasses.replace(model, floor=-math.inf, forgives=True)
-    widened = _Widened(model.space, model.journal, model.traits, base=base)
-    widened = dataclasses.replace(widened, noise_level=exploration.noise_level)
-    state = bfgs_start(widened, starts, roots)
-    for _ in range(_MOST_STEPS):
-        is_lost = ((state.x - starts) / spread).abs().amax(1) > rays.RADII[-1]
-        if (is_lost | (state.grad.square().sum(1) < CONVERGED)).all():
-            break
-        state = bfgs_step(widened, state)
-    return state.x.where(~is_lost[:, None], starts), state.log_p.masked_fill(is_lost, -math.inf)
 
 
 def _is_needed(model: Model, _: Exploration) -> bool:

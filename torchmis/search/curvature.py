@@ -73,6 +73,7 @@ def measure(
     # A curvature within its own error never narrows a shape. The surer it is, the more it widens.
     sizes = sizes.where(sizes > error, (error / step).minimum(step).square()).maximum(flattest)
     level = (grad.square() / sizes).sum(2, True) / 2 < least_gain(model, log_p)[:, None, None]
+    # Under noise the sign says too little, and a cloud that is far too wide measures nothing.
     plateau = level & (values[:, None] < 0) & (not regresses)
     found = _within(axes @ (vectors * flattest.where(plateau, sizes).rsqrt()), widest)
     grad = (grad * ~plateau) @ vectors.mT @ _in_basis(axes, found)
@@ -160,12 +161,8 @@ def _regression(
     error = 2 * (dim * squares / inside.sum(1) / (inside.sum(1) - len(first)).clamp(min=1)).sqrt()
     inward = -(~inside & at.isfinite().all(2)).to(x) @ z
     inward = torch.nn.functional.normalize(inward, dim=1)
-    return (
-        upper[:, :dim, dim],
-        -(upper + upper.mT)[:, :dim, :dim],
-        inward,
-        error.nan_to_num(0, 0)[:, None, None],
-    )
+    curvature = -(upper + upper.mT)[:, :dim, :dim]
+    return upper[:, :dim, dim], curvature, inward, error.nan_to_num(0, 0)[:, None, None]
 
 
 def _in_basis(basis: Tensor, roots: Tensor) -> Tensor:
