@@ -12,6 +12,7 @@ from torchmis.estimators.findings import Finding
 from torchmis.model.model import Model
 from torchmis.ops.floats import NEGLIGIBLE_LOG
 from torchmis.ops.shapes import select
+from torchmis.search.basins import basins
 from torchmis.search.exploration import Exploration
 from torchmis.settings import ENOUGH_HITS, SIGNIFICANT
 
@@ -70,15 +71,21 @@ def check_fit_of_modes(
     modes = exploration.modes.converted(model, inner)
     log_z = estimate.result.log_z - (0 if symmetry is None else symmetry.log_copies)
     expected, owners = (modes.log_mass - log_z).exp(), modes.nearest(inner, sample.x)[0]
-    drawn, given, squares = (
-        torch.zeros_like(expected).index_add(0, owners, sample.log_weights.exp() ** power)
-        for power in range(3)
-    )
-    is_uneven = given.square() < _UNEVEN * drawn * squares
-    poor = is_uneven & (_STARVED * expected - given > estimate.material_share(model))
-    # The curvature of one top among many on a ring says nothing. Together they claim far too much.
-    is_rare = modes.hits <= ENOUGH_HITS
-    poor &= ~is_rare & (expected[is_rare].sum() < expected[~is_rare].sum().clamp(min=1))
+
+    def judged(owners: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+        drawn, given, squares = (
+            torch.zeros_like(expected).index_add(0, owners, sample.log_weights.exp() ** power)
+            for power in range(3)
+        )
+        is_short = _STARVED * expected - given > estimate.material_share(model)
+        return is_short & (given.square() < _UNEVEN * drawn * squares), given
+
+    poor, given = judged(owners, expected * (modes.hits > ENOUGH_HITS))
+    if poor.any():
+        # A ring has many tops, each of which claims it all, so a basin is judged as a whole.
+        basin = basins(inner, modes, given + poor)
+        expected = torch.zeros_like(expected).scatter_reduce(0, basin, expected * poor, "amax")
+        poor, given = judged(owners := basin[owners], expected)
     if not poor.any():
         return None
     text = (
