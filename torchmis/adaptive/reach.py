@@ -13,6 +13,7 @@ from torchmis.settings import CHECKED_ESS
 
 BOUNDED = 3.0  # a weight, over the mean, that is never too high
 BOUNDED_BY_A_SCREEN = BOUNDED / UNCHOSEN  # it raises those of the draws that it did not choose
+LEAST_ERROR = 0.25  # in tolerances, to make room for an allowance; it takes 16 times the draws
 
 _SHARE_OF_CALLS = 0.15  # of those so far, that an estimate takes at least
 _LEFT_WITH_CHAINS = 0.6  # as measured on the galaxies, Rosenbrock's function and the funnel

@@ -1,9 +1,10 @@
 """Is there mass beyond the pool's reach that the weights did not show? It is a missed tail."""
 
+import math
 from collections.abc import Iterator
 
 from torchmis.adaptive.integrate import Estimate, advice
-from torchmis.adaptive.reach import BOUNDED, has_chains, left_of_a_tail, too_high_for
+from torchmis.adaptive.reach import BOUNDED, LEAST_ERROR, has_chains, left_of_a_tail, too_high_for
 from torchmis.audit.frontier import Frontier, by_chains, by_kernels
 from torchmis.densities.chains import sweep_cost
 from torchmis.estimators.findings import Finding
@@ -27,7 +28,7 @@ def check_tails(model: Model, _: Exploration, estimate: Estimate) -> Finding | N
     if not frontiers:
         return None
     source, found, drawn, leads = max(frontiers, key=lambda one: one.found - one.drawn)
-    if found - drawn > least:
+    if math.hypot(max(0, found - drawn), LEAST_ERROR * least) > least:  # more draws are no cure
         text = (
             f"{source} found {found:.2g} times the estimated Z where the weights put {drawn:.2g}, "
             f"so a tail was missed and log_z is too low. {advice(model)}"

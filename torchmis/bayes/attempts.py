@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torchmis.adaptive.history import History
 from torchmis.adaptive.integrate import Estimate, integrate, with_more_draws
 from torchmis.adaptive.proposal import Proposal
-from torchmis.adaptive.reach import has_chains
+from torchmis.adaptive.reach import LEAST_ERROR, has_chains
 from torchmis.adaptive.stages import fit
 from torchmis.adaptive.tempering import temper
 from torchmis.audit.review import check, learn
@@ -23,7 +23,6 @@ from torchmis.settings import SIGNIFICANT
 
 Findings = tuple[Finding, ...]
 
-_LEAST_ERROR = 0.25  # in tolerances, which takes 16 times the draws
 _MOST_FAILURES = 4  # attempts; each is another chance for a bad estimate to pass by luck
 _TEMPERED_DIMENSIONS = 32  # beyond which tempering costs more than optimising and refitting
 
@@ -103,7 +102,7 @@ class Attempts:
         error = math.sqrt(max(0, tolerance**2 - allowance_of(findings) ** 2))
         is_sound = estimate.result.reliable and not (failures(findings) or estimate.gave_up)
         if not (
-            is_sound and _LEAST_ERROR * tolerance < error < estimate.result.std_error <= tolerance
+            is_sound and LEAST_ERROR * tolerance < error < estimate.result.std_error <= tolerance
         ):
             return estimate
         return with_more_draws(self.model, estimate, f"estimate of fit {self.number}", error)
