@@ -90,6 +90,22 @@ def test_a_conflict_along_the_edges_of_cliffs(seed):
     assert_right(result, log_z_of_readings(12.0, 4) + STANDARD.cdf(double(-0.5)).mul(3).log(), 0.05)
 
 
+def test_a_noisy_target_of_which_only_the_start_has_a_gradient():
+    start = D.Independent(D.Normal(double([0] * 14), 1), 1)
+    centres = torch.randn(7, 14, generator=torch.Generator().manual_seed(0)).double()
+    modes = D.Independent(D.Normal(centres, 0.02), 1)
+
+    def log_target(x):
+        plain = x.detach()
+        noise = 0.01 * torch.randn_like(plain[:, 0])
+        ratio = modes.log_prob(plain[:, None]).logsumexp(1) - start.log_prob(plain)
+        return start.log_prob(x) + ratio + noise
+
+    result = tm.partition_function(log_target, start, max_calls=1_000_000, seed=0)
+    assert result.reliable
+    assert_right(result, math.log(7), 0.05)
+
+
 def test_a_continuous_target_too_narrow_to_anneal_within_the_limit():
     target = D.Independent(D.Normal(double([0.3, -1, 2]), double([1e-7, 1e-3, 1])), 1)
     start = D.Independent(D.Normal(double([0, 0, 0]), 2), 1)

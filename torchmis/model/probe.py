@@ -9,11 +9,13 @@ from torch import Tensor
 from torchmis.model.model import Model, Points, Traits
 from torchmis.ops.shapes import indices_of, rows_of, shown
 from torchmis.running.independence import require_independent_rows
+from torchmis.settings import SIGNIFICANT
 
 AGREEING_DIGITS = 0.6  # the share of their digits that two ways to one number have in common
 
 _PROBES = 3  # points, so that one odd place is outvoted
 _GRADIENT_ERROR = 0.05  # of a difference, relative to the gradient
+_OVER_NOISE = 1e-3  # the step of such a difference under noise, in deviations of the prior
 _EDGE = 8.2  # of a box, in standard coordinates and to the precision of float64
 
 
@@ -21,11 +23,13 @@ def probe(model: Model, points: Points) -> Traits:
     """The traits of a model in standard coordinates, from points where its density is not 0."""
     best = points.log_density().topk(min(_PROBES, len(points.x))).indices
     x, before = points.x[best], points.log_likelihood[best]
-    noisy = not agree(model, model.evaluate(x).log_likelihood, before).all()
+    again = model.evaluate(x).log_likelihood
+    noisy = not agree(model, again, before).all()
     if noisy:
         name = model.journal.run.function.name
         require_independent_rows(name, lambda rows: model.evaluate(x[rows]).log_likelihood, before)
-    traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noisy))
+    noise = float((again - before).abs().max()) if noisy else 0.0
+    traits = model.traits._replace(noisy=noisy, differentiable=_differentiable(model, x, noise))
     box = model.journal.run.function.box
     if box is not None and box.gradient is not None and not traits.differentiable:
         raise ValueError(
@@ -46,17 +50,17 @@ def agree(model: Model, first: Tensor, second: Tensor) -> Tensor:
     )
 
 
-def _differentiable(model: Model, x: Tensor, noisy: bool) -> bool:
+def _differentiable(model: Model, x: Tensor, noise: float) -> bool:
     """Whether autograd works, and agrees with differences. A part may have been detached."""
     if not model.journal.evaluate(x[:1], model.query(tests_gradient=True)).all():
         return False
-    if noisy:
-        return True
-    step = model.resolution ** (1 - AGREEING_DIGITS) * model.traits.spread * torch.randn_like(x)
+    length = _OVER_NOISE if noise else model.resolution ** (1 - AGREEING_DIGITS)
+    step = length * model.traits.spread * torch.randn_like(x)
     up, down = model.evaluate(torch.cat([x + step, x - step])).log_density().chunk(2)
     grad = model.evaluate_with_gradient(x)[1]
     missed = ((up - down) / 2 - (grad * step).sum(1)).abs()
     allowed = _GRADIENT_ERROR * (grad * step).norm(dim=1) + model.rounding(up)
+    allowed += SIGNIFICANT * noise
     # A kink or a discontinuity may lie beside one of the points.
     return int((missed > allowed).sum()) <= len(x) // 2
 
