@@ -115,8 +115,8 @@ def test_a_continuous_target_too_narrow_to_anneal_within_the_limit():
     assert_right(result, 0.0, 0.05)
 
 
-@pytest.mark.parametrize("has_gradient", [True, False])
-def test_rows_with_a_second_mode_that_differs_in_every_coordinate(has_gradient):
+@pytest.mark.parametrize("gradient", ["whole", "none", "of one term"])
+def test_rows_with_a_second_mode_that_differs_in_every_coordinate(gradient):
     """Only some rows have it, so the rows that are tried first need not show it."""
     torch.manual_seed(0)
     centres, shares = 0.2 + 0.6 * torch.rand(24, 2, 4).double(), torch.zeros(24, 2).double()
@@ -125,7 +125,8 @@ def test_rows_with_a_second_mode_that_differs_in_every_coordinate(has_gradient):
 
     def log_likelihood(x, rows):
         each = D.Normal(rows[0], widths).log_prob(x[:, None]).sum(2) + rows[1]
-        return each.logsumexp(1) if has_gradient else each.logsumexp(1).detach()
+        value = each.logsumexp(1) if gradient == "whole" else each.logsumexp(1).detach()
+        return value + 1e-6 * x.sum(1) if gradient == "of one term" else value
 
     centres[:20, 1] = centres[:20, 0]
     centres[20:, 1] = 1 - 0.7 * centres[20:, 0].round() - 0.15

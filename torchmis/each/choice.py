@@ -13,8 +13,9 @@ from torchmis.each import annealing
 from torchmis.each.audit import least_calls
 from torchmis.each.block import Setting
 from torchmis.each.rounds import by_rounds
-from torchmis.each.targets import Estimates
-from torchmis.ops.gradients import has_gradient
+from torchmis.each.targets import Estimates, Targets
+from torchmis.model.probe import COARSE_STEP, explains
+from torchmis.ops.gradients import finite_or_zero, has_gradient, value_and_gradient
 from torchmis.results.result import Result
 from torchmis.results.tally import Usage
 from torchmis.running.independence import TRIED_ROWS, require_independent_rows
@@ -53,7 +54,7 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         lambda rows: targets.evaluate(everyone[:1], x[:, rows]).log_likelihood[0],
         values[0],
     )
-    smooth = has_gradient(lambda at: targets.evaluate(everyone[:1], at).log_likelihood, x)
+    smooth = _is_differentiable(targets, everyone[:1], x, values[0])
     targets.traits = targets.traits._replace(differentiable=smooth)
 
     def passes(found: Estimates) -> bool:
@@ -95,3 +96,20 @@ def choose(setting: Setting, rows: Tensor, max_calls: float) -> Choice:
         if is_sound and passes(found):
             return Choice("annealing", schedule, targets.account.spent, smooth)
     return Choice("evidence", None, targets.account.spent)
+
+
+def _is_differentiable(targets: Targets, row: Tensor, x: Tensor, values: Tensor) -> bool:
+    """Whether autograd works at `x[1, n, d]`, and no part of the likelihood is detached."""
+
+    def log_likelihood(at: Tensor) -> Tensor:
+        return targets.evaluate(row, at).log_likelihood
+
+    if not has_gradient(log_likelihood, x):
+        return False
+    step = COARSE_STEP * (x.roll(1, 1) - x)
+    with torch.no_grad():
+        again, grad = value_and_gradient(log_likelihood, x)
+        up, down = log_likelihood(torch.cat([x + step, x - step], 1))[0].chunk(2)
+    noise = finite_or_zero(again[0] - values).abs().max()
+    slack = SIGNIFICANT * (noise + torch.finfo(torch.float32).eps * up.abs())
+    return explains((grad * step)[0], (up - down) / 2, slack)

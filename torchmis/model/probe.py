@@ -12,10 +12,10 @@ from torchmis.running.independence import require_independent_rows
 from torchmis.settings import SIGNIFICANT
 
 AGREEING_DIGITS = 0.6  # the share of their digits that two ways to one number have in common
+COARSE_STEP = 1e-3  # of a difference over noise or in float32, in deviations of the prior
 
 _PROBES = 3  # points, so that one odd place is outvoted
 _GRADIENT_ERROR = 0.05  # of a difference, relative to the gradient
-_OVER_NOISE = 1e-3  # the step of such a difference under noise, in deviations of the prior
 _EDGE = 8.2  # of a box, in standard coordinates and to the precision of float64
 
 
@@ -54,15 +54,18 @@ def _differentiable(model: Model, x: Tensor, noise: float) -> bool:
     """Whether autograd works, and agrees with differences. A part may have been detached."""
     if not model.journal.evaluate(x[:1], model.query(tests_gradient=True)).all():
         return False
-    length = _OVER_NOISE if noise else model.resolution ** (1 - AGREEING_DIGITS)
+    length = COARSE_STEP if noise else model.resolution ** (1 - AGREEING_DIGITS)
     step = length * model.traits.spread * torch.randn_like(x)
     up, down = model.evaluate(torch.cat([x + step, x - step])).log_density().chunk(2)
     grad = model.evaluate_with_gradient(x)[1]
-    missed = ((up - down) / 2 - (grad * step).sum(1)).abs()
-    allowed = _GRADIENT_ERROR * (grad * step).norm(dim=1) + model.rounding(up)
-    allowed += SIGNIFICANT * noise
-    # A kink or a discontinuity may lie beside one of the points.
-    return int((missed > allowed).sum()) <= len(x) // 2
+    return explains(grad * step, (up - down) / 2, model.rounding(up) + SIGNIFICANT * noise)
+
+
+def explains(promised: Tensor, rises: Tensor, slack: Tensor) -> bool:
+    """Whether gradients times steps `[B, d]` add up to the central differences `rises[B]`."""
+    missed = (rises - promised.sum(1)).abs() > _GRADIENT_ERROR * promised.norm(dim=1) + slack
+    # A kink or a discontinuity may lie beside some of the points.
+    return int(missed.sum()) <= len(rises) // 2
 
 
 def _with_angles(model: Model, x: Tensor, middle: Tensor) -> Traits:
