@@ -15,6 +15,7 @@ from torchmis.search.curvature import along, measure
 from torchmis.search.derivatives import SMOOTH, least_gain, log_p_at
 from torchmis.search.iterations import Landscape
 from torchmis.search.local_modes import SHORT_OF_THE_TOP, LocalModes
+from torchmis.settings import FAR_TOO_HIGH
 
 _MOST_STEPS = 40  # a straight ridge takes under ten, and a thin curved one is left to `ravines`
 # Steps that may gain nothing while the right scale is found, without noise and with it.
@@ -120,7 +121,10 @@ def newton_step(
         clear = steps[:, ::2, None] + steps.new_tensor(_CLEARANCES)[:, None] * inward[:, None, None]
         steps = torch.cat([steps, clear.flatten(1, 2)], 1)
     x, stretch = along(model, iterates.x, steps)
-    floor = floor_of_a_step(model, iterates.log_prior).masked_fill(level, torch.inf)
+    floor = floor_of_a_step(model, iterates.log_prior)
+    if not is_optimised:  # nothing yet leads out of the prior, where solvers are slow
+        floor = iterates.log_prior.clamp(max=model.traits.rare) - model.dim - FAR_TOO_HIGH
+    floor = floor.masked_fill(level, torch.inf)
     tried = model.evaluate(x.flatten(0, 1), floor.repeat_interleave(x.shape[1]))
     best = tried.log_density().view(x.shape[:2]).argmax(1)
     best += x.shape[1] * torch.arange(len(best), device=best.device)
