@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmis.densities.gaussians import Gaussians
 from torchmis.model.model import Model, Points
 from torchmis.ops.floats import TINY
-from torchmis.ops.shapes import concatenated, map_fields, select
+from torchmis.ops.shapes import concatenated, map_fields, pick_particles, select
 from torchmis.search import rays
 from torchmis.search.artefacts import is_rounding, without_artefacts
 from torchmis.search.exploration import Exploration, Search
@@ -120,7 +120,7 @@ def _along_their_ridges(model: Model, exploration: Exploration, modes: LocalMode
     )
     heights = found.log_likelihood.where(rays.rises(found), -math.inf).view(len(ways), -1)
     highest, best = heights.max(1, keepdim=True)
-    x = found.x.view(len(ways), -1, model.dim).take_along_dim(best[..., None], 1)[:, 0]
+    x = pick_particles(found.x.view(len(ways), -1, model.dim), best)[:, 0]
     return x.where(highest > modes.log_likelihood[:, None], modes.x)
 
 

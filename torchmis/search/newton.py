@@ -121,8 +121,9 @@ def newton_step(
         clear = steps[:, ::2, None] + steps.new_tensor(_CLEARANCES)[:, None] * inward[:, None, None]
         steps = torch.cat([steps, clear.flatten(1, 2)], 1)
     x, stretch = along(model, iterates.x, steps)
-    floor = floor_of_a_step(model, iterates.log_prior)
-    if not is_optimised:  # nothing yet leads out of the prior, where solvers are slow
+    if is_optimised:
+        floor = floor_of_a_step(model, iterates.log_prior)
+    else:  # nothing yet leads out of the prior, where solvers are slow
         floor = iterates.log_prior.clamp(max=model.traits.rare) - model.dim - FAR_TOO_HIGH
     floor = floor.masked_fill(level, torch.inf)
     tried = model.evaluate(x.flatten(0, 1), floor.repeat_interleave(x.shape[1]))
